@@ -1,0 +1,1 @@
+"""The lab: topology files, and networks of routers in namespaces."""

@@ -1,0 +1,1 @@
+"""Topologies: the model, and the files that describe one."""

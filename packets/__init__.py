@@ -1,0 +1,1 @@
+"""Bytes to immutable values and back: OSPFv3 and its QoS extensions."""

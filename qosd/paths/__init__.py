@@ -1,0 +1,1 @@
+"""Path algorithms: pure functions over one graph type."""

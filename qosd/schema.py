@@ -1,0 +1,133 @@
+"""Turns what a user's file holds into typed values, and says where and why when it cannot."""
+
+import codecs
+import difflib
+import re
+from decimal import Decimal
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Any, Self, TypeVar, get_args
+
+import msgspec
+
+from qosd.errors import UserError
+from qosd.units import Fraction, Rate, Seconds
+
+T = TypeVar("T")
+Place = tuple[str | int, ...]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN_WORDS = (
+    ("`object`", "a table of keys"),
+    ("`array`", "a list"),
+    ("`str`", "text"),
+    ("`int`", "a whole number"),
+    ("`float`", "a decimal number"),
+    ("`bool`", "true or false"),
+    ("`null`", "nothing"),
+    ("Object missing required field", "missing key"),
+)
+
+
+class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A table of keys in a user's file."""
+
+
+class DottedId(int):
+    """A 32-bit router or area ID, written like an IPv4 address."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        try:
+            if isinstance(value, str):
+                return cls(IPv4Address(int(value) if value.isdecimal() else value.strip()))
+            if type(value) is int:
+                return cls(IPv4Address(value))
+        except ValueError:
+            pass
+        raise ValueError(f"{value!r} is not an ID; write it like 10.0.0.1")
+
+
+class SchemaError(Exception):
+    """A wrong value. `place` is the keys and list positions that lead to it."""
+
+    def __init__(self, place: Place, cause: str) -> None:
+        super().__init__(cause)
+        self.place = place
+        self.cause = cause
+
+
+def read_text(path: Path) -> str:
+    """The file's text, whichever Unicode encoding and line ends its editor chose."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise UserError(f"{path}: {error.strerror}") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}: line {line}: this is not UTF-8 text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise UserError(f"{path}: this is not UTF-8 text; save the file as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def convert(data: object, kind: type[T]) -> T:
+    """`data` as a `kind`. Raises SchemaError."""
+    try:
+        return msgspec.convert(data, kind, dec_hook=lambda unit, value: unit.parse(value))
+    except msgspec.ValidationError as error:
+        cause, _, path = str(error).partition(" - at `")
+    steps = re.findall(r"\.(\w+)|\[(\d+)\]", path)
+    place: Place = tuple(key or int(position) for key, position in steps)
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
+        keys = [field.encode_name for field in msgspec.structs.fields(_type_at(kind, place))]
+        raise SchemaError((*place, unknown[1]), f"unknown key; {suggest(unknown[1], keys)}")
+    if choice := re.fullmatch(r"Invalid enum value '(.*)'", cause, re.DOTALL):
+        options = _type_at(kind, place)
+        names = [str(option) for option in get_args(options) or options]
+        raise SchemaError(place, f"{choice[1]!r} is not known; {suggest(choice[1], names)}")
+    cause = cause.replace(" | null`", "`")
+    for jargon, words in _PLAIN_WORDS:
+        cause = cause.replace(jargon, words)
+    raise SchemaError(place, cause[0].lower() + cause[1:])
+
+
+def to_plain(value: object) -> Any:
+    """The inverse of `convert`: built-in values that read back as `value`."""
+    return msgspec.to_builtins(value, enc_hook=_write_unit)
+
+
+def suggest(word: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+
+
+def _write_unit(value: object) -> object:
+    if isinstance(value, DottedId):
+        return str(IPv4Address(value))
+    if isinstance(value, Rate):
+        return int(value)
+    if isinstance(value, Seconds):
+        return f"{float(value)!r}s"
+    if isinstance(value, Fraction):
+        return f"{Decimal(repr(float(value))).scaleb(2):f}%"
+    raise NotImplementedError(type(value))
+
+
+def _type_at(kind: Any, place: Place) -> Any:
+    for step in place:
+        if isinstance(step, int):
+            kind = get_args(kind)[0]
+        else:
+            kind = next(field.type for field in msgspec.structs.fields(kind) if field.encode_name == step)
+        if type(None) in get_args(kind):
+            kind = get_args(kind)[0]
+    return kind

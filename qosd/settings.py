@@ -1,0 +1,101 @@
+"""The settings of one router, as typed values. config.py reads and writes them as TOML."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from qosd.paths.graph import Medium
+from qosd.paths.request import Colour, Request
+from qosd.schema import DottedId, Section
+from qosd.units import Delay, Fraction, Rate, Seconds
+
+DEFAULT_SOCKET = "/run/qosd.sock"
+CONTROL_DSCP = 48  # CS6, RFC 5340 A.1
+
+LinkType = Literal["point-to-point", "broadcast"]
+Cost = Annotated[int, Meta(ge=1, le=65535)]
+Price = Annotated[int, Meta(ge=0, le=65535)]
+Priority = Annotated[int, Meta(ge=0, le=255)]
+
+
+class TrafficClass(Request, frozen=True, kw_only=True):
+    name: Annotated[str, Meta(min_length=1)]
+    dscp: Annotated[int, Meta(ge=1, le=63)]
+    algorithm: str = "wsp"
+    share: Literal["weighted", "round-robin"] = "weighted"
+    """How flows are spread over equal paths (qosr 5.5)."""
+
+    def __post_init__(self) -> None:
+        if self.dscp == CONTROL_DSCP:
+            raise ValueError(f"dscp {CONTROL_DSCP} is taken by OSPF's own packets")
+
+
+class InterfaceSettings(Section, frozen=True, kw_only=True):
+    name: str
+    passive: bool = False
+    type: LinkType = "broadcast"
+    area: DottedId = DottedId(0)
+    cost: Cost = 10
+    priority: Priority = 1
+    hello: Seconds = Seconds(10)
+    dead: Seconds | None = None
+    retransmit: Seconds = Seconds(1)
+    bandwidth: Rate | None = None
+    delay: Delay = Delay(0)
+    price: Price = 0
+    colours: tuple[Colour, ...] = ()
+    medium: Medium = Medium.WIRED
+    bfd: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.name.encode()) <= 15 or any(c in "/:\0" or c.isspace() for c in self.name):
+            raise ValueError(f"{self.name!r} is no interface name: 1 to 15 bytes, without spaces, / or :")
+        check_hello_timers(self.hello, self.dead)
+        if self.retransmit < 0.01:
+            raise ValueError("retransmit must be at least 10ms")
+        if self.bandwidth == 0:
+            raise ValueError("bandwidth must be more than 0")
+
+    @property
+    def dead_interval(self) -> int:
+        return int(self.dead or 4 * self.hello)
+
+
+class QosSettings(Section, frozen=True, kw_only=True):
+    measure: bool = True
+    policy: Literal["periodic", "threshold", "equal-classes", "unequal-classes"] = "threshold"
+    period: Seconds = Seconds(5)
+    threshold: Fraction = Fraction(0.1)
+    class_width: Rate | None = None
+    """B of qosr 4.3 and 4.4; a tenth of each link's capacity when not given."""
+    growth: Annotated[float, Meta(gt=1, le=1000)] = 2.0
+    hold: Seconds = Seconds(1)
+
+    def __post_init__(self) -> None:
+        if self.period < 0.1:
+            raise ValueError("period must be at least 100ms")
+        if self.class_width == 0:
+            raise ValueError("class_width must be more than 0")
+
+
+class Settings(Section, frozen=True, kw_only=True):
+    router_id: DottedId
+    control_socket: str = DEFAULT_SOCKET
+    min_ls_arrival: Seconds = Seconds(0)
+    qos: QosSettings = QosSettings()
+    classes: tuple[TrafficClass, ...] = field(default=(), name="class")
+    interfaces: tuple[InterfaceSettings, ...] = field(default=(), name="interface")
+
+    @property
+    def area(self) -> int:
+        return self.interfaces[0].area if self.interfaces else 0
+
+
+def check_hello_timers(hello: float, dead: float | None) -> None:
+    """Raises ValueError unless a Hello can carry both (RFC 5340 A.3.2). No `dead` means four Hellos."""
+    dead = 4 * hello if dead is None else dead
+    for name, value in (("hello", hello), ("dead", dead)):
+        if value != int(value) or not 1 <= value <= 65535:
+            raise ValueError(f"{name} must be a whole number of seconds from 1 to 65535, not {value:g}")
+    if dead <= hello:
+        raise ValueError(f"dead ({dead:g} s) must be longer than hello ({hello:g} s)")

@@ -1,0 +1,89 @@
+"""Rates, times and fractions, read as people type them and written as people read them."""
+
+import math
+import re
+from decimal import Decimal
+from typing import Self
+
+_QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*(\S*)\s*", re.ASCII)
+_RATE_UNIT = re.compile(r"([kmgt]?)(bits?(?:/s(?:ec)?|ps)?|bps|b/s|b|)", re.IGNORECASE)
+_RATE_PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_TIME_UNITS = {
+    **dict.fromkeys(("us", "usec", "\u00b5s", "\u03bcs"), Decimal("1e-6")),
+    **dict.fromkeys(("ms", "msec"), Decimal("1e-3")),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), Decimal(1)),
+    **dict.fromkeys(("min", "minute", "minutes"), Decimal(60)),
+}
+
+
+def _split(value: object, what: str, example: str) -> tuple[Decimal, str]:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        if 0 <= value < math.inf:
+            return Decimal(str(value)), ""
+    elif isinstance(value, str) and (match := _QUANTITY.fullmatch(" ".join(value.split()))):
+        return Decimal(match[1]), match[2]
+    raise ValueError(f"{value!r} is not {what}; write it like {example}")
+
+
+class Rate(int):
+    """Bits per second."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        number, unit = _split(value, "a rate", "10Mbit or 1.5 Gbps")
+        match = _RATE_UNIT.fullmatch(unit)
+        if not match:
+            raise ValueError(f"{value!r} has the unknown unit {unit!r}; use bit, kbit, Mbit or Gbit")
+        if match[2] in ("B", "Bps", "B/s"):
+            raise ValueError(f"{value!r} may mean bytes; give the rate in bits, like 10Mbit")
+        return cls(round(number * _RATE_PREFIXES[match[1].lower()]))
+
+
+class Seconds(float):
+    """A timer, in seconds. A bare number means seconds."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        number, unit = _split(value, "a time", "10ms or 1 s")
+        if unit and unit.lower() not in _TIME_UNITS:
+            raise ValueError(f"{value!r} has the unknown unit {unit!r}; use us, ms, s or min")
+        return cls(number * _TIME_UNITS[unit.lower() or "s"])
+
+
+class Delay(Seconds):
+    """A link's delay or jitter, in seconds. It needs a unit: a bare 10 is as likely to mean 10 ms."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        number, unit = _split(value, "a time", "10ms or 1 s")
+        if number and not unit:
+            raise ValueError(f"{value!r} needs a unit, like {number}ms")
+        return super().parse(value)
+
+
+class Fraction(float):
+    """A share of a whole, from 0 to 1."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        number, unit = _split(value, "a percentage", "2%")
+        if unit != "%" and (unit or number):
+            raise ValueError(f"{value!r} needs a percent sign, like {number}%")
+        if number > 100:
+            raise ValueError(f"{value!r} is more than 100%")
+        return cls(number / 100)
+
+
+def format_rate(rate: float) -> str:
+    for unit, size in (("Tbit/s", 1e12), ("Gbit/s", 1e9), ("Mbit/s", 1e6), ("kbit/s", 1e3)):
+        if rate >= size:
+            return f"{rate / size:.4g} {unit}"
+    return f"{rate:.0f} bit/s"
+
+
+def format_time(seconds: float) -> str:
+    return f"{seconds:.4g} s" if seconds >= 1 else f"{round(seconds * 1000, 3):.4g} ms"
+
+
+def format_fraction(fraction: float) -> str:
+    return f"{round(fraction * 100, 3):.3g}%"
