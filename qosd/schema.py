@@ -17,11 +17,13 @@ T = TypeVar("T")
 Place = tuple[str | int, ...]
 
 _MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MOST_CHOICES = 20
 _PLAIN_WORDS = (
     ("`object`", "a table of keys"),
     ("`array`", "a list"),
@@ -64,19 +66,39 @@ class SchemaError(Exception):
 
 def read_text(path: Path) -> str:
     """The file's text, whichever Unicode encoding and line ends its editor chose."""
+    return decode_text(read_bytes(path), str(path))
+
+
+def read_bytes(path: Path, limit: int = 20_000_000) -> bytes:
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
     except OSError as error:
         raise UserError(f"{path}: {error.strerror}") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    except ValueError:
+        raise UserError(f"{str(path)!r} is not a file name") from None
+    if len(data) > limit:
+        raise UserError(f"{path}: the file is larger than the limit of {limit / 1e6:g} MB")
+    return data
+
+
+def decode_text(data: bytes, source: str, code_page: str | None = None) -> str:
+    """Text with Unix line ends. `code_page` is tried on what is neither marked as Unicode nor UTF-8."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if not encoding and (unmarked := re.match(rb"([^\0]\0){2}|(\0[^\0]){2}", data)):
+        encoding = "utf-16-le" if unmarked[1] else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise UserError(f"{path}: line {line}: this is not UTF-8 text; save the file as UTF-8") from None
+        try:
+            text = data.decode(encoding or code_page or "utf-8")
+        except (UnicodeError, LookupError):
+            raise UserError(f"{source}: line {line}: this is not UTF-8 text; save it as UTF-8") from None
     if "\0" in text:
-        raise UserError(f"{path}: this is not UTF-8 text; save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise UserError(f"{source}: this is not UTF-8 text; save it as UTF-8")
+    # DOS tools end a file with Ctrl-Z, and joined files can carry a second mark.
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
 def convert(data: object, kind: type[T]) -> T:
@@ -106,8 +128,11 @@ def to_plain(value: object) -> Any:
 
 
 def suggest(word: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+    by_folded = {name.casefold(): name for name in known}
+    if close := difflib.get_close_matches(word.casefold(), by_folded, n=1):
+        return f"did you mean {by_folded[close[0]]!r}?"
+    more = f" and {len(known) - _MOST_CHOICES} more" if len(known) > _MOST_CHOICES else ""
+    return f"choose from {', '.join(known[:_MOST_CHOICES])}{more}"
 
 
 def _write_unit(value: object) -> object:

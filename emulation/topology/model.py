@@ -44,6 +44,14 @@ class Link(msgspec.Struct, frozen=True, kw_only=True):
     medium: Medium = Medium.WIRED
 
 
+class Demand(msgspec.Struct, frozen=True, kw_only=True):
+    """One entry of a traffic matrix, between two routers."""
+
+    source: str
+    target: str
+    rate: int
+
+
 class Topology(msgspec.Struct, frozen=True, kw_only=True):
     """Names are any printable text, and unique among routers and hosts together."""
 
@@ -55,3 +63,6 @@ class Topology(msgspec.Struct, frozen=True, kw_only=True):
     qos: QosSettings = QosSettings()
     hello: int = 1
     dead: int = 4
+    demands: tuple[Demand, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What the reader assumed or left out. Commands show these on stderr."""

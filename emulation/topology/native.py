@@ -1,0 +1,187 @@
+"""Builds a topology from our own YAML, on top of its `base` if it has one."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from msgspec.structs import asdict, replace
+
+from emulation.topology.geography import fibre_delay
+from emulation.topology.model import Demand, Host, Link, Router, Topology
+from emulation.topology.schema import VERSION, LinkOptions, TopologyFile
+from emulation.topology.yaml_file import YamlFile
+from qosd.config import check_classes
+from qosd.errors import UserError
+from qosd.schema import Place, SchemaError, Section, suggest
+from qosd.settings import check_hello_timers
+
+
+def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topology]) -> Topology:
+    document = YamlFile(text, source, TopologyFile, VERSION)
+    file = document.content
+    try:
+        base = _base(file, load_base)
+        return replace(_build(file, base), name=str(file.name or name))
+    except SchemaError as error:
+        raise document.explain(error) from None
+
+
+def _base(file: TopologyFile, load_base: Callable[[str], Topology]) -> Topology:
+    if file.base is None:
+        if not file.routers:
+            raise SchemaError((), "no routers are given; list them under 'routers', or name a 'base'")
+        if file.scale is not None:
+            raise SchemaError(("scale",), "this multiplies the rates of a 'base', and there is none")
+        return Topology(name="", routers=())
+    try:
+        base = load_base(file.base)
+    except UserError as error:
+        raise SchemaError(("base",), str(error)) from None
+    return base if file.scale is None else _scaled(base, file.scale)
+
+
+def _scaled(base: Topology, factor: float) -> Topology:
+    def scale(bandwidth: int) -> int:
+        if not 1000 <= bandwidth * factor <= 10**14:
+            raise SchemaError(("scale",), "this takes a link outside the range from 1kbit to 100Tbit")
+        return round(bandwidth * factor)
+
+    return replace(
+        base,
+        links=tuple(replace(link, bandwidth=scale(link.bandwidth)) for link in base.links),
+        hosts=tuple(replace(host, bandwidth=host.bandwidth and scale(host.bandwidth)) for host in base.hosts),
+        demands=tuple(replace(demand, rate=round(demand.rate * factor)) for demand in base.demands),
+    )
+
+
+def _build(file: TopologyFile, base: Topology) -> Topology:
+    routers = _routers(file, base)
+    links, unplaced = _links(file, base, routers)
+    if file.base:
+        _refuse_stray_routers(file, base, links)
+    if file.classes:
+        check_classes(file.classes, "classes")
+    hello, dead = _timers(file, base)
+    notes = [f"links with an end that has no coordinates, so no delay by distance: {unplaced}"]
+    return Topology(
+        name=base.name,
+        routers=tuple(routers.values()),
+        links=tuple(links),
+        hosts=_hosts(file, base, routers),
+        classes=base.classes if file.classes is None else file.classes,
+        qos=file.qos or base.qos,
+        hello=hello,
+        dead=dead,
+        demands=base.demands if file.demands is None else _demands(file, routers),
+        notes=(*base.notes, *(notes if unplaced else ())),
+    )
+
+
+def _given(entry: Section) -> dict[str, Any]:
+    """The keys that the file sets, with the parsers' subclasses turned back into built-in values."""
+    given = {key: value for key, value in asdict(entry).items() if value is not None}
+    for key, value in given.items():
+        if hasattr(value, "parse"):
+            given[key] = next(kind for kind in (str, int, float) if isinstance(value, kind))(value)
+    return given
+
+
+def _router_name(name: str, routers: Mapping[str, Router], place: Place) -> str:
+    if name not in routers:
+        raise SchemaError(place, f"there is no router {name!r}; {suggest(name, list(routers))}")
+    return routers[name].name
+
+
+def _routers(file: TopologyFile, base: Topology) -> dict[str, Router]:
+    routers = {router.name: router for router in base.routers}
+    taken = {host.name for host in base.hosts}
+    for position, entry in enumerate(file.routers):
+        if entry.name in taken:
+            raise SchemaError(("routers", position), f"the name {entry.name!r} is given twice")
+        taken.add(entry.name)
+        router = replace(routers.get(entry.name, Router(name="")), **_given(entry))
+        if (router.latitude is None) != (router.longitude is None):
+            raise SchemaError(("routers", position), "give both latitude and longitude, or neither")
+        routers[router.name] = router
+    return routers
+
+
+def _refuse_stray_routers(file: TopologyFile, base: Topology, links: list[Link]) -> None:
+    """A mistyped name would otherwise add a lone router and leave the intended one unchanged."""
+    inherited = [router.name for router in base.routers]
+    known = {end for link in links for end in link.ends}.union(inherited)
+    for position, entry in enumerate(file.routers):
+        if entry.name not in known:
+            cause = f"{entry.name!r} is not in {file.base} and has no link; {suggest(entry.name, inherited)}"
+            raise SchemaError(("routers", position), cause)
+
+
+def _links(file: TopologyFile, base: Topology, routers: Mapping[str, Router]) -> tuple[list[Link], int]:
+    """The links, and how many of them could not get the delay by distance that they ask for."""
+    wanted = [(link, [file.defaults]) for link in base.links]
+    inherited: dict[frozenset[str], list[list[LinkOptions]]] = {}
+    for link, layers in wanted:
+        inherited.setdefault(frozenset(link.ends), []).append(layers)
+    for position, entry in enumerate(file.links):
+        place = ("links", position, "ends")
+        ends = tuple(_router_name(end, routers, (*place, n)) for n, end in enumerate(entry.ends))
+        if len(set(ends)) < max(2, len(ends)):
+            raise SchemaError(place, "a link joins two or more different routers")
+        if len(ends) > 2 and entry.type == "point-to-point":
+            raise SchemaError(("links", position, "type"), "a link with more than two ends is broadcast")
+        for layers in inherited.get(frozenset(ends), ()):
+            layers.append(entry)
+        if frozenset(ends) not in inherited:
+            wanted.append((Link(ends=ends), [file.defaults, entry]))
+
+    links, unplaced = [], 0
+    for link, layers in wanted:
+        options = {key: value for layer in layers for key, value in _given(layer).items() if key != "ends"}
+        if len(link.ends) > 2:
+            options["type"] = "broadcast"
+        delays = [layer.delay for layer in layers if layer.delay is not None]
+        if delays and delays[-1].by_distance:
+            delay = _delay_by_distance([routers[end] for end in link.ends])
+            unplaced += delay is None
+            options["delay"] = link.delay if delay is None else delay
+        links.append(replace(link, **options))
+    return links, unplaced
+
+
+def _delay_by_distance(ends: list[Router]) -> float | None:
+    if any(end.latitude is None for end in ends):
+        return None
+    return max(fibre_delay(a, b) or 0.0 for a in ends for b in ends)
+
+
+def _hosts(file: TopologyFile, base: Topology, routers: Mapping[str, Router]) -> tuple[Host, ...]:
+    hosts = {host.name: host for host in base.hosts}
+    taken = set(routers)
+    for position, entry in enumerate(file.hosts):
+        if entry.name in taken:
+            raise SchemaError(("hosts", position), f"the name {entry.name!r} is given twice")
+        taken.add(entry.name)
+        _router_name(entry.router, routers, ("hosts", position, "router"))
+        hosts[entry.name] = Host(**_given(entry))
+    return tuple(hosts.values())
+
+
+def _demands(file: TopologyFile, routers: Mapping[str, Router]) -> tuple[Demand, ...]:
+    for position, entry in enumerate(file.demands or ()):
+        _router_name(entry.source, routers, ("demands", position, "source"))
+        _router_name(entry.target, routers, ("demands", position, "target"))
+        if entry.source == entry.target:
+            raise SchemaError(("demands", position), "the source and the target must differ")
+    return tuple(Demand(**_given(entry)) for entry in file.demands or ())
+
+
+def _timers(file: TopologyFile, base: Topology) -> tuple[int, int]:
+    hello = base.hello if file.hello is None else file.hello
+    dead: float | None = file.dead
+    if dead is None:
+        dead = base.dead if file.hello is None else 4 * hello
+    try:
+        check_hello_timers(hello, dead)
+    except ValueError as error:
+        key = "dead" if str(error).startswith("dead") and file.dead is not None else "hello"
+        raise SchemaError((key,), str(error)) from None
+    return int(hello), int(dead)

@@ -1,0 +1,104 @@
+"""The keys of a topology's YAML file. None means that the file leaves the key out."""
+
+from typing import Annotated, ClassVar, Self
+
+from msgspec import Meta
+
+from emulation.topology.model import Daemon
+from emulation.topology.yaml_file import Entry
+from qosd.paths.graph import Medium
+from qosd.paths.request import Colour
+from qosd.schema import Section
+from qosd.settings import Cost, LinkType, Price, Priority, QosSettings, TrafficClass
+from qosd.units import Delay, Fraction, Rate, Seconds
+
+VERSION = 1
+
+
+class Name(str):
+    @classmethod
+    def parse(cls, value: str) -> Self:
+        if not value.strip() or not value.isprintable():
+            raise ValueError(f"{value!r} is not a name; a name is printable text")
+        return cls(value.strip())
+
+
+class Bandwidth(Rate):
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        rate = super().parse(value)
+        if not 1000 <= rate <= 10**14:
+            raise ValueError(f"{value!r} is not between 1kbit and 100Tbit; write it like 10Mbit")
+        return rate
+
+
+class LinkDelay(Delay):
+    """A time, or the word `distance`."""
+
+    by_distance = False
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        if str(value).lower() != "distance":
+            return super().parse(value)
+        delay = cls()
+        delay.by_distance = True
+        return delay
+
+
+class RouterEntry(Entry, frozen=True, kw_only=True):
+    short_keys: ClassVar = ("name", "daemon")
+
+    name: Name
+    daemon: Daemon | None = None
+    priority: Priority | None = None
+    latitude: Annotated[float, Meta(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Meta(ge=-180, le=180)] | None = None
+
+
+class HostEntry(Entry, frozen=True, kw_only=True):
+    short_keys: ClassVar = ("name", "router")
+
+    name: Name
+    router: Name
+    bandwidth: Bandwidth | None = None
+
+
+class LinkOptions(Entry, frozen=True, kw_only=True):
+    type: LinkType | None = None
+    bandwidth: Bandwidth | None = None
+    cost: Cost | None = None
+    delay: LinkDelay | None = None
+    jitter: Delay | None = None
+    loss: Fraction | None = None
+    price: Price | None = None
+    colours: tuple[Colour, ...] | None = None
+    medium: Medium | None = None
+
+
+class LinkEntry(LinkOptions, frozen=True, kw_only=True):
+    short_keys: ClassVar = ("ends",)
+
+    ends: tuple[Name, ...]
+
+
+class DemandEntry(Section, frozen=True, kw_only=True):
+    source: Name
+    target: Name
+    rate: Rate
+
+
+class TopologyFile(Section, frozen=True, kw_only=True):
+    version: Annotated[int, Meta(ge=1)] = VERSION
+    name: Name | None = None
+    base: Name | None = None
+    scale: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    defaults: LinkOptions = LinkOptions()
+    routers: tuple[RouterEntry, ...] = ()
+    links: tuple[LinkEntry, ...] = ()
+    hosts: tuple[HostEntry, ...] = ()
+    classes: tuple[TrafficClass, ...] | None = None
+    demands: tuple[DemandEntry, ...] | None = None
+    qos: QosSettings | None = None
+    hello: Seconds | None = None
+    dead: Seconds | None = None
