@@ -1,6 +1,7 @@
 """The one graph type that every algorithm reads, and the paths that they return."""
 
 import math
+from collections.abc import Callable
 from enum import Enum, StrEnum
 
 import msgspec
@@ -66,6 +67,24 @@ class Graph:
     def hops(self, link: Link) -> int:
         """What crossing `link` adds to a path's hop count: 1 or 0."""
         return int(self.kinds[link.source] is Kind.ROUTER and self.kinds[link.target] is not Kind.STUB)
+
+    def hop_count(self, path: "Path") -> int:
+        return sum(map(self.hops, path.links))
+
+    def where(self, keep: Callable[[Link], bool]) -> "Graph":
+        """The same vertices, with only the links that `keep` accepts."""
+        graph = Graph()
+        graph.names, graph.kinds = list(self.names), list(self.kinds)
+        graph.links = [list(filter(keep, leaving)) for leaving in self.links]
+        return graph
+
+    def arriving(self) -> list[list[Link]]:
+        """The links that reach each vertex."""
+        arriving: list[list[Link]] = [[] for _ in self.links]
+        for leaving in self.links:
+            for link in leaving:
+                arriving[link.target].append(link)
+        return arriving
 
 
 class FirstHop(msgspec.Struct, frozen=True, gc=False):

@@ -1,6 +1,6 @@
 """What a class or a query asks of a path."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -9,6 +9,18 @@ from qosd.schema import Section
 from qosd.units import Delay, Fraction, Rate
 
 Colour = Annotated[int, Meta(ge=0, le=31)]
+Service = Literal["best-effort", "controlled-load", "guaranteed", "guaranteed-low-delay"]
+Importance = Annotated[float, Meta(ge=0, le=1_000_000)]
+
+
+class HybridWeights(Section, frozen=True, kw_only=True):
+    """What the hybrid method charges for one unit of each metric. hybrid.py gives the units."""
+
+    delay: Importance = 1.0
+    loss: Importance = 1.0
+    bandwidth: Importance = 1.0
+    hops: Importance = 1.0
+    price: Importance = 1.0
 
 
 class Request(Section, frozen=True, kw_only=True):
@@ -28,3 +40,18 @@ class Request(Section, frozen=True, kw_only=True):
     loss: Fraction | None = None
     hops: Annotated[int, Meta(ge=1)] | None = None
     price: Annotated[int, Meta(ge=0)] | None = None
+
+    # Options of particular algorithms.
+    bands: Annotated[tuple[Rate, ...], Meta(min_length=1, max_length=16)] = (
+        Rate(64_000),
+        Rate(1_500_000),
+        Rate(4_000_000),
+    )
+    """ccpf: where each band starts. rfc2676-classes: the quantised bandwidths."""
+    service: Service = "best-effort"
+    """ccpf: how RBAR chooses among the bands."""
+    weights: HybridWeights = HybridWeights()
+    max_paths: Annotated[int, Meta(ge=1, le=64)] = 1
+    """xue: over how many paths `bandwidth` may be split."""
+    path_bandwidth: Rate | None = None
+    """xue: the least that each of those paths must carry."""

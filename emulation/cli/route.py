@@ -1,0 +1,49 @@
+"""`qoslab route`: asks a path algorithm about a topology, without building it."""
+
+import argparse
+
+from qosd.cli.output import Commands, add_command
+from qosd.cli.route_query import add_request_options, print_answer, request_from
+from qosd.errors import UserError
+from qosd.schema import suggest
+
+_MOST_NAMES_LISTED = 30
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "route",
+        _route,
+        "find a path in an idle topology, or explain why there is none",
+        "qoslab route nsfnet Seattle Princeton --algorithm qos-bf --bandwidth 4Mbit --hops 4",
+    )
+    parser.add_argument("topology", metavar="TOPOLOGY", help="a file, a built-in name or a generator")
+    parser.add_argument("source", metavar="SRC", help="a router or a host")
+    parser.add_argument("target", metavar="DST", help="a router or a host")
+    add_request_options(parser)
+
+
+def _route(arguments: argparse.Namespace) -> int:
+    # Imported here so that the other commands start without them.
+    from emulation.topology.graph import add_sender, build_graph
+    from emulation.topology.sources import load_topology
+    from qosd.paths.explain import explain
+
+    request = request_from(arguments)
+    topology = load_topology(arguments.topology)
+    graph = build_graph(topology)
+    nodes = graph.names[: len(topology.routers) + len(topology.hosts)]
+    source, target = (_find(name, nodes, arguments.topology) for name in (arguments.source, arguments.target))
+    if source != target:
+        source = add_sender(graph, source)
+    return print_answer(explain(graph, source, target, arguments.algorithm, request), arguments.json)
+
+
+def _find(name: str, nodes: list[str], topology: str) -> int:
+    if name in nodes:
+        return nodes.index(name)
+    hint = suggest(name, nodes)
+    if len(nodes) > _MOST_NAMES_LISTED and hint.endswith(nodes[-1]):
+        hint = f"its {len(nodes)} names begin with {', '.join(nodes[:5])}"
+    raise UserError(f"{topology} has no router or host {name!r}; {hint}")

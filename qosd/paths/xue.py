@@ -1,0 +1,61 @@
+"""XUE (xue section 3): the fewest hops over links with enough bandwidth, on one path or several."""
+
+from msgspec.structs import replace
+
+from qosd.paths.algorithm import Algorithm
+from qosd.paths.graph import UNLIMITED, Graph, Path
+from qosd.paths.request import Request
+from qosd.paths.search import best_path
+from qosd.units import Rate
+
+
+class Xue(Algorithm):
+    """The single-path rule is Algorithm's own search by hop count."""
+
+    options = ("max_paths", "path_bandwidth")
+
+    def per_path(self, request: Request) -> Request:
+        return replace(request, bandwidth=Rate(_floors(request)[0]))
+
+    def minimises(self, request: Request) -> str:
+        return "hops"
+
+    def class_refusal(self, request: Request) -> str | None:
+        if request.max_paths > 1:
+            return (
+                "xue cannot split a class over several paths: they differ in length, so routers that each "
+                "split afresh would loop; use max_paths = 1, which shares the load over equal paths"
+            )
+        return super().class_refusal(request)
+
+    def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
+        for floor in _floors(request):
+            if paths := _split(graph, source, target, request, floor):
+                return paths
+        return []
+
+
+def _floors(request: Request) -> list[int]:
+    """The values to try for the paper's B, the least that a path must carry."""
+    if request.max_paths == 1 or not request.bandwidth:
+        return [max(request.bandwidth, request.path_bandwidth or 0)]
+    if request.path_bandwidth is not None:
+        return [max(request.path_bandwidth, 1)]
+    # Short thin paths can use up the number allowed, so try again with only those that carry more.
+    return sorted({1, -(-request.bandwidth // request.max_paths), request.bandwidth})
+
+
+def _split(graph: Graph, source: int, target: int, request: Request, floor: int) -> list[Path]:
+    """The multi-path rule. Each path's links show the bandwidth that the paths before it have left."""
+    left = graph.where(lambda _: True)
+    each_path = replace(request, bandwidth=Rate(floor))
+    paths: list[Path] = []
+    while len(paths) < request.max_paths and (path := best_path(left, source, target, each_path, left.hops)):
+        paths.append(path)
+        if sum(each.bandwidth for each in paths) >= request.bandwidth:
+            return paths
+        for link in path.links:
+            if link.free != UNLIMITED:
+                leaving = left.links[link.source]
+                leaving[leaving.index(link)] = replace(link, free=link.free - path.bandwidth)
+    return []
