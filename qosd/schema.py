@@ -106,7 +106,10 @@ def convert(data: object, kind: type[T]) -> T:
     try:
         return msgspec.convert(data, kind, dec_hook=lambda unit, value: unit.parse(value))
     except msgspec.ValidationError as error:
-        cause, _, path = str(error).partition(" - at `")
+        # msgspec gives the place only in its message, after a cause that may quote the user's text.
+        cause, path = str(error), ""
+    if located := re.fullmatch(r"(.*) - at `\$([\w.\[\]]*)`", cause, re.DOTALL):
+        cause, path = located.groups()
     steps = re.findall(r"\.(\w+)|\[(\d+)\]", path)
     place: Place = tuple(key or int(position) for key, position in steps)
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):

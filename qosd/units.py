@@ -1,6 +1,5 @@
 """Rates, times and fractions, read as people type them and written as people read them."""
 
-import math
 import re
 from decimal import Decimal
 from typing import Self
@@ -18,9 +17,15 @@ _TIME_UNITS = {
 
 def _split(value: object, what: str, example: str) -> tuple[Decimal, str]:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        if 0 <= value < math.inf:
+        if 0 <= value < 1e100:
             return Decimal(str(value)), ""
-    elif isinstance(value, str) and (match := _QUANTITY.fullmatch(" ".join(value.split()))):
+    elif isinstance(value, str) and re.search(r"\d,\d", value):
+        raise ValueError(f"{value!r} has a comma; use a point for decimals and nothing between thousands")
+    elif (
+        isinstance(value, str)
+        and len(value) < 100
+        and (match := _QUANTITY.fullmatch(" ".join(value.split())))
+    ):
         return Decimal(match[1]), match[2]
     raise ValueError(f"{value!r} is not {what}; write it like {example}")
 
@@ -75,6 +80,7 @@ class Fraction(float):
 
 
 def format_rate(rate: float) -> str:
+    rate = float(f"{rate:.4g}")  # Round first, or 999,999 would print as 1000 kbit/s.
     for unit, size in (("Tbit/s", 1e12), ("Gbit/s", 1e9), ("Mbit/s", 1e6), ("kbit/s", 1e3)):
         if rate >= size:
             return f"{rate / size:.4g} {unit}"
@@ -82,6 +88,8 @@ def format_rate(rate: float) -> str:
 
 
 def format_time(seconds: float) -> str:
+    if seconds >= 1000:
+        return f"{seconds:.0f} s"
     return f"{seconds:.4g} s" if seconds >= 1 else f"{round(seconds * 1000, 3):.4g} ms"
 
 

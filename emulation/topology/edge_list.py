@@ -1,0 +1,95 @@
+"""One link a line: a plain edge list, or a table saved from a spreadsheet."""
+
+import csv
+import re
+from collections.abc import Iterator
+
+from emulation.topology.attributes import add_edge
+from emulation.topology.sketch import FormatError, Sketch
+from qosd.schema import suggest
+
+_COLUMNS = ["source", "target", "bandwidth", "delay", "cost", "jitter", "loss"]
+_SYNONYMS = {
+    **dict.fromkeys(("from", "src", "node1"), "source"),
+    **dict.fromkeys(("to", "dst", "dest", "destination", "node2"), "target"),
+    **dict.fromkeys(("bw", "capacity", "speed", "rate"), "bandwidth"),
+    **dict.fromkeys(("weight", "metric"), "cost"),
+    "latency": "delay",
+}
+_HEADING = re.compile(
+    r"(.*?)(?:\s*[(\[](.+)[)\]]|[ _]([kmg]?bps|[kmg]bit|[mu]?s))?", re.DOTALL | re.IGNORECASE
+)
+_BARE_NUMBER = re.compile(r"[\d.,]+(e[+-]?\d+)?", re.IGNORECASE)
+
+Row = tuple[int, list[str]]
+
+
+def read_edge_list(text: str) -> Sketch:
+    sketch = Sketch()
+    rows = list(_rows(text))
+    columns = [(name, "") for name in _COLUMNS]
+    for position, (line, cells) in enumerate(rows):
+        headings = [_heading(cell) for cell in cells]
+        if {"source", "target"} <= {name for name, _ in headings}:
+            columns, rows = headings, rows[position + 1 :]
+            _check_headings(sketch, [name for name, _ in headings if name], line)
+            if position:
+                sketch.notes.append(f"lines above the headings, left out: {position}")
+            break
+    for line, cells in rows:
+        if [_heading(cell) for cell in cells] == columns:
+            continue  # Joined exports repeat the headings.
+        if any(cells[len(columns) :]):
+            raise FormatError(f"this has {len(cells)} values for {len(columns)} columns", line)
+        values = {
+            name: cell + unit if unit and _BARE_NUMBER.fullmatch(cell) else cell
+            for (name, unit), cell in zip(columns, cells, strict=False)
+        }
+        ends = (values.get("source", ""), values.get("target", ""))
+        if not all(ends):
+            raise FormatError("expected two routers, as in: a b 10Mbit 5ms", line)
+        for end in ends:
+            if not sketch.has_node(end):
+                sketch.add_node(end)
+        add_edge(sketch, ends, {name: values[name] for name in _COLUMNS if name in values}, line)
+    return sketch
+
+
+def _rows(text: str) -> Iterator[Row]:
+    lines = [
+        (number, line.strip(" "))
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip() and not re.match(r"\s*#|sep=.$", line)
+    ]
+    # The separator that most lines have; a comma can also be part of a name or a number, so it comes last.
+    unquoted = [re.sub(r'"[^"]*"', '""', line.strip()) for _, line in lines]
+    separator = next((s for s in "\t;|," if 2 * sum(s in line for line in unquoted) > len(lines)), " ")
+    for number, line in lines:
+        if separator == " ":
+            line = " ".join(line.partition(" #")[0].split())
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise FormatError(str(error), number) from None
+        if line.count('"') % 2:
+            raise FormatError("a quotation does not end on this line", number)
+        cells = [cell.strip() for cell in cells if cell != "{}"]  # networkx ends its lines with {}.
+        if any(cells):
+            yield number, cells
+
+
+def _heading(cell: str) -> tuple[str, str]:
+    """The column's name, and the unit in a heading such as "Delay (ms)"."""
+    match = _HEADING.fullmatch(cell)
+    assert match
+    name = match[1].lower()
+    name = _SYNONYMS.get(name, name)
+    return name, (match[2] or match[3] or "") if name in ("bandwidth", "delay", "jitter", "loss") else ""
+
+
+def _check_headings(sketch: Sketch, names: list[str], line: int) -> None:
+    for position, name in enumerate(names):
+        if name not in _COLUMNS:
+            sketch.notes.append(f"the column {name!r} is left out; {suggest(name, _COLUMNS)}")
+        elif name in names[:position]:
+            raise FormatError(f"two columns give the {name}", line)
