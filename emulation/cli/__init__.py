@@ -1,0 +1,1 @@
+"""The `qoslab` command. Each module adds its commands with `register(commands)`."""

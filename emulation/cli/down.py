@@ -1,0 +1,33 @@
+"""`qoslab down`."""
+
+import argparse
+
+from emulation.cli.options import add_lab_option
+from emulation.lab.directory import LabDirectory, lab_names, require_root
+from emulation.lab.ownership import remove_lab
+from qosd.cli.output import Commands, add_command, note, print_json
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands, "down", _down, "remove a lab and every process in it", "qoslab down\nqoslab down --lab fish"
+    )
+    add_lab_option(parser)
+
+
+def _down(arguments: argparse.Namespace) -> int:
+    require_root()
+    names = lab_names()
+    removed = None
+    if names and arguments.lab in (None, *names):
+        directory = LabDirectory.find(arguments.lab)
+        remove_lab(directory)
+        removed = directory.name
+        note(f"lab {removed} is down")
+    elif names:
+        note(f"there is no lab {arguments.lab!r} to take down; running: {', '.join(names)}")
+    else:
+        note("no lab is running")
+    if arguments.json:
+        print_json({"removed": removed})
+    return 0

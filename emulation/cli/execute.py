@@ -1,0 +1,36 @@
+"""`qoslab exec`."""
+
+import argparse
+import os
+import signal
+
+from emulation.cli.options import add_lab_option
+from emulation.lab.directory import LabDirectory
+from qosd.cli.output import Commands, add_command
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "exec",
+        _execute,
+        "run a command in a node and pass on its exit status",
+        "qoslab exec a -- ping -c 3 b\nqoslab exec a -- qosd show neighbors\nqoslab exec a -- bash",
+        with_json=False,
+    )
+    parser.usage = "qoslab exec [--lab NAME] NODE -- COMMAND..."
+    add_lab_option(parser)
+    parser.add_argument("node", metavar="NODE", help="a router or a host")
+    parser.add_argument(
+        "command", metavar="COMMAND", nargs=argparse.PARSER, help="the command and its arguments"
+    )
+
+
+def _execute(arguments: argparse.Namespace) -> int:
+    directory = LabDirectory.find(arguments.lab)
+    command = arguments.command[1:] if arguments.command[0] == "--" else arguments.command
+    line, environment = directory.enter(directory.running_state(), arguments.node, command, os.environ)
+    # Python ignores these, and the command would inherit that.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+    os.execvpe(line[0], line, environment)

@@ -1,0 +1,118 @@
+"""`qoslab fail`, `restore` and `impair`."""
+
+import argparse
+
+from emulation.cli.options import add_lab_option, add_link_arguments, quantity
+from emulation.cli.status import all_links, print_links
+from emulation.lab.lab import Lab
+from qosd.cli.output import Commands, add_command, note, print_json
+from qosd.errors import UserError
+from qosd.units import Delay, Fraction, Rate
+
+
+def register(commands: Commands) -> None:
+    fail = _add_group(commands, "fail", "fail a link or a node")
+    link = add_command(
+        fail, "link", _fail_link, "cut the links between A and B; on a LAN, A's cable", "qoslab fail link a b"
+    )
+    add_link_arguments(link)
+    node = add_command(
+        fail, "node", _fail_node, "kill a node's daemon and cut its links", "qoslab fail node a"
+    )
+    _add_node_arguments(node)
+    for parser in (link, node):
+        parser.add_argument("--silent", action="store_true", help="keep the carrier up and drop every packet")
+
+    restore = _add_group(commands, "restore", "undo the failure of a link or a node")
+    add_link_arguments(
+        add_command(
+            restore, "link", _restore_link, "mend the links between A and B", "qoslab restore link a b"
+        )
+    )
+    _add_node_arguments(
+        add_command(
+            restore, "node", _restore_node, "bring back a node and its daemon", "qoslab restore node a"
+        )
+    )
+
+    impair = add_command(
+        commands,
+        "impair",
+        _impair,
+        "change a link's delay, jitter, loss or bandwidth, in both directions",
+        "qoslab impair a b --delay 10ms --loss 2%\nqoslab impair a b --delay 0 --bandwidth 5Mbit",
+    )
+    add_link_arguments(impair)
+    impair.add_argument("--delay", type=quantity(Delay.parse), metavar="TIME", help="one way")
+    impair.add_argument(
+        "--jitter", type=quantity(Delay.parse), metavar="TIME", help="the delay varies by up to this much"
+    )
+    impair.add_argument("--loss", type=quantity(Fraction.parse), metavar="PERCENT", help="such as 2%%")
+    impair.add_argument("--bandwidth", type=quantity(Rate.parse), metavar="RATE", help="such as 10Mbit")
+
+
+def _add_group(commands: Commands, name: str, summary: str) -> Commands:
+    example = f"qoslab {name} link a b\nqoslab {name} node a"
+    parser = add_command(commands, name, lambda _: 2, summary, example, with_json=False)
+    add_lab_option(parser)
+    return parser.add_subparsers(metavar="link|node", required=True)
+
+
+def _add_node_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("node", metavar="NODE", help="a router or a host")
+    add_lab_option(parser)
+
+
+def _fail_link(arguments: argparse.Namespace) -> int:
+    lab = Lab.attach(arguments.lab)
+    lab.fail_link(arguments.a, arguments.b, silent=arguments.silent, link=arguments.link)
+    ports = lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
+    if any(lab.plan.segment(port).is_lan for port in ports):
+        note(f"{arguments.a} is cut off from the LAN; {arguments.b} and the others stay on it")
+    return _show_link(lab, arguments)
+
+
+def _restore_link(arguments: argparse.Namespace) -> int:
+    lab = Lab.attach(arguments.lab)
+    lab.restore_link(arguments.a, arguments.b, link=arguments.link)
+    return _show_link(lab, arguments)
+
+
+def _fail_node(arguments: argparse.Namespace) -> int:
+    lab = Lab.attach(arguments.lab)
+    lab.fail_node(arguments.node, silent=arguments.silent)
+    return _show_node(lab, arguments)
+
+
+def _restore_node(arguments: argparse.Namespace) -> int:
+    lab = Lab.attach(arguments.lab)
+    lab.restore_node(arguments.node)
+    return _show_node(lab, arguments)
+
+
+def _impair(arguments: argparse.Namespace) -> int:
+    changes = {name: getattr(arguments, name) for name in ("delay", "jitter", "loss", "bandwidth")}
+    if all(value is None for value in changes.values()):
+        raise UserError("give at least one of --delay, --jitter, --loss and --bandwidth")
+    lab = Lab.attach(arguments.lab)
+    lab.impair(arguments.a, arguments.b, link=arguments.link, **changes)
+    return _show_link(lab, arguments)
+
+
+def _show_link(lab: Lab, arguments: argparse.Namespace) -> int:
+    ports = lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
+    return _show(lab, {port.link for port in ports}, as_json=arguments.json)
+
+
+def _show_node(lab: Lab, arguments: argparse.Namespace) -> int:
+    return _show(lab, {port.link for port in lab.plan.node(arguments.node).ports}, as_json=arguments.json)
+
+
+def _show(lab: Lab, numbers: set[int], *, as_json: bool) -> int:
+    description = lab.describe()
+    links = [link for link in all_links(description) if link["number"] in numbers]
+    if as_json:
+        print_json({"links": links, "failures": description["failures"]})
+    else:
+        print_links(links)
+    return 0

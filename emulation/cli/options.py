@@ -1,0 +1,49 @@
+"""Arguments that several lab commands share."""
+
+import argparse
+import signal
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def add_lab_option(
+    parser: argparse.ArgumentParser, meaning: str = "which lab, when several are running"
+) -> None:
+    # No default, or it would overwrite a --lab given before the command.
+    parser.add_argument("--lab", metavar="NAME", default=argparse.SUPPRESS, help=meaning)
+
+
+def add_link_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("a", metavar="A", help="the node at one end")
+    parser.add_argument("b", metavar="B", help="the node at the other end")
+    parser.add_argument("--link", type=int, metavar="N", help="only this one of parallel links; see `status`")
+    add_lab_option(parser)
+
+
+def quantity(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """An argparse type that keeps the parser's own explanation."""
+
+    def convert(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def interrupt_on_termination() -> None:
+    """Makes the first SIGINT, SIGTERM or SIGHUP raise KeyboardInterrupt, and the rest spare the clean-up."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
+        numbers.append(signal.SIGHUP)
+
+    def interrupt(*_: object) -> None:
+        for number in numbers:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    for number in numbers:
+        signal.signal(number, interrupt)

@@ -1,0 +1,84 @@
+"""`qoslab status`."""
+
+import argparse
+from typing import Any
+
+from emulation.cli.options import add_lab_option, quantity
+from emulation.lab.lab import Lab
+from qosd.cli.output import Commands, add_command, print_json, print_table
+from qosd.units import Seconds, format_fraction, format_rate, format_time
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "status",
+        _status,
+        "show a lab's nodes and links, and whether it has converged",
+        "qoslab status\nqoslab status --wait --timeout 20s --json",
+    )
+    add_lab_option(parser)
+    parser.add_argument("--wait", action="store_true", help="first wait until the lab has converged")
+    parser.add_argument(
+        "--timeout", type=quantity(Seconds.parse), metavar="TIME", help="wait, and fail after this long"
+    )
+
+
+def _status(arguments: argparse.Namespace) -> int:
+    lab = Lab.attach(arguments.lab)
+    if arguments.wait or arguments.timeout is not None:
+        status = lab.wait_converged(arguments.timeout)
+    else:
+        status = lab.status()
+    print_status(status, as_json=arguments.json)
+    return 0
+
+
+def print_status(status: dict[str, Any], *, as_json: bool) -> None:
+    if as_json:
+        print_json(status)
+        return
+    print(f"lab {status['lab']}: {'converged' if status['converged'] else 'not converged'}")
+    for problem in status["problems"]:
+        print(f"  {problem}")
+    print()
+    print_table(
+        ["Router", "Daemon", "State", "Router ID", "Loopback"],
+        [
+            [each[key] for key in ("name", "daemon", "state", "router_id", "loopback")]
+            for each in status["routers"]
+        ],
+    )
+    if status["hosts"]:
+        print()
+        print_table(
+            ["Host", "Router", "State", "Address"],
+            [[each[key] for key in ("name", "router", "state", "address")] for each in status["hosts"]],
+        )
+    print()
+    print_links(all_links(status))
+
+
+def all_links(status: dict[str, Any]) -> list[dict[str, Any]]:
+    return [*status["links"], *(host["link"] for host in status["hosts"])]
+
+
+def print_links(links: list[dict[str, Any]]) -> None:
+    print_table(
+        ["Link", "Ends", "State", "Cost", "Bandwidth", "Delay", "Jitter", "Loss"],
+        [
+            [
+                link["number"],
+                " - ".join(
+                    f"{end} ({name})" for end, name in zip(link["ends"], link["interfaces"], strict=True)
+                ),
+                link["state"],
+                link["cost"],
+                format_rate(link["bandwidth"]) if link["bandwidth"] else None,
+                format_time(link["delay"]) if link["delay"] else None,
+                format_time(link["jitter"]) if link["jitter"] else None,
+                format_fraction(link["loss"]) if link["loss"] else None,
+            ]
+            for link in links
+        ],
+    )

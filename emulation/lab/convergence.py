@@ -1,0 +1,102 @@
+"""Says what keeps a lab from being converged, going by the kernel's routes and not only the daemons' word."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from emulation.lab.daemons import Qosd, RouterDaemon, daemon_of
+from emulation.lab.expected import Expected, NextHop
+from emulation.lab.messages import Report
+from emulation.lab.namespace import Namespace
+from emulation.lab.plan import Node, Plan, Port
+from qosd.errors import UserError
+
+
+def ports_with_carrier(plan: Plan, namespaces: dict[str, Namespace]) -> set[Port]:
+    """From each node's own /sys, so that a link someone has set down by hand counts too."""
+    found = set()
+    for node in plan.routers + plan.hosts:
+        for port in node.ports:
+            try:
+                path = Path(f"/proc/{namespaces[node.key].pid}/root/sys/class/net/{port.name}/carrier")
+                if int(path.read_text()):
+                    found.add(port)
+            except OSError:  # It is down, or deleted.
+                continue
+    return found
+
+
+def find_problems(plan: Plan, report: Report, namespaces: dict[str, Namespace], path: Path) -> Iterator[str]:
+    """The cheapest checks come first, for callers that need only one problem."""
+    if report.impairer_problem:
+        yield report.impairer_problem
+    for key, death in report.deaths.items():
+        yield f"{plan.nodes[key].name}: {plan.nodes[key].daemon} {death}"
+    expected = Expected(plan, report.conditions, ports_with_carrier(plan, namespaces))
+    daemons = [daemon_of(router, path) for router in expected.routers if router.key not in report.deaths]
+    for daemon in daemons:
+        try:
+            yield from _neighbor_problems(plan, expected, daemon)
+        except UserError:
+            yield f"{daemon.router.name}: {daemon.router.daemon} does not answer"
+    for daemon in daemons:
+        yield from _route_problems(expected, daemon.router, namespaces[daemon.router.key])
+    yield from _database_problems(expected, [daemon for daemon in daemons if isinstance(daemon, Qosd)])
+
+
+def _neighbor_problems(plan: Plan, expected: Expected, daemon: RouterDaemon) -> Iterator[str]:
+    router = daemon.router
+    neighbors = daemon.neighbors()
+    for port in router.ports:
+        states = {each.router_id: each.state for each in neighbors if each.interface == port.name}
+        full = list(states.values()).count("full")
+        for far in expected.neighbors.get(port, []):
+            other = plan.nodes[far.node]
+            state = states.pop(other.router_id, "down")
+            if state != "full" and (state != "2way" or full < expected.adjacencies_needed(port)):
+                yield f"{router.name}: neighbour {other.name} on {port.name} is {state}, not full"
+        for far in plan.segment(port).ports:
+            if states.get(plan.nodes[far.node].router_id, "down") != "down":
+                yield f"{router.name}: has not yet lost neighbour {plan.nodes[far.node].name} on {port.name}"
+
+
+def _route_problems(expected: Expected, router: Node, namespace: Namespace) -> Iterator[str]:
+    routes = json.loads(namespace.run(["ip", "-6", "-json", "route", "show"]) or "[]")
+    installed = {
+        route["dst"]: _next_hops(route) for route in sorted(routes, key=lambda each: -each.get("metric", 0))
+    }
+    for node, prefix, wanted in expected.routes(router):
+        if (found := installed.get(prefix, set())) != wanted:
+            yield f"{router.name}: has {_describe(found)} to {node.name}, and should have {_describe(wanted)}"
+
+
+def _database_problems(expected: Expected, daemons: list[Qosd]) -> Iterator[str]:
+    witnesses: dict[str, tuple[str, str]] = {}
+    """By node key: the first qosd router of its partition, and that router's digest."""
+    for daemon in daemons:
+        router = daemon.router
+        try:
+            summary = daemon.show("summary")
+        except UserError:
+            yield f"{router.name}: qosd does not answer"
+            continue
+        if not summary["settled"]:
+            yield f"{router.name}: qosd is not settled"
+        if router.key not in witnesses:
+            witnesses |= dict.fromkeys(expected.next_hops(router), (router.name, summary["database_digest"]))
+        witness, digest = witnesses[router.key]
+        if digest != summary["database_digest"]:
+            yield f"{router.name}: its database differs from that of {witness}"
+
+
+def _next_hops(route: dict[str, Any]) -> set[NextHop]:
+    return {(hop.get("dev", ""), hop.get("gateway", "")) for hop in route.get("nexthops", [route])}
+
+
+def _describe(hops: set[NextHop]) -> str:
+    return (
+        "a route by " + " and ".join(f"{via}%{device}" for device, via in sorted(hops))
+        if hops
+        else "no route"
+    )

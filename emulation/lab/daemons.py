@@ -1,0 +1,199 @@
+"""How each kind of router is configured, started, and asked for its neighbours."""
+
+import json
+import shutil
+import socket
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from emulation.lab.plan import Node
+from qosd.config import dump_config
+from qosd.errors import UserError
+from qosd.settings import Settings
+
+FRR_PROGRAMS = Path("/usr/lib/frr")
+_ANSWER_SECONDS = 5
+
+TOOL_OPTIONS = {
+    "vtysh": '--vty_socket "$QOSLAB_NODE_DIR" --config_dir "$QOSLAB_NODE_DIR"',
+    "birdc": '-s "$QOSLAB_NODE_DIR/bird.sock"',
+}
+"""What points each stock client at the node it runs in."""
+
+
+class Neighbor(NamedTuple):
+    interface: str
+    router_id: str
+    state: str
+    """In lower-case letters and digits: "full", "2way", "exstart"..."""
+
+
+class Program(NamedTuple):
+    command: list[str]
+    needs: Path | None = None
+    """A socket of an earlier program that must be there first."""
+
+
+class RouterDaemon(ABC):
+    """Its questions raise UserError when it does not answer."""
+
+    def __init__(self, router: Node, lab_path: Path) -> None:
+        self.router = router
+        self.path = lab_path / router.key
+        self.log = self.path / "daemon.log"
+        self.socket = self.path / "qosd.sock"
+
+    @abstractmethod
+    def configure(self, settings: Settings) -> None: ...
+
+    @abstractmethod
+    def programs(self) -> list[Program]: ...
+
+    @abstractmethod
+    def neighbors(self) -> list[Neighbor]: ...
+
+
+def daemon_of(router: Node, lab_path: Path) -> RouterDaemon:
+    kinds: dict[str | None, Callable[[Node, Path], RouterDaemon]] = {"qosd": Qosd, "frr": Frr, "bird": Bird}
+    return kinds[router.daemon](router, lab_path)
+
+
+class Qosd(RouterDaemon):
+    def configure(self, settings: Settings) -> None:
+        draft = self.path / "qosd.new"
+        draft.write_text(dump_config(settings), encoding="utf-8")
+        draft.replace(self.path / "qosd.toml")
+
+    def programs(self) -> list[Program]:
+        return [Program([sys.executable, "-m", "qosd", "run", str(self.path / "qosd.toml")])]
+
+    def neighbors(self) -> list[Neighbor]:
+        found = self.show("neighbors")["neighbors"]
+        return [_neighbor(each["interface"], each["router_id"], each["state"]) for each in found]
+
+    def show(self, what: str) -> Any:
+        from qosd.control.client import ask
+
+        return ask(str(self.socket), {"command": "show", "what": what})
+
+
+class Frr(RouterDaemon):
+    def configure(self, settings: Settings) -> None:
+        lines = []
+        for interface in settings.interfaces:
+            options = ["area 0.0.0.0", f"cost {interface.cost}"]
+            if interface.passive:
+                options.append("passive")
+            else:
+                options += [
+                    f"network {interface.type}",
+                    f"priority {interface.priority}",
+                    f"hello-interval {interface.hello:.0f}",
+                    f"dead-interval {interface.dead_interval}",
+                    "retransmit-interval 1",
+                ]
+            # The area comes last, as it starts the interface with the timers it has by then.
+            lines += [f"interface {interface.name}", *(f" ipv6 ospf6 {each}" for each in reversed(options))]
+            lines.append("exit")
+        router = [
+            "router ospf6",
+            f" ospf6 router-id {self.router.router_id}",
+            " log-adjacency-changes",
+            " timers throttle spf 0 10 200",
+            " timers lsa min-arrival 0",
+            "exit",
+        ]
+        (self.path / "ospf6d.conf").write_text("\n".join([*router, *lines, ""]))
+        for name in ("zebra.conf", "vtysh.conf"):
+            (self.path / name).touch()
+        shutil.chown(self.path, "frr", "frr")
+
+    def programs(self) -> list[Program]:
+        return [Program(self._command("zebra")), Program(self._command("ospf6d"), self.path / "zebra.sock")]
+
+    def neighbors(self) -> list[Neighbor]:
+        question = b"show ipv6 ospf6 neighbor json\0"
+        answer = _converse(self.path / "ospf6d.vty", question, lambda data: data[-4:-1] == b"\0\0\0")
+        try:
+            found = json.loads(answer[:-4]).get("neighbors", [])
+        except ValueError:
+            raise UserError("ospf6d has not read its configuration") from None
+        return [_neighbor(each["interfaceName"], each["neighborId"], each["state"]) for each in found]
+
+    def _command(self, name: str) -> list[str]:
+        # FRR keeps a folder for each process in /var/tmp/frr, and leaves it there when it is killed.
+        private_tmp = [
+            "unshare",
+            "--mount",
+            "sh",
+            "-c",
+            'mount -n -t tmpfs tmpfs /var/tmp && exec "$@"',
+            "sh",
+        ]
+        return [
+            *private_tmp,
+            str(FRR_PROGRAMS / name),
+            *("-f", f"{self.path}/{name}.conf", "-i", f"{self.path}/{name}.pid"),
+            *("-z", f"{self.path}/zebra.sock", "--vty_socket", str(self.path)),
+            *("-P", "0", "--log", "stdout", "--log-level", "informational"),
+        ]
+
+
+class Bird(RouterDaemon):
+    def configure(self, settings: Settings) -> None:
+        lines = [
+            "log stderr all;",
+            f"router id {self.router.router_id};",
+            "protocol device {}",
+            "protocol kernel { ipv6 { export all; }; }",
+            "protocol ospf v3 lab {",
+            "  ecmp yes limit 64;",
+            "  area 0 {",
+            f"    stubnet {self.router.address}/128;",  # BIRD ignores lo.
+        ]
+        for interface in settings.interfaces[1:]:
+            options = (
+                "stub yes;"
+                if interface.passive
+                else f"type {'ptp' if interface.type == 'point-to-point' else 'broadcast'}; "
+                f"priority {interface.priority}; hello {interface.hello:.0f}; retransmit 2; "
+                f"dead {interface.dead_interval}; wait {interface.dead_interval};"
+            )
+            lines.append(f'    interface "{interface.name}" {{ cost {interface.cost}; {options} }};')
+        (self.path / "bird.conf").write_text("\n".join([*lines, "  };", "}", ""]))
+
+    def programs(self) -> list[Program]:
+        return [Program(["bird", "-f", "-c", f"{self.path}/bird.conf", "-s", f"{self.path}/bird.sock"])]
+
+    def neighbors(self) -> list[Neighbor]:
+        def complete(data: bytes) -> bool:
+            # A code and a space end a reply, and the greeting is the first.
+            return sum(line[:4].isdigit() and line[4:5] == b" " for line in data.split(b"\n")[:-1]) == 2
+
+        answer = _converse(self.path / "bird.sock", b"show ospf neighbors\n", complete)
+        rows = [line.split() for line in answer.decode().splitlines() if line.startswith(" ")]
+        return [_neighbor(row[4], row[0], row[2].split("/")[0]) for row in rows if len(row) == 6]
+
+
+def _neighbor(interface: str, router_id: str, state: str) -> Neighbor:
+    return Neighbor(interface, router_id, "".join(filter(str.isalnum, state.lower())).replace("two", "2"))
+
+
+def _converse(path: Path, question: bytes, complete: Callable[[bytes], bool]) -> bytes:
+    """Several times quicker than starting vtysh or birdc."""
+    answer = b""
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(_ANSWER_SECONDS)
+            connection.connect(str(path))
+            connection.sendall(question)
+            while not complete(answer):
+                if not (more := connection.recv(65536)):
+                    raise ConnectionResetError("the connection was closed")
+                answer += more
+    except OSError as error:
+        raise UserError(f"{path}: {error}") from None
+    return answer

@@ -1,0 +1,163 @@
+"""A lab's folder under /run: its state, its lock, and the way into its nodes.
+
+`qoslab exec` needs only this file, so it imports little.
+"""
+
+import fcntl
+import json
+import os
+import re
+import sysconfig
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Self, TypedDict
+
+from emulation.lab.namespace import Namespace
+from qosd.errors import UserError
+
+ROOT = Path("/run/qoslab")
+FORMAT = 1
+OWNER_VARIABLE = "QOSLAB_OWNER"
+_SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin:/usr/bin:/bin"
+_NAME = re.compile(r"\w[\w.-]*")
+_NAME_BYTES = 60  # The sockets' paths must fit in 107.
+
+
+class State(TypedDict):
+    format: int
+    token: str
+    """In the environment of every process that the lab starts."""
+    supervisor: int | None
+    keys: dict[str, str]
+    """By node name. Empty until the lab is built."""
+    namespaces: dict[str, tuple[int, int, int]]
+    """By node key."""
+
+
+class LabDirectory:
+    def __init__(self, name: str) -> None:
+        if not _NAME.fullmatch(name) or len(name.encode()) > _NAME_BYTES:
+            raise UserError(
+                f"{name!r} cannot name a lab: use up to {_NAME_BYTES} letters, digits, '_', '.' and '-', "
+                "starting with a letter or digit"
+            )
+        self.name = name
+        self.path = ROOT / name
+        self.socket = self.path / "supervisor.sock"
+        self.log = self.path / "supervisor.log"
+        self.topology = self.path / "topology.json"
+        self.tools = self.path / "bin"
+
+    @classmethod
+    def named_after(cls, text: str) -> Self:
+        name = re.sub(r"[^\w.-]+", "-", text).lstrip(".-").encode()[:_NAME_BYTES].decode(errors="ignore")
+        return cls(name.rstrip("-") or "lab")
+
+    @classmethod
+    def find(cls, name: str | None) -> Self:
+        """The named lab, or the only one."""
+        require_root()
+        names = lab_names()
+        if name is None and len(names) == 1:
+            return cls(names[0])
+        if name is not None and name in names:
+            return cls(name)
+        if name is not None:
+            raise UserError(f"there is no lab {name!r}; running: {', '.join(names) or 'none'}")
+        if names:
+            raise UserError(f"several labs are running; pick one with --lab: {', '.join(names)}")
+        raise UserError("no lab is running; start one with `qoslab up TOPOLOGY`")
+
+    def lock(self, *, shared: bool = False) -> int | None:
+        """A descriptor that holds the folder's lock, or None if it is taken or the folder is gone.
+
+        `up` takes the lock and hands it to the supervisor, so it is free only when both are dead.
+        """
+        try:
+            handle = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+        except FileNotFoundError:
+            return None
+        try:
+            fcntl.flock(handle, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            if os.path.samestat(os.fstat(handle), self.path.stat()):
+                return handle
+        except (BlockingIOError, FileNotFoundError):
+            pass
+        os.close(handle)
+        return None
+
+    def is_held(self) -> bool:
+        handle = self.lock(shared=True)
+        if handle is not None:
+            os.close(handle)
+        return handle is None and self.path.exists()
+
+    def read_state(self) -> State | None:
+        path = self.path / "state.json"
+        try:
+            state: State = json.loads(path.read_text())
+        except FileNotFoundError:
+            return None
+        except ValueError as error:
+            raise UserError(f"{path} is damaged: {error}") from None
+        if state.get("format") != FORMAT:
+            raise UserError(f"{path} was written by another version of qoslab; use that one to take it down")
+        return state
+
+    def write_state(self, state: State) -> None:
+        draft = self.path / "state.new"
+        draft.write_text(json.dumps(state))
+        draft.replace(self.path / "state.json")
+
+    def running_state(self) -> State:
+        state = self.read_state()
+        if not self.is_held():
+            raise self.dead()
+        if not state or not state["keys"]:
+            raise UserError(f"lab {self.name!r} is still starting")
+        return state
+
+    def dead(self) -> UserError:
+        if not self.path.exists():
+            return UserError(f"lab {self.name!r} has been taken down")
+        return UserError(f"the lab's supervisor is gone; `qoslab down --lab {self.name}` removes the rest")
+
+    def enter(
+        self, state: State, node: str, command: Sequence[str], environment: Mapping[str, str]
+    ) -> tuple[list[str], dict[str, str]]:
+        """The command line and environment that run `command` in the named node."""
+        if node not in state["keys"]:
+            from qosd.schema import suggest
+
+            raise UserError(f"there is no node {node!r}; {suggest(node, list(state['keys']))}")
+        key = state["keys"][node]
+        path = [str(self.tools), sysconfig.get_path("scripts"), search_path(environment)]
+        return Namespace(*state["namespaces"][key]).command(command), {
+            **environment,
+            OWNER_VARIABLE: state["token"],
+            "QOSLAB_NODE_DIR": str(self.path / key),
+            "QOSD_SOCKET": str(self.path / key / "qosd.sock"),
+            "PATH": os.pathsep.join(path),
+        }
+
+
+def lab_names() -> list[str]:
+    return sorted(path.name for path in ROOT.glob("*") if path.is_dir() and _NAME.fullmatch(path.name))
+
+
+def search_path(environment: Mapping[str, str] = os.environ) -> str:
+    """`su` without a dash leaves the sbin folders out of PATH."""
+    return os.pathsep.join(filter(None, [environment.get("PATH"), _SYSTEM_PATH]))
+
+
+def require_root() -> None:
+    if os.geteuid():
+        raise UserError("a lab is made of network namespaces, which need root: run this with sudo")
+
+
+def log_tail(path: Path, lines: int = 15) -> str:
+    try:
+        tail = path.read_bytes()[-8000:].decode(errors="replace").splitlines()[-lines:]
+    except FileNotFoundError:
+        tail = []
+    return "".join(f"\n    {line}" for line in tail or ["(the log is empty)"])

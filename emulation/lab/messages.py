@@ -1,0 +1,70 @@
+"""What a Lab and its supervisor say to each other: one order and one report for each connection, in JSON."""
+
+import socket
+from typing import Any
+
+import msgspec
+
+from emulation.lab.conditions import Conditions, Failure
+
+
+class GetReport(msgspec.Struct, tag=True):
+    pass
+
+
+class SetLink(msgspec.Struct, tag=True):
+    a: str
+    b: str
+    link: int | None
+    failure: Failure | None
+    """None restores it."""
+
+
+class SetNode(msgspec.Struct, tag=True):
+    name: str
+    failure: Failure | None
+
+
+class Impair(msgspec.Struct, tag=True):
+    a: str
+    b: str
+    link: int | None
+    changes: dict[str, int | float]
+    """Fields of Quality."""
+
+
+Order = GetReport | SetLink | SetNode | Impair
+
+
+class Report(msgspec.Struct):
+    conditions: Conditions
+    pids: dict[str, list[int]]
+    """Of each running daemon, by node key."""
+    deaths: dict[str, str]
+    """How each daemon ended that the lab did not end itself."""
+    impairer: str
+    impairer_problem: str | None
+    refusal: str | None = None
+    """Why the order was not carried out."""
+
+
+def encode(value: object) -> bytes:
+    return msgspec.json.encode(
+        value, enc_hook=lambda unit: int(unit) if isinstance(unit, int) else float(unit)
+    )
+
+
+def decode(data: bytes, kind: Any) -> Any:
+    return msgspec.json.decode(data, type=kind, dec_hook=lambda unit, number: unit(number))
+
+
+def send(connection: socket.socket, message: Order | Report) -> None:
+    connection.sendall(encode(message))
+    connection.shutdown(socket.SHUT_WR)
+
+
+def receive(connection: socket.socket, kind: Any) -> Any:
+    data = b"".join(iter(lambda: connection.recv(65536), b""))
+    if not data:
+        raise ConnectionResetError("the connection was closed")
+    return decode(data, kind)

@@ -1,0 +1,87 @@
+"""A lab's condition as the plain values that `qoslab status --json` prints."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from emulation.lab.daemons import daemon_of
+from emulation.lab.messages import Report
+from emulation.lab.plan import Node, Plan, Port, Segment
+
+
+def describe(plan: Plan, report: Report, with_carrier: set[Port], path: Path) -> dict[str, Any]:
+    conditions = report.conditions
+
+    def node_entry(node: Node) -> dict[str, Any]:
+        state = (
+            "failed" if node.key in conditions.failed_nodes else "died" if node.key in report.deaths else "up"
+        )
+        interfaces = [
+            {
+                "name": port.name,
+                "link": port.link,
+                "link_local": port.link_local,
+                "address": port.address,
+                "carrier": port in with_carrier,
+            }
+            for port in node.ports
+        ]
+        return {"name": node.name, "state": state, "interfaces": interfaces}
+
+    def link_entry(segment: Segment) -> dict[str, Any]:
+        states = {
+            "down" if cable[0] not in with_carrier else "silent" if conditions.is_silent(cable) else "up"
+            for cable in segment.cables
+        }
+        return {
+            "number": segment.number,
+            "ends": list(segment.link.ends),
+            "interfaces": [port.name for port in segment.ports],
+            "type": "host" if segment.to_host else segment.link.type,
+            "prefix": segment.prefix,
+            "state": states.pop() if len(states) == 1 else "partial",
+            "cost": segment.link.cost,
+            **msgspec.structs.asdict(conditions.qualities[segment.number]),
+        }
+
+    routers = [
+        {
+            **node_entry(router),
+            "loopback": router.address,
+            "router_id": router.router_id,
+            "daemon": router.daemon,
+            "pids": report.pids.get(router.key, []),
+            "log": str(daemon_of(router, path).log),
+        }
+        for router in plan.routers
+    ]
+    hosts = [
+        {
+            **node_entry(host),
+            "address": host.address,
+            "router": plan.segment(host.ports[0]).link.ends[0],
+            "link": link_entry(plan.segment(host.ports[0])),
+        }
+        for host in plan.hosts
+    ]
+    failures: list[dict[str, Any]] = [
+        {
+            "kind": "link",
+            "link": cut.link,
+            "node": plan.nodes[cut.node].name,
+            "silent": cut.failure == "silent",
+        }
+        for cut in conditions.cuts
+    ]
+    failures += [
+        {"kind": "node", "node": plan.nodes[key].name, "silent": failure == "silent"}
+        for key, failure in conditions.failed_nodes.items()
+    ]
+    return {
+        "routers": routers,
+        "hosts": hosts,
+        "links": [link_entry(segment) for segment in plan.segments if not segment.to_host],
+        "failures": failures,
+        "impairment": report.impairer,
+    }

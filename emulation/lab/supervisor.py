@@ -1,0 +1,273 @@
+"""The detached process that builds a lab, is the parent of its daemons, and makes every change to it.
+
+`Lab.up` starts it in network and mount namespaces of its own, with the lock of the lab's folder.
+"""
+
+import contextlib
+import ctypes
+import os
+import resource
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import msgspec
+
+from emulation.lab import messages
+from emulation.lab.conditions import Conditions, Failure, Quality
+from emulation.lab.daemons import TOOL_OPTIONS, Qosd, daemon_of
+from emulation.lab.directory import LabDirectory, State
+from emulation.lab.impairment import choose_impairer
+from emulation.lab.messages import Impair, Order, Report, SetLink, SetNode
+from emulation.lab.namespace import Namespace
+from emulation.lab.network import Network
+from emulation.lab.ownership import end_processes
+from emulation.lab.plan import Node, Plan, Port
+from emulation.lab.preflight import open_files_needed
+from emulation.topology.model import Topology
+from qosd.errors import UserError
+
+_PR_SET_CHILD_SUBREAPER = 36
+_START_SECONDS = 20
+
+
+class Supervisor:
+    def __init__(self, directory: LabDirectory, state: State) -> None:
+        self._directory = directory
+        self._state = state
+        self._plan = plan = Plan(messages.decode(directory.topology.read_bytes(), Topology))
+        self._conditions = Conditions.initial(plan)
+        self._daemons = {router.key: daemon_of(router, directory.path) for router in plan.routers}
+        self._processes: dict[str, list[subprocess.Popen[bytes]]] = {}
+        self._is_up: dict[Port, bool] = {}
+
+        # No higher than needed: mnexec closes every possible descriptor, one by one.
+        most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (min(max(1024, open_files_needed(plan)), most_files), most_files)
+        )
+        self._make_private_mounts()
+        self._impairer = choose_impairer(Namespace.of(os.getpid()))
+        self._network = Network(plan)
+        # Recorded before anything but the shells, which carry the token, can be inside them.
+        state["namespaces"] = dict(self._network.namespaces)
+        directory.write_state(state)
+        self._network.connect()
+        self._reconcile()
+        for key, daemon in self._daemons.items():
+            daemon.path.mkdir()
+            self._configure(key)
+        self._start(self._daemons)
+
+    def serve(self) -> None:
+        with socket.socket(socket.AF_UNIX) as listener:
+            listener.bind(str(self._directory.socket))
+            self._directory.socket.chmod(0o600)
+            listener.listen(128)
+            listener.settimeout(1)
+            self._state["keys"] = {node.name: node.key for node in self._plan.routers + self._plan.hosts}
+            self._directory.write_state(self._state)
+            # Without its folder nothing could find the lab again, so it ends.
+            while self._directory.socket.exists():
+                self._deaths()
+                with contextlib.suppress(TimeoutError, ConnectionError, msgspec.DecodeError):
+                    connection, _ = listener.accept()
+                    with connection:
+                        connection.settimeout(5)
+                        messages.send(connection, self._answer(messages.receive(connection, Order)))
+
+    def _answer(self, order: Order) -> Report:
+        refusal = None
+        try:
+            match order:
+                case SetLink():
+                    self._set_link(order)
+                case SetNode():
+                    self._set_node(self._plan.node(order.name), order.failure)
+                case Impair():
+                    self._impair(order)
+        except (UserError, OSError) as error:
+            refusal = str(error)
+        deaths = self._deaths()
+        pids = {
+            key: [each.pid for each in found] for key, found in self._processes.items() if key not in deaths
+        }
+        return Report(self._conditions, pids, deaths, self._impairer.name, self._impairer.problem(), refusal)
+
+    def _set_link(self, order: SetLink) -> None:
+        ports = self._plan.ports_towards(order.a, order.b, order.link)
+        if order.failure:
+            self._conditions.fail_link(self._plan, ports, order.failure)
+        else:
+            ports += self._plan.ports_towards(order.b, order.a, order.link)
+            self._conditions.restore_link(ports)
+        self._reconcile(ports)
+
+    def _set_node(self, node: Node, failure: Failure | None) -> None:
+        if failure:
+            self._conditions.failed_nodes[node.key] = failure
+            # Frozen first, so that it cannot tell its neighbours of the links that it loses.
+            self._signal(node.key, signal.SIGSTOP)
+            try:
+                self._reconcile(node.ports)
+            finally:
+                self._kill(node.key)
+            return
+        self._conditions.failed_nodes.pop(node.key, None)
+        restart = node.daemon and (node.key not in self._processes or node.key in self._deaths())
+        if restart:
+            self._kill(node.key)
+            # A router that has been off remembers no route.
+            flush = [f"route flush table all proto {protocol}" for protocol in ("ospf", "bird")]
+            self._network.namespaces[node.key].run(["ip", "-6", "-batch", "-"], flush)
+        self._reconcile(node.ports)
+        if restart:
+            self._start([node.key])
+
+    def _impair(self, order: Impair) -> None:
+        qualities = self._conditions.qualities
+        links = [port.link for port in self._plan.ports_towards(order.a, order.b, order.link)]
+        wanted = {link: msgspec.structs.replace(qualities[link], **order.changes) for link in links}
+        for quality in wanted.values():
+            quality.check(f"link {order.a} - {order.b}")
+        resized = [link for link in links if wanted[link].bandwidth != qualities[link].bandwidth]
+        qualities |= wanted
+        self._reconcile()
+        for key in {port.node for link in resized for port in self._plan.segments[link - 1].ports}:
+            self._reload(key)
+
+    def _reconcile(self, named: Collection[Port] = ()) -> None:
+        """Brings the kernel in line with the conditions. `named` ports are set even if set so before."""
+        qualities: dict[str, dict[Port, Quality]] = {key: {} for key in self._plan.nodes}
+        states: dict[str, dict[Port, bool]] = {key: {} for key in self._plan.nodes}
+        for segment in self._plan.segments:
+            for cable in segment.cables:
+                silent = self._conditions.is_silent(cable)
+                for port in cable:
+                    # A LAN is impaired at its routers alone, or frames would suffer twice.
+                    quality = self._conditions.qualities[port.link] if port in segment.ports else Quality()
+                    qualities[port.node][port] = (
+                        msgspec.structs.replace(quality, loss=1) if silent else quality
+                    )
+                    up = "carrier" not in self._conditions.failures_at(port)
+                    if up != self._is_up.get(port) or port in named:
+                        states[port.node][port] = up
+        # Down before and up after the rest, so that no frame slips by when one failure replaces another.
+        self._set_ports(states, up=False)
+        for key, wanted in qualities.items():
+            self._impairer.apply(self._network.namespaces[key], wanted)
+        self._set_ports(states, up=True)
+
+    def _set_ports(self, states: dict[str, dict[Port, bool]], *, up: bool) -> None:
+        for key, ports in states.items():
+            wanted = {port: up for port in ports if ports[port] == up}
+            self._network.set_ports(self._plan.nodes[key], wanted)
+            self._is_up |= wanted
+
+    def _configure(self, key: str) -> None:
+        daemon = self._daemons[key]
+        bandwidths = {
+            port.link: self._conditions.qualities[port.link].bandwidth for port in daemon.router.ports
+        }
+        daemon.configure(self._plan.settings(daemon.router, str(daemon.socket), bandwidths))
+
+    def _reload(self, key: str) -> None:
+        daemon = self._daemons.get(key)
+        if isinstance(daemon, Qosd):
+            self._configure(key)
+            # SIGHUP would kill a daemon that is still starting.
+            self._wait_for(key, lambda: bool(daemon.show("summary")))
+            self._signal(key, signal.SIGHUP)
+
+    def _start(self, keys: Collection[str]) -> None:
+        """Every router's first program, then every second one, so that their waits overlap."""
+        programs = [
+            (step, key, each) for key in keys for step, each in enumerate(self._daemons[key].programs())
+        ]
+        for _, _, program in programs:
+            if program.needs:
+                program.needs.unlink(missing_ok=True)
+        for _, key, program in sorted(programs, key=lambda entry: entry[0]):
+            if program.needs:
+                self._wait_for(key, program.needs.exists)
+            command = self._network.namespaces[key].command(program.command)
+            with self._daemons[key].log.open("ab") as log:
+                process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            self._processes.setdefault(key, []).append(process)
+
+    def _wait_for(self, key: str, ready: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while key in self._processes and key not in self._deaths() and time.monotonic() < deadline:
+            with contextlib.suppress(UserError):
+                if ready():
+                    return
+            time.sleep(0.01)
+
+    def _signal(self, key: str, number: signal.Signals) -> None:
+        for process in self._processes.get(key, []):
+            process.send_signal(number)
+
+    def _kill(self, key: str) -> None:
+        for process in reversed(self._processes.pop(key, [])):
+            process.kill()
+            process.wait()
+
+    def _deaths(self) -> dict[str, str]:
+        return {
+            key: f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+            for key, processes in self._processes.items()
+            for process in processes
+            if (status := process.poll()) is not None
+        }
+
+    def _make_private_mounts(self) -> None:
+        """The nodes inherit these, and the host sees none of them."""
+        hosts, tools = self._directory.path / "hosts", self._directory.tools
+        hosts.write_text(
+            f"{self._plan.hosts_file()}127.0.0.1 localhost {socket.gethostname()}\n::1 localhost\n"
+        )
+        if Path("/etc/hosts").exists():
+            subprocess.run(["mount", "-n", "--bind", hosts, "/etc/hosts"], check=True)
+        # /run itself is often mounted noexec.
+        tools.mkdir()
+        subprocess.run(["mount", "-n", "-t", "tmpfs", "-o", "mode=755", "tmpfs", tools], check=True)
+        for tool, options in TOOL_OPTIONS.items():
+            if real := shutil.which(tool):
+                (tools / tool).write_text(f'#!/bin/sh\nexec {shlex.quote(real)} {options} "$@"\n')
+                (tools / tool).chmod(0o755)
+
+
+def main(name: str, lock: int) -> int:
+    os.set_inheritable(lock, False)
+    os.umask(0o022)
+    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    directory = LabDirectory(name)
+    state = directory.read_state()
+    if not state:
+        return 1
+    state["supervisor"] = os.getpid()
+    directory.write_state(state)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    try:
+        Supervisor(directory, state).serve()
+    except (UserError, OSError, subprocess.CalledProcessError) as error:
+        print(error, file=sys.stderr, flush=True)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        end_processes(state)
+        # Leave no zombies to an init that may not reap them.
+        with contextlib.suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1], int(sys.argv[2])))
