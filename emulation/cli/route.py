@@ -7,8 +7,6 @@ from qosd.cli.route_query import add_request_options, print_answer, request_from
 from qosd.errors import UserError
 from qosd.schema import suggest
 
-_MOST_NAMES_LISTED = 30
-
 
 def register(commands: Commands) -> None:
     parser = add_command(
@@ -35,15 +33,11 @@ def _route(arguments: argparse.Namespace) -> int:
     graph = build_graph(topology)
     nodes = graph.names[: len(topology.routers) + len(topology.hosts)]
     source, target = (_find(name, nodes, arguments.topology) for name in (arguments.source, arguments.target))
-    if source != target:
-        source = add_sender(graph, source)
-    return print_answer(explain(graph, source, target, arguments.algorithm, request), arguments.json)
+    answer = explain(graph, add_sender(graph, source), target, arguments.algorithm, request)
+    return print_answer(answer, arguments.json)
 
 
 def _find(name: str, nodes: list[str], topology: str) -> int:
     if name in nodes:
         return nodes.index(name)
-    hint = suggest(name, nodes)
-    if len(nodes) > _MOST_NAMES_LISTED and hint.endswith(nodes[-1]):
-        hint = f"its {len(nodes)} names begin with {', '.join(nodes[:5])}"
-    raise UserError(f"{topology} has no router or host {name!r}; {hint}")
+    raise UserError(f"{topology} has no router or host {name!r}; {suggest(name, nodes)}")

@@ -48,11 +48,17 @@ def _floors(request: Request) -> list[int]:
 def _split(graph: Graph, source: int, target: int, request: Request, floor: int) -> list[Path]:
     """The multi-path rule. Each path's links show the bandwidth that the paths before it have left."""
     left = graph.where(lambda _: True)
-    each_path = replace(request, bandwidth=Rate(floor))
     paths: list[Path] = []
-    while len(paths) < request.max_paths and (path := best_path(left, source, target, each_path, left.hops)):
+    missing = int(request.bandwidth)
+    for number in range(1, request.max_paths + 1):
+        # The last path is of use only if it carries all that is still missing.
+        least = max(missing, request.path_bandwidth or 0) if number == request.max_paths else floor
+        path = best_path(left, source, target, replace(request, bandwidth=Rate(least)), left.hops)
+        if path is None:
+            break
         paths.append(path)
-        if sum(each.bandwidth for each in paths) >= request.bandwidth:
+        missing -= path.bandwidth
+        if missing <= 0:
             return paths
         for link in path.links:
             if link.free != UNLIMITED:
