@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator
 
 from emulation.topology.attributes import add_edge
@@ -10,8 +11,8 @@ from qosd.schema import suggest
 
 _COLUMNS = ["source", "target", "bandwidth", "delay", "cost", "jitter", "loss"]
 _SYNONYMS = {
-    **dict.fromkeys(("from", "src", "node1"), "source"),
-    **dict.fromkeys(("to", "dst", "dest", "destination", "node2"), "target"),
+    **dict.fromkeys(("from", "src", "node1", "node a"), "source"),
+    **dict.fromkeys(("to", "dst", "dest", "destination", "node2", "node b"), "target"),
     **dict.fromkeys(("bw", "capacity", "speed", "rate"), "bandwidth"),
     **dict.fromkeys(("weight", "metric"), "cost"),
     "latency": "delay",
@@ -36,13 +37,15 @@ def read_edge_list(text: str) -> Sketch:
             if position:
                 sketch.notes.append(f"lines above the headings, left out: {position}")
             break
+        if len({name for name, _ in headings} & set(_COLUMNS)) > 1:
+            raise FormatError("the headings must include 'source' and 'target'", line)
     for line, cells in rows:
         if [_heading(cell) for cell in cells] == columns:
             continue  # Joined exports repeat the headings.
         if any(cells[len(columns) :]):
             raise FormatError(f"this has {len(cells)} values for {len(columns)} columns", line)
         values = {
-            name: cell + unit if unit and _BARE_NUMBER.fullmatch(cell) else cell
+            name: cell if name in ("source", "target") else _quantity(cell, unit)
             for (name, unit), cell in zip(columns, cells, strict=False)
         }
         ends = (values.get("source", ""), values.get("target", ""))
@@ -80,11 +83,16 @@ def _rows(text: str) -> Iterator[Row]:
 
 def _heading(cell: str) -> tuple[str, str]:
     """The column's name, and the unit in a heading such as "Delay (ms)"."""
-    match = _HEADING.fullmatch(cell)
+    match = _HEADING.fullmatch(unicodedata.normalize("NFKC", cell))
     assert match
     name = match[1].lower()
     name = _SYNONYMS.get(name, name)
     return name, (match[2] or match[3] or "") if name in ("bandwidth", "delay", "jitter", "loss") else ""
+
+
+def _quantity(cell: str, unit: str) -> str:
+    cell = re.sub(r"^(\d+),(\d\d?)(?!\d)", r"\1.\2", cell)  # A decimal comma; 1,500 could be either.
+    return cell + unit if _BARE_NUMBER.fullmatch(cell) else cell
 
 
 def _check_headings(sketch: Sketch, names: list[str], line: int) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from emulation.topology.catalogue import COLLECTIONS, read_catalogue
+from emulation.topology.decoding import decode
 from emulation.topology.edge_list import read_edge_list
 from emulation.topology.generators import GENERATORS, generate
 from emulation.topology.gml import read_gml
@@ -19,7 +20,7 @@ from emulation.topology.sketch import FormatError, Sketch, check_size
 from emulation.topology.sndlib import read_sndlib_text, read_sndlib_xml
 from emulation.topology.xml_tree import parse_xml
 from qosd.errors import UserError
-from qosd.schema import decode_text, read_bytes, suggest
+from qosd.schema import read_bytes, suggest
 
 SPEC_HELP = "a file, a built-in name such as fish, zoo:Geant2012, sndlib:germany50, or grid:10x10"
 
@@ -76,7 +77,9 @@ def _load_file(path: Path, readers: tuple[str, ...]) -> Topology:
     identity = os.path.realpath(path)
     if identity in readers or len(readers) > _MAX_BASES:
         raise FormatError(f"a file cannot be its own base, nor lie more than {_MAX_BASES} bases deep")
-    text, notes = _decode(read_bytes(path), str(path))
+    text, notes = decode(read_bytes(path), str(path))
+    if not text.strip():
+        raise FormatError("the file is empty")
     name = "".join(c if c.isprintable() else "_" for c in path.stem)
     if reader := _foreign_reader(text, path.suffix.lower()):
         topology = reader(text).finish(name)
@@ -85,19 +88,6 @@ def _load_file(path: Path, readers: tuple[str, ...]) -> Topology:
             text, str(path), name, lambda base: _load(base, path.parent, (*readers, identity))
         )
     return replace(topology, notes=(*notes, *topology.notes))
-
-
-def _decode(data: bytes, source: str) -> tuple[str, list[str]]:
-    if data.startswith((b"PK\3\4", b"\x1f\x8b")):
-        raise FormatError("this is an archive or a workbook; unpack it, or save it as CSV")
-    try:
-        return decode_text(data, source), []
-    except UserError:
-        declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w-]+)""", data, re.IGNORECASE)
-    if declared:
-        return decode_text(data, source, declared[1].decode()), []
-    note = f"{source} is not UTF-8 and is read as Windows-1252; if names look wrong, save it as UTF-8"
-    return decode_text(data, source, "cp1252"), [note]
 
 
 def _foreign_reader(text: str, suffix: str) -> Callable[[str], Sketch] | None:

@@ -93,6 +93,13 @@ def test_legacy_code_page_is_read_and_noted(load):
     assert "Windows-1252" in topology.notes[0]
 
 
+@pytest.mark.parametrize(("name", "code_page"), [("北京", "gbk"), ("Москва", "cp1251"), ("東京", "cp932")])
+def test_other_code_pages_pass_in_comments_and_never_garble_a_name(load, name, code_page):
+    assert load(f"routers: [a]  # {name}".encode(code_page)).routers == (Router(name="a"),)
+    with pytest.raises(UserError, match="line 2: this is not UTF-8"):
+        load(f"routers:\n- {name}".encode(code_page))
+
+
 def test_anchors_and_merges(load):
     topology = load(PAIR + "links:\n- &slow {ends: [a, b], bandwidth: 1M, cost: 2}\n- {<<: *slow, cost: 3}")
     assert [(link.bandwidth, link.cost) for link in topology.links] == [(10**6, 2), (10**6, 3)]

@@ -115,7 +115,7 @@ def test_sndlib_units_and_coordinates_off_the_earth(load):
     [
         ("net.txt", "# two links\na b 10Mbit 5ms\nb  010 # last\n"),
         ("net.csv", "a,b,10Mbit,5ms\nb,010\n"),
-        ("net.csv", "sep=;\nMy net;;;\nTo;From;Delay (ms);Capacity [Mbit/s]\nb;a;5;10\n;;;\n010;b;;\n"),
+        ("net.csv", "sep=;\nMy net;;;\nTo;From;Delay (ms);Capacity [Mbit/s]\nb;a;5,0;10\n;;;\n010;b;;\n"),
         ("net.tsv", 'source\ttarget\tbw_mbps\tdelay\tnote\n"a"\tb\t10\t5 ms\tx, y\nb\t010\n'),
     ],
 )
@@ -161,6 +161,8 @@ def test_speeds_in_words(label, megabits):
         ("x.txt", SNDLIB[: SNDLIB.index("  L1")], "line 9: this 'LINKS (' is never closed"),
         ("x.txt", "a b\nc\n", "line 2: expected two routers"),
         ("x.csv", "a,b,10\n", "line 1: 10 bit/s is not between 1kbit and 100Tbit; give a unit"),
+        ("x.csv", "target,cost\nb,1\n", "line 1: the headings must include 'source' and 'target'"),
+        ("x.xml", "\n", "the file is empty"),
         ("x.csv", "PK\3\4", "this is an archive or a workbook"),
         ("x.md", "Some words", "this is not YAML, GraphML, GML or SNDlib"),
     ],
