@@ -16,6 +16,13 @@ from qosd.settings import Settings
 
 FRR_PROGRAMS = Path("/usr/lib/frr")
 _ANSWER_SECONDS = 5
+# Whatever its options, FRR writes to these folders, which the host's own FRR may be using.
+_HIDE_FRR_FOLDERS = """
+for folder in /var/tmp /run/frr /var/lib/frr; do
+    [ ! -d $folder ] || mount -n -t tmpfs tmpfs $folder || exit
+done
+exec "$@"
+"""
 
 TOOL_OPTIONS = {
     "vtysh": '--vty_socket "$QOSLAB_NODE_DIR" --config_dir "$QOSLAB_NODE_DIR"',
@@ -124,17 +131,8 @@ class Frr(RouterDaemon):
         return [_neighbor(each["interfaceName"], each["neighborId"], each["state"]) for each in found]
 
     def _command(self, name: str) -> list[str]:
-        # FRR keeps a folder for each process in /var/tmp/frr, and leaves it there when it is killed.
-        private_tmp = [
-            "unshare",
-            "--mount",
-            "sh",
-            "-c",
-            'mount -n -t tmpfs tmpfs /var/tmp && exec "$@"',
-            "sh",
-        ]
         return [
-            *private_tmp,
+            *("unshare", "--mount", "sh", "-c", _HIDE_FRR_FOLDERS, "sh"),
             str(FRR_PROGRAMS / name),
             *("-f", f"{self.path}/{name}.conf", "-i", f"{self.path}/{name}.pid"),
             *("-z", f"{self.path}/zebra.sock", "--vty_socket", str(self.path)),
