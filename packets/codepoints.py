@@ -1,0 +1,99 @@
+"""Every number with a meaning on the wire. Those marked private are not assigned by IANA."""
+
+from enum import IntEnum
+from typing import Final
+
+IP_PROTOCOL: Final = 89
+VERSION: Final = 3
+ALL_SPF_ROUTERS: Final = 0xFF02 << 112 | 5
+ALL_D_ROUTERS: Final = 0xFF02 << 112 | 6
+
+# RFC 2328 appendix B and 12.1.6
+MAX_AGE: Final = 3600
+LS_INFINITY: Final = 0xFFFFFF
+INITIAL_SEQUENCE: Final = 0x80000001
+MAX_SEQUENCE: Final = 0x7FFFFFFF
+
+
+class PacketType(IntEnum):
+    HELLO = 1
+    DATABASE_DESCRIPTION = 2
+    LINK_STATE_REQUEST = 3
+    LINK_STATE_UPDATE = 4
+    LINK_STATE_ACK = 5
+    # Private, from the son paper.
+    QOS_STATE = 6
+    QOS_STATE_ACK = 7
+
+
+class LsType(IntEnum):
+    ROUTER = 0x2001
+    NETWORK = 0x2002
+    INTER_AREA_PREFIX = 0x2003
+    INTER_AREA_ROUTER = 0x2004
+    AS_EXTERNAL = 0x4005
+    NSSA = 0x2007
+    LINK = 0x0008
+    INTRA_AREA_PREFIX = 0x2009
+    QOS = 0xBFF0
+    """Private: the U-bit, area scope, and the first experimental function code (RFC 5340 A.4.2.1)."""
+
+
+U_BIT: Final = 0x8000
+
+
+class Scope(IntEnum):
+    """The S2 and S1 bits of an LS type."""
+
+    LINK = 0
+    AREA = 1
+    AS = 2
+    RESERVED = 3
+
+
+class QosTlvType(IntEnum):
+    LINK = 1
+    STUB = 2
+    CLASS = 3
+
+
+# Flags are plain integers because enum.IntFlag is slow to combine.
+class Options:
+    """RFC 5340 A.2."""
+
+    V6: Final = 0x000001
+    E: Final = 0x000002
+    N: Final = 0x000008
+    R: Final = 0x000010
+    Q: Final = 0x000800
+    """Private: the router speaks the QoS extensions."""
+
+
+class DescriptionFlags:
+    MASTER: Final = 0x01
+    MORE: Final = 0x02
+    INIT: Final = 0x04
+
+
+class RouterFlags:
+    BORDER: Final = 0x01
+    EXTERNAL: Final = 0x02
+
+
+class RouterLinkType:
+    POINT_TO_POINT: Final = 1
+    TRANSIT: Final = 2
+    VIRTUAL: Final = 4
+
+
+class PrefixOptions:
+    """RFC 5340 A.4.1.1."""
+
+    NO_UNICAST: Final = 0x01
+    LOCAL_ADDRESS: Final = 0x02
+
+
+class ExternalFlags:
+    TAG: Final = 0x01
+    FORWARDING_ADDRESS: Final = 0x02
+    TYPE_2: Final = 0x04

@@ -1,0 +1,96 @@
+"""The QoS LSA: what a router with the Q-bit says about its links, beside its Router-LSA."""
+
+import struct
+from typing import Self
+
+import msgspec
+
+from packets.codepoints import QosTlvType
+from packets.errors import MalformedPacket
+from packets.layout import U16, U32, Address, Bandwidth, BitSet, Delay, Loss, PaddedU8, Record
+
+_TLV = struct.Struct("!HH")
+
+
+class ClassShare(Record, frozen=True):
+    dscp: PaddedU8
+    available: Bandwidth
+    """What the class could have: the free bandwidth, plus what it and the classes below it use."""
+    used: Bandwidth
+
+
+class LinkTlv(Record, frozen=True):
+    """The outgoing direction of one interface."""
+
+    interface_id: U32
+    free: Bandwidth
+    delay: Delay
+    capacity: Bandwidth
+    jitter: Delay
+    loss: Loss
+    price: U16
+    colours: BitSet
+    medium: PaddedU8
+    shares: tuple[ClassShare, ...]
+
+
+class StubTlv(Record, frozen=True):
+    """Says which interface, and so which LinkTlv, a prefix of this router lies behind."""
+
+    interface_id: U32
+    length: PaddedU8
+    address: Address
+
+
+class ClassTlv(Record, frozen=True):
+    """A class that this router routes. Routers whose digests differ do not forward it to each other."""
+
+    dscp: PaddedU8
+    digest: U32
+
+
+class UnknownTlv(msgspec.Struct, frozen=True):
+    type: int
+    value: bytes
+
+    def encode(self) -> bytes:
+        return self.value
+
+
+Tlv = LinkTlv | StubTlv | ClassTlv | UnknownTlv
+
+_KINDS: dict[int, type[LinkTlv | StubTlv | ClassTlv]] = {
+    QosTlvType.LINK: LinkTlv,
+    QosTlvType.STUB: StubTlv,
+    QosTlvType.CLASS: ClassTlv,
+}
+_TYPES: dict[type[Tlv], int] = {kind: code for code, kind in _KINDS.items()}
+
+
+class QosLsa(msgspec.Struct, frozen=True):
+    tlvs: tuple[Tlv, ...]
+
+    @classmethod
+    def decode(cls, body: bytes) -> Self:
+        tlvs: list[Tlv] = []
+        offset = 0
+        while offset < len(body):
+            start = offset + _TLV.size
+            if start > len(body):
+                raise MalformedPacket("a TLV header is cut short")
+            code, length = _TLV.unpack_from(body, offset)
+            value = body[start : start + length]
+            if len(value) < length:
+                raise MalformedPacket(f"TLV {code} claims {length} bytes and {len(value)} are left")
+            tlvs.append(_KINDS[code].decode(value) if code in _KINDS else UnknownTlv(code, value))
+            offset = start + length + -length % 4
+        return cls(tuple(tlvs))
+
+    def encode(self) -> bytes:
+        return b"".join(map(encode_tlv, self.tlvs))
+
+
+def encode_tlv(tlv: Tlv) -> bytes:
+    value = tlv.encode()
+    code = tlv.type if isinstance(tlv, UnknownTlv) else _TYPES[type(tlv)]
+    return _TLV.pack(code, len(value)) + value + bytes(-len(value) % 4)
