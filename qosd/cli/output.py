@@ -1,9 +1,11 @@
 """What `qosd` and `qoslab` share on a terminal: tables, JSON, and errors without tracebacks."""
 
 import argparse
+import io
 import json
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
@@ -30,6 +32,8 @@ def add_command(
 
 
 def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name must print in any locale.
     arguments = parser.parse_args(argv)
     try:
         status: int = arguments.handler(arguments)
@@ -48,6 +52,10 @@ def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> 
 
 def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def format_moment(unix_time: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(unix_time)) + f".{int(unix_time % 1 * 1000):03}"
 
 
 def print_json(value: object) -> None:

@@ -1,0 +1,5 @@
+import sys
+
+from qosd.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,99 @@
+"""The `qosd` command: one router."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from packets.addresses import format_id
+from qosd.cli.output import add_command, note, print_json, run_command
+from qosd.cli.route_query import add_request_options, print_answer, request_from
+from qosd.cli.show import PRINTERS
+from qosd.config import config_warnings, load_config
+from qosd.control.client import ask
+from qosd.errors import UserError
+from qosd.schema import to_plain
+from qosd.settings import DEFAULT_SOCKET
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="qosd",
+        description="An OSPFv3 router that routes by bandwidth and delay.",
+        epilog="example: qosd run r1.toml",
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    summary = "run the router in the foreground; SIGTERM withdraws everything, SIGHUP reloads"
+    run = add_command(commands, "run", _run, summary, "qosd run r1.toml", with_json=False)
+    run.add_argument("config", metavar="CONFIG", type=Path)
+
+    check = add_command(commands, "check", _check, "check a configuration", "qosd check r1.toml")
+    check.add_argument("config", metavar="CONFIG", type=Path)
+
+    example = "qosd show neighbors --socket r1.sock"
+    show = add_command(commands, "show", _show, "show the state of a running router", example)
+    show.add_argument("what", choices=PRINTERS)
+    _add_socket_option(show)
+
+    summary = "ask a running router for a path, or why there is none"
+    example = "qosd route 10.0.0.6 --bandwidth 4Mbit --delay 50ms\nqosd route 2001:db8::6 --class video"
+    route = add_command(commands, "route", _route, summary, example)
+    route.add_argument("destination", metavar="DESTINATION", help="a router ID, an address or a prefix")
+    route.add_argument("--from", dest="source", metavar="ROUTER_ID", help="start at another router")
+    route.add_argument("--class", dest="traffic_class", metavar="NAME", help="route as this class is routed")
+    add_request_options(route)
+    _add_socket_option(route)
+    return run_command(parser, argv)
+
+
+def _add_socket_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--socket",
+        metavar="PATH",
+        default=os.environ.get("QOSD_SOCKET", DEFAULT_SOCKET),
+        help=f"the router's control socket (default: $QOSD_SOCKET, else {DEFAULT_SOCKET})",
+    )
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from qosd.daemon import run_daemon  # Netlink and asyncio would slow every other command.
+
+    run_daemon(arguments.config)
+    return 0
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    settings = load_config(arguments.config)
+    warnings = config_warnings(settings)
+    router_id = format_id(settings.router_id)
+    interfaces, classes = (
+        [each.name for each in settings.interfaces],
+        [each.name for each in settings.classes],
+    )
+    for warning in warnings:
+        note(f"{arguments.config}: {warning}")
+    if arguments.json:
+        print_json(
+            {"router_id": router_id, "interfaces": interfaces, "classes": classes, "warnings": warnings}
+        )
+    else:
+        listed = f"interfaces {', '.join(interfaces)}; classes {', '.join(classes) or 'none'}"
+        print(f"{arguments.config} is valid: router {router_id}; {listed}")
+    return 0
+
+
+def _show(arguments: argparse.Namespace) -> int:
+    answer = ask(arguments.socket, {"command": "show", "what": arguments.what})
+    (print_json if arguments.json else PRINTERS[arguments.what])(answer)
+    return 0
+
+
+def _route(arguments: argparse.Namespace) -> int:
+    query = {key: getattr(arguments, key) for key in ("destination", "source", "traffic_class", "algorithm")}
+    request = to_plain(request_from(arguments))
+    if arguments.traffic_class and (request or arguments.algorithm != "wsp"):
+        raise UserError("--class brings its own algorithm and constraints; give either it or them")
+    return print_answer(
+        ask(arguments.socket, {"command": "route", "request": request, **query}), arguments.json
+    )

@@ -1,0 +1,140 @@
+"""The tables of `qosd show`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from qosd.cli.output import format_moment, print_table
+from qosd.units import format_fraction, format_rate, format_time
+
+Json = dict[str, Any]
+
+_FIGURES: dict[str, Callable[[float], str]] = {
+    "free": format_rate,
+    "delay": format_time,
+    "jitter": format_time,
+    "loss": format_fraction,
+}
+
+
+def _columns(key: str, *names: str, **formats: Callable[[Any], object]) -> Callable[[Json], None]:
+    """A printer for the list at `key`, with a column for each of `names`."""
+
+    def cell(row: Json, name: str) -> object:
+        return formats[name](row[name]) if name in formats and row[name] is not None else row[name]
+
+    def printer(answer: Json) -> None:
+        headings = [name.upper().replace("_", " ") for name in names]
+        print_table(headings, ([cell(row, name) for name in names] for row in answer[key]))
+
+    return printer
+
+
+def _pairs(values: Json) -> None:
+    print_table(("NAME", "VALUE"), values.items())
+
+
+def _routes(answer: Json) -> None:
+    print_table(("PREFIX", "TRAFFIC", "TYPE", "COST", "NEXT HOPS"), _route_rows(answer["routes"]))
+
+
+def _route_rows(routes: list[Json]) -> Iterator[tuple[object, ...]]:
+    for route in routes:
+        cost = f"{route['type_2_cost']}/{route['cost']}" if route["type_2_cost"] else route["cost"]
+        yield route["prefix"], "best effort", route["type"], cost, _next_hops(route["next_hops"])
+        for name, each in route["classes"].items():
+            if each["fallback"]:
+                yield " ", name, "fallback", None, "as best effort"
+            else:
+                yield " ", name, "class", None, _next_hops(each["next_hops"])
+
+
+def _next_hops(next_hops: list[Json]) -> str:
+    weighted = any(hop["weight"] > 1 for hop in next_hops)
+    return ", ".join(
+        f"{hop['address'] or 'on link'} {hop['interface']}" + (f" x{hop['weight']}" if weighted else "")
+        for hop in next_hops
+    )
+
+
+def _figures(values: Json) -> list[str | None]:
+    return [None if values[name] is None else write(values[name]) for name, write in _FIGURES.items()]
+
+
+def _qos(answer: Json) -> None:
+    figures = [name.upper() for name in _FIGURES]
+    links = answer["links"]
+    print_table(
+        ("LINK", "CAPACITY", "LOAD", *figures, "ADVERTISED FREE"),
+        (
+            (
+                each["interface"],
+                format_rate(each["capacity"]),
+                format_rate(each["load"]),
+                *_figures(each),
+                each["advertised"] and format_rate(each["advertised"]["free"]),
+            )
+            for each in links
+        ),
+    )
+    print()
+    print_table(
+        ("NEIGHBOUR", "LINK", "DIRECTION", *figures),
+        (
+            (each["router_id"], each["interface"], direction, *_figures(each[direction]))
+            for each in answer["neighbors"]
+            for direction in ("out", "in")
+        ),
+    )
+    if answer["classes"]:
+        print()
+        names = "name", "dscp", "algorithm", "bandwidth", "routes", "fallbacks"
+        _columns("classes", *names, bandwidth=format_rate, fallbacks=len)(answer)
+        print()
+        print_table(
+            ("CLASS", "LINK", "USED", "AVAILABLE"),
+            (
+                (name, link["interface"], format_rate(share["used"]), format_rate(share["available"]))
+                for link in links
+                for name, share in link["classes"].items()
+            ),
+        )
+    cost = answer["advertising"]
+    triggers = ", ".join(f"{count} for {name}" for name, count in cost["triggers"].items())
+    print(
+        f"\nPolicy {cost['policy']}: {cost['updates']} updates ({triggers}) of {cost['bytes']} bytes in all."
+    )
+    print(f"The hold timer of {format_time(cost['hold'])} put off {cost['held_back']}.")
+
+
+def _first_hops(next_hops: list[Json]) -> str:
+    return ", ".join(f"{hop['router'] or 'on link'} {hop['interface']}" for hop in next_hops)
+
+
+PRINTERS: dict[str, Callable[[Json], None]] = {
+    "summary": _pairs,
+    "neighbors": _columns(
+        "neighbors",
+        *("router_id", "interface", "state", "role", "address", "qos", "dead_in", "problem"),
+        qos=lambda speaks: "yes" if speaks else "no",
+        dead_in="{:.1f} s".format,
+    ),
+    "interfaces": _columns(
+        "interfaces",
+        *("name", "state", "cost", "hello", "dead", "dr", "backup", "neighbors", "prefixes", "problem"),
+        prefixes=", ".join,
+    ),
+    "database": _columns(
+        "lsas",
+        *("scope", "interface", "type", "name", "id", "router", "sequence", "checksum", "age", "length"),
+        type="{:#06x}".format,
+        sequence="{:#010x}".format,
+        checksum="{:#06x}".format,
+    ),
+    "routes": _routes,
+    "qos": _qos,
+    "table": _columns(
+        "table", "destination", "hops", "bandwidth", "next_hops", bandwidth=format_rate, next_hops=_first_hops
+    ),
+    "counters": lambda answer: _pairs(answer["counters"]),
+    "events": _columns("events", "time", "level", "message", time=format_moment),
+}

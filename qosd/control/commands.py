@@ -1,0 +1,42 @@
+"""The requests that a router answers. No I/O: any driver can put them to it."""
+
+from typing import Any
+
+from qosd.control import ospf_views, qos_views
+from qosd.control.live_route import RouteQuery, find_route
+from qosd.errors import UserError
+from qosd.router import Router
+from qosd.schema import SchemaError, Section, convert, suggest
+
+_VIEWS = {
+    "summary": ospf_views.summary,
+    "neighbors": ospf_views.neighbors,
+    "interfaces": ospf_views.interfaces,
+    "database": ospf_views.database,
+    "routes": ospf_views.routes,
+    "counters": ospf_views.counters,
+    "events": ospf_views.events,
+    "qos": qos_views.qos,
+    "table": qos_views.table,
+}
+
+
+class Show(Section, frozen=True, kw_only=True):
+    what: str
+
+
+def execute(router: Router, now: float, request: Any) -> dict[str, Any]:
+    router.clock.now = now
+    try:
+        match request:
+            case {"command": "show", **arguments}:
+                what = convert(arguments, Show).what
+                if what not in _VIEWS:
+                    raise UserError(f"cannot show {what!r}; {suggest(what, list(_VIEWS))}")
+                return _VIEWS[what](router)
+            case {"command": "route", **arguments}:
+                return find_route(router, convert(arguments, RouteQuery))
+            case _:
+                raise UserError("a request needs a command: show or route")
+    except SchemaError as error:
+        raise UserError(": ".join([*map(str, error.place), error.cause])) from None

@@ -1,0 +1,71 @@
+"""Answers a route query from the router's own database."""
+
+from typing import Any
+
+from packets.addresses import Prefix
+from qosd.errors import UserError
+from qosd.ospf.routing import longest_match
+from qosd.ospf.topology import Topology
+from qosd.paths.explain import explain
+from qosd.paths.request import Request
+from qosd.qos.link_state import as_advertised
+from qosd.router import Router
+from qosd.schema import DottedId, Section, suggest
+from qosd.settings import TrafficClass
+
+
+class RouteQuery(Section, frozen=True, kw_only=True):
+    destination: str
+    source: str | None = None
+    traffic_class: str | None = None
+    algorithm: str = "wsp"
+    request: Request = Request()
+
+
+def find_route(router: Router, query: RouteQuery) -> dict[str, Any]:
+    link_state = router.link_state()
+    topology = link_state.topology
+    source = topology.source if query.source is None else _router_vertex(topology, query.source)
+    target = _destination_vertex(topology, query.destination)
+    traffic_class = None if query.traffic_class is None else _class_named(router, query.traffic_class)
+    algorithm = traffic_class.algorithm if traffic_class else query.algorithm
+    graph = link_state.graph(traffic_class)
+    answer = explain(graph, source, target, algorithm, as_advertised(traffic_class or query.request))
+    outsiders = link_state.outsiders(traffic_class)
+    if outsiders and not answer["paths"]:
+        answer["not_crossed"] = [graph.names[vertex] for vertex in outsiders]
+        why = "do not define this class as this router does" if traffic_class else "advertise no QoS figures"
+        answer["reason"] += (
+            f" These routers {why}, so no path crosses them: {', '.join(answer['not_crossed'])}."
+        )
+    return answer
+
+
+def _class_named(router: Router, name: str) -> TrafficClass:
+    classes = {each.name: each for each in router.settings.classes}
+    if name not in classes:
+        raise UserError(
+            f"there is no class {name!r}; " + (suggest(name, list(classes)) if classes else "none is set")
+        )
+    return classes[name]
+
+
+def _router_vertex(topology: Topology, text: str) -> int:
+    try:
+        return topology.routers[DottedId.parse(text)]
+    except ValueError as error:
+        raise UserError(str(error)) from None
+    except KeyError:
+        raise UserError(f"the area has no router {text}") from None
+
+
+def _destination_vertex(topology: Topology, text: str) -> int:
+    if ":" not in text:
+        return _router_vertex(topology, text)
+    try:
+        prefix = longest_match(topology.prefixes, Prefix.parse(text))
+    except ValueError:
+        raise UserError(f"{text!r} is not an IPv6 address or prefix") from None
+    if prefix is None:
+        raise UserError(f"no prefix in the area covers {text}")
+    return topology.prefixes[prefix]

@@ -1,0 +1,102 @@
+"""What `qosd show` tells about QoS, as values ready for JSON."""
+
+from packets.addresses import format_id
+from packets.qos_lsa import LinkTlv
+from qosd.control.ospf_views import Json, interface_names
+from qosd.ospf.interface import Interface
+from qosd.paths.graph import UNLIMITED, Kind
+from qosd.paths.widest_table import WidestTable
+from qosd.qos.probing import ProbeSession
+from qosd.router import Router
+
+_UPDATES = "qos.updates."
+
+
+def qos(router: Router) -> Json:
+    counters, settings = router.journal.counters, router.settings.qos
+    triggers = {name.removeprefix(_UPDATES): n for name, n in counters.items() if name.startswith(_UPDATES)}
+    return {
+        "links": [_link(router, interface) for interface in router.monitor.links()],
+        "neighbors": [_neighbor(router, session) for session in router.monitor.sessions.values()],
+        "classes": [
+            {
+                "name": name,
+                "dscp": each.traffic_class.dscp,
+                "algorithm": each.traffic_class.algorithm,
+                "bandwidth": int(each.traffic_class.bandwidth),
+                "routes": len(each.routes),
+                "fallbacks": [str(prefix) for prefix in sorted(each.fallbacks)],
+            }
+            for name, each in router.classes.items()
+        ],
+        "advertising": {
+            "policy": settings.policy,
+            "hold": float(settings.hold),
+            "updates": sum(triggers.values()),
+            "triggers": triggers,
+            "held_back": counters["qos.updates_held_back"],
+            "bytes": counters["qos.update_bytes"],
+            "class_computations": counters["qos.class_computations"],
+            "class_route_changes": counters["qos.class_route_changes"],
+        },
+    }
+
+
+def table(router: Router) -> Json:
+    """The table of qosr 5.3, over the advertised free bandwidth."""
+    graph, names = router.link_state().graph(), interface_names(router)
+    widest = WidestTable(graph, router.ospf.table.topology.source)
+    return {
+        "table": [
+            {
+                "destination": graph.names[vertex],
+                "hops": hops,
+                "bandwidth": None if bandwidth == UNLIMITED else bandwidth,
+                "next_hops": [
+                    {
+                        "interface": names.get(hop.link.port),
+                        "router": None if hop.router is None else graph.names[hop.router],
+                    }
+                    for hop in first_hops
+                ],
+            }
+            for vertex, kind in enumerate(graph.kinds)
+            if kind is not Kind.NETWORK
+            for hops, bandwidth, first_hops in widest.rows(vertex)
+            if hops
+        ]
+    }
+
+
+def _link(router: Router, interface: Interface) -> Json:
+    figures, advertised = router.monitor.figures(interface), router.advertiser.advertised.get(interface.id)
+    return {
+        "interface": interface.name,
+        "capacity": int(figures.capacity),
+        "load": router.monitor.meter(interface).load,
+        **_figures(figures),
+        "classes": {
+            each.name: {"used": share.used, "available": int(share.available)}
+            for each, share in zip(router.settings.classes, figures.shares, strict=True)
+        },
+        "advertised": _figures(advertised) if advertised else None,
+    }
+
+
+def _figures(link: LinkTlv) -> Json:
+    return {"free": int(link.free), "delay": float(link.delay), "jitter": link.jitter, "loss": link.loss}
+
+
+def _neighbor(router: Router, session: ProbeSession) -> Json:
+    neighbor, timing, incoming = session.neighbor, session.timing, session.incoming.loss
+    # Both are halves of a round trip, so the two directions share them.
+    times = {"delay": timing.delay, "jitter": None if timing.delay is None else timing.jitter}
+    free_out = int(router.monitor.figures(neighbor.interface).free)
+    return {
+        "router_id": format_id(neighbor.router_id),
+        "interface": neighbor.interface.name,
+        "out": {"free": free_out, **times, "loss": session.loss_out},
+        "in": {"free": session.free_in, **times, "loss": incoming.rate if incoming.samples else None},
+        "samples": incoming.samples,
+        "probe_gap": session.gap,
+    }

@@ -1,0 +1,191 @@
+"""Drives the router with asyncio: real packets, real time, the real kernel."""
+
+import asyncio
+import contextlib
+import errno
+import math
+import os
+import signal
+import sys
+import time
+import traceback
+from pathlib import Path
+from typing import Any
+
+from packets.addresses import format_id
+from qosd.cli.output import format_moment
+from qosd.config import config_warnings, load_config
+from qosd.control.commands import execute
+from qosd.control.server import control_server
+from qosd.errors import UserError
+from qosd.linux.kernel import Kernel
+from qosd.linux.namespace import claim_namespace, forwarding_enabled
+from qosd.linux.raw_socket import RawSocket
+from qosd.ports import LinkStatus
+from qosd.qos.load import SAMPLE_INTERVAL
+from qosd.router import Router
+from qosd.settings import Settings
+
+_STEPS_PER_TURN = 64  # Packets or timers handled before the others get their turn.
+_LATE = 0.25
+# What sending on a link that has just failed gives; netlink is about to say so properly.
+_LINK_GONE = (errno.ENETDOWN, errno.ENETUNREACH, errno.ENODEV, errno.ENXIO, errno.EINVAL, errno.ENOBUFS)
+
+
+def run_daemon(path: Path) -> None:
+    settings = load_config(path)
+    with contextlib.closing(RawSocket()) as raw_socket, claim_namespace():
+        asyncio.run(_serve(path, settings, raw_socket))
+
+
+async def _serve(path: Path, settings: Settings, raw_socket: RawSocket) -> None:
+    await Daemon(path, settings, raw_socket).run()
+
+
+class Daemon:
+    def __init__(self, path: Path, settings: Settings, raw_socket: RawSocket) -> None:
+        self._path = path
+        self._socket = raw_socket
+        self._loop = asyncio.get_running_loop()
+        now = time.monotonic()
+        self._router = Router(settings, now, seed=int.from_bytes(os.urandom(8)), epoch=time.time() - now)
+        self._journal = self._router.journal
+        self._kernel = Kernel(settings, self._journal, self._links_changed)
+        self._wakeup: asyncio.TimerHandle | None = None
+        self._stopped = False
+
+    async def run(self) -> None:
+        loop = self._loop
+        loop.set_exception_handler(self._report_bug)
+        loop.add_signal_handler(signal.SIGTERM, self._stop)
+        loop.add_signal_handler(signal.SIGINT, self._stop)
+        loop.add_signal_handler(signal.SIGHUP, self._reload)
+        async with control_server(self._router.settings.control_socket, self._execute):
+            self._announce("started")
+            loop.add_reader(self._socket, self._read_packets)
+            self._sample_traffic()
+            try:
+                await self._kernel.run()
+            finally:
+                self._stop()
+        self._journal.record("stopped; routes and rules withdrawn")
+        self._log_events()
+
+    def _read_packets(self) -> None:
+        for _ in range(_STEPS_PER_TURN):
+            incoming = self._socket.receive()
+            if incoming is None:
+                break
+            self._router.receive(time.monotonic(), incoming)
+            self._send_packets()
+        self._follow_router()
+
+    def _run_timers(self) -> None:
+        if self._wakeup:
+            self._wakeup.cancel()
+        self._wakeup = None
+        # After a stall, the Hellos that wait in the socket must be heard before a dead timer fires.
+        if time.monotonic() - self._router.next_deadline() > _LATE:
+            self._journal.counters["daemon.late_timers"] += 1
+            self._read_packets()
+        for _ in range(_STEPS_PER_TURN):
+            now = time.monotonic()
+            if self._router.next_deadline() > now:
+                break
+            self._router.handle_timer(now)
+            self._send_packets()
+        self._follow_router()
+
+    def _links_changed(self, links: dict[str, LinkStatus]) -> None:
+        if self._stopped:
+            return
+        self._router.set_links(time.monotonic(), links)
+        speaking = {each.id for each in self._router.ospf.interfaces.values() if each.speaks}
+        for error in self._socket.listen_on(speaking):
+            self._journal.complain("daemon.join_errors", "multicast", f"cannot join the OSPF groups: {error}")
+        self._run_timers()
+
+    def _sample_traffic(self) -> None:
+        if self._stopped:
+            return
+        self._loop.call_later(SAMPLE_INTERVAL, self._sample_traffic)
+        if self._router.settings.qos.measure:
+            self._router.count_traffic(time.monotonic(), self._kernel.read_traffic())
+        self._follow_router()
+
+    def _execute(self, request: Any) -> dict[str, Any]:
+        answer = execute(self._router, time.monotonic(), request)
+        if "settled" in answer:
+            answer["settled"] &= self._kernel.in_line
+        return answer
+
+    def _reload(self) -> None:
+        if self._stopped:
+            return
+        try:
+            settings = load_config(self._path)
+            if settings.control_socket != self._router.settings.control_socket:
+                raise UserError("control_socket cannot change while the router runs")
+            self._router.reconfigure(time.monotonic(), settings)
+        except UserError as error:
+            self._journal.record(f"not reloaded, the old settings stay: {error}", "warning")
+        else:
+            self._kernel.configure(settings)
+            self._announce("reloaded")
+        self._follow_router()
+
+    def _stop(self) -> None:
+        if not self._stopped:
+            self._stopped = True
+            self._loop.remove_reader(self._socket)
+            if self._wakeup:
+                self._wakeup.cancel()
+            self._router.shut_down(time.monotonic())
+            self._send_packets()
+            self._kernel.close()
+
+    def _announce(self, what: str) -> None:
+        settings = self._router.settings
+        self._journal.record(f"router {format_id(settings.router_id)} {what} with {self._path}")
+        for warning in config_warnings(settings):
+            self._journal.record(warning, "warning")
+        if not forwarding_enabled():
+            self._journal.record("IPv6 forwarding is off: sysctl net.ipv6.conf.all.forwarding=1", "warning")
+
+    def _follow_router(self) -> None:
+        """Carries out all that the router has asked for since the last call."""
+        self._send_packets()
+        self._kernel.forward(self._router.forwarding)
+        self._log_events()
+        deadline = self._router.next_deadline()
+        if not self._stopped and deadline < (self._wakeup.when() if self._wakeup else math.inf):
+            if self._wakeup:
+                self._wakeup.cancel()
+            self._wakeup = self._loop.call_at(deadline, self._run_timers)
+
+    def _send_packets(self) -> None:
+        for packet in self._router.take_packets():
+            try:
+                self._socket.send(packet)
+            except OSError as error:
+                if error.errno in _LINK_GONE:
+                    self._journal.counters["daemon.unsent_packets"] += 1
+                else:
+                    self._journal.complain(
+                        "daemon.unsent_packets", "socket", f"cannot send: {error.strerror}"
+                    )
+
+    def _log_events(self) -> None:
+        if events := self._router.take_events():
+            epoch = time.time() - time.monotonic()
+            lines = [
+                f"{format_moment(epoch + when)} {level:7} {message}\n" for when, level, message in events
+            ]
+            with contextlib.suppress(OSError):  # A log that nobody reads must not stop the routing.
+                sys.stderr.write("".join(lines))
+
+    def _report_bug(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        error = context.get("exception")
+        details = "".join(traceback.format_exception(error)) if error else context["message"]
+        self._journal.complain("daemon.internal_errors", "internal error", details)
+        self._follow_router()

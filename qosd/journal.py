@@ -1,0 +1,44 @@
+"""What the router counts, and the events that it reports with their time and reason."""
+
+import math
+from collections import Counter, deque
+from typing import Literal, NamedTuple
+
+from qosd.timers import Clock
+
+_KEPT_EVENTS = 500
+_REPEAT_AFTER = 10.0
+
+Level = Literal["info", "warning"]
+
+
+class Event(NamedTuple):
+    time: float
+    level: Level
+    message: str
+
+
+class Journal:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.counters: Counter[str] = Counter()
+        self.recent: deque[Event] = deque(maxlen=_KEPT_EVENTS)
+        self._unreported: deque[Event] = deque(maxlen=_KEPT_EVENTS)
+        self._quiet_until: dict[tuple[str, str], float] = {}
+
+    def record(self, message: str, level: Level = "info") -> None:
+        event = Event(self._clock.now, level, message)
+        self.recent.append(event)
+        self._unreported.append(event)
+
+    def complain(self, counter: str, place: str, message: str) -> None:
+        """Counts a fault, and reports it now and then: a neighbour must not be able to fill the log."""
+        self.counters[counter] += 1
+        if self._clock.now >= self._quiet_until.get((counter, place), -math.inf):
+            self._quiet_until[counter, place] = self._clock.now + _REPEAT_AFTER
+            self.record(f"{place}: {message}", "warning")
+
+    def take_events(self) -> list[Event]:
+        events = list(self._unreported)
+        self._unreported.clear()
+        return events

@@ -1,0 +1,24 @@
+"""What a router needs from its network namespace."""
+
+import errno
+import socket
+from pathlib import Path
+
+from qosd.errors import UserError
+
+
+def claim_namespace() -> socket.socket:
+    """A second daemon would sweep away the first one's routes. The claim lasts while the socket is open."""
+    claim = socket.socket(socket.AF_UNIX)
+    try:
+        claim.bind("\0qosd")  # Abstract names belong to a network namespace, and die with their process.
+    except OSError as error:
+        claim.close()
+        if error.errno == errno.EADDRINUSE:
+            raise UserError("another qosd is running in this network namespace") from None
+        raise
+    return claim
+
+
+def forwarding_enabled() -> bool:
+    return Path("/proc/sys/net/ipv6/conf/all/forwarding").read_text().strip() != "0"

@@ -1,0 +1,96 @@
+"""One raw IPv6 socket that carries OSPF on every interface (RFC 5340 A.1)."""
+
+import contextlib
+import socket
+import struct
+import time
+
+from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, IP_PROTOCOL
+from qosd.errors import UserError
+from qosd.ports import Incoming, Outgoing
+from qosd.settings import CONTROL_DSCP
+
+# Linux values that Python's socket module does not name.
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
+_PRIORITY_INTERACTIVE = 6
+
+_BUFFER_SIZE = 4 << 20
+_ADDRESS_AND_INDEX = struct.Struct("=16sI")  # in6_pktinfo and ipv6_mreq alike
+_TIMESPEC = struct.Struct("ll")
+_ANCILLARY_SIZE = socket.CMSG_SPACE(_ADDRESS_AND_INDEX.size) + socket.CMSG_SPACE(_TIMESPEC.size)
+
+
+class RawSocket:
+    def __init__(self) -> None:
+        try:
+            self._socket = socket.socket(socket.AF_INET6, socket.SOCK_RAW, IP_PROTOCOL)
+        except PermissionError:
+            raise UserError(
+                "OSPF needs a raw socket: run as root, or with CAP_NET_RAW and CAP_NET_ADMIN"
+            ) from None
+        self._joined: set[int] = set()
+        self._socket.setblocking(False)
+        for option, value in (
+            (socket.IPV6_RECVPKTINFO, 1),
+            (socket.IPV6_MULTICAST_LOOP, 0),
+            (socket.IPV6_MULTICAST_HOPS, 1),
+            (socket.IPV6_UNICAST_HOPS, 1),
+            (socket.IPV6_TCLASS, CONTROL_DSCP << 2),
+        ):
+            self._socket.setsockopt(socket.IPPROTO_IPV6, option, value)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _PRIORITY_INTERACTIVE)
+        self._socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        for forced, capped in ((_SO_SNDBUFFORCE, socket.SO_SNDBUF), (_SO_RCVBUFFORCE, socket.SO_RCVBUF)):
+            try:
+                self._socket.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_SIZE)
+            except PermissionError:  # In a user namespace.
+                self._socket.setsockopt(socket.SOL_SOCKET, capped, _BUFFER_SIZE)
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def listen_on(self, interfaces: set[int]) -> list[OSError]:
+        """Joins both OSPF groups on these interfaces alone. Returns what went wrong."""
+        for index in self._joined - interfaces:
+            with contextlib.suppress(OSError):
+                self._set_membership(socket.IPV6_LEAVE_GROUP, index)
+        self._joined &= interfaces
+        errors = []
+        for index in interfaces - self._joined:
+            try:
+                self._set_membership(socket.IPV6_JOIN_GROUP, index)
+                self._joined.add(index)
+            except OSError as error:
+                errors.append(error)
+        return errors
+
+    def receive(self) -> Incoming | None:
+        """The next packet, timed by when the kernel had it; None when none waits."""
+        try:
+            data, ancillary, _, sender = self._socket.recvmsg(0xFFFF, _ANCILLARY_SIZE)
+        except BlockingIOError:
+            return None
+        arrived_at = time.monotonic()
+        destination, index = b"", 0
+        for level, _, value in ancillary:
+            if level == socket.SOL_SOCKET:
+                seconds, nanoseconds = _TIMESPEC.unpack(value)
+                arrived_at -= max(time.time() - seconds - nanoseconds / 1e9, 0.0)
+            else:
+                destination, index = _ADDRESS_AND_INDEX.unpack(value)
+        source = socket.inet_pton(socket.AF_INET6, sender[0].partition("%")[0])
+        return Incoming(index, int.from_bytes(source), int.from_bytes(destination), data, arrived_at)
+
+    def send(self, packet: Outgoing) -> None:
+        origin = _ADDRESS_AND_INDEX.pack(packet.source.to_bytes(16), packet.interface)
+        destination = socket.inet_ntop(socket.AF_INET6, packet.destination.to_bytes(16))
+        ancillary = [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, origin)]
+        self._socket.sendmsg([packet.data], ancillary, 0, (destination, 0, 0, packet.interface))
+
+    def _set_membership(self, change: int, index: int) -> None:
+        for group in (ALL_SPF_ROUTERS, ALL_D_ROUTERS):
+            request = _ADDRESS_AND_INDEX.pack(group.to_bytes(16), index)
+            self._socket.setsockopt(socket.IPPROTO_IPV6, change, request)

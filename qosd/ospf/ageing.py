@@ -1,0 +1,59 @@
+"""Flushing LSAs that reach MaxAge, and removing them once that is safe (RFC 2328 14)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from qosd.ospf.database import Entry
+from qosd.ospf.flooding import flush
+from qosd.timers import Timer
+
+if TYPE_CHECKING:
+    from qosd.ospf.instance import Ospf
+
+_SWEEP_INTERVAL = 1.0
+
+
+class Ageing:
+    """Ages are worked out when asked for; nothing here runs until an LSA is due."""
+
+    def __init__(self, ospf: Ospf) -> None:
+        self._ospf = ospf
+        self._flushed: list[Entry] = []
+        self._expiry_timer = Timer(ospf.clock, self._expire)
+        self._removal_timer = Timer(ospf.clock, self._remove)
+
+    def watch(self, entry: Entry) -> None:
+        if entry.flushed:
+            self._flushed.append(entry)
+            self._removal_timer.fire_within(_SWEEP_INTERVAL)
+        else:
+            self._expiry_timer.fire_within(max(entry.expires_at - self._ospf.clock.now, _SWEEP_INTERVAL))
+
+    def _expire(self) -> None:
+        ospf = self._ospf
+        for entry in [entry for database in ospf.databases() for entry in database if not entry.flushed]:
+            if entry.expires_at <= ospf.clock.now:
+                flush(ospf, entry)
+            else:
+                self.watch(entry)
+
+    def _remove(self) -> None:
+        ospf = self._ospf
+        exchanging = ospf.exchanging()
+        flushed, self._flushed = self._flushed, []
+        for entry in flushed:
+            if entry.database.get(entry.key) is not entry:
+                continue
+            if exchanging or self._unacknowledged(entry):
+                self.watch(entry)
+            else:
+                entry.database.remove(entry.key)
+                ospf.originator.removed(entry)
+
+    def _unacknowledged(self, entry: Entry) -> bool:
+        return any(
+            entry.key in neighbor.retransmissions
+            for interface in self._ospf.interfaces_of(entry.database)
+            for neighbor in interface.neighbors.values()
+        )

@@ -1,0 +1,98 @@
+"""The link state database of one flooding scope: a link, the area, or the AS (RFC 5340 4.4.2)."""
+
+import math
+from collections.abc import Iterator
+from typing import TypeVar
+
+from packets.codepoints import MAX_AGE, U_BIT, Scope
+from packets.lsa import Lsa, LsaHeader, LsaKey
+from packets.lsa_bodies import LsaBody, is_known
+
+_MAX_AGE_DIFF = 900
+_TRANSMIT_DELAY = 1
+_DO_NOT_AGE = 0x8000
+_SIGN = 0x80000000
+
+Body = TypeVar("Body")
+
+
+class Entry:
+    """One instance of an LSA, as installed."""
+
+    __slots__ = ("answered_at", "contents", "database", "flooded_in", "installed_at", "key", "lsa")
+
+    def __init__(
+        self, database: "Database", lsa: Lsa, contents: LsaBody | None, now: float, *, flooded_in: bool
+    ) -> None:
+        self.database = database
+        self.lsa = lsa
+        self.key = lsa.header.key
+        self.contents = contents
+        """None when the type is unknown or the LSA is being flushed."""
+        self.installed_at = now
+        self.flooded_in = flooded_in
+        self.answered_at = -math.inf
+        """When it was last sent back to a neighbour that held an older instance."""
+
+    @property
+    def flushed(self) -> bool:
+        return age_of(self.lsa.header) == MAX_AGE
+
+    @property
+    def expires_at(self) -> float:
+        return self.installed_at + MAX_AGE - age_of(self.lsa.header)
+
+    def header(self, now: float, extra_age: int = 0) -> LsaHeader:
+        age = age_of(self.lsa.header) + int(now - self.installed_at) + extra_age
+        return self.lsa.header.aged(min(age, MAX_AGE))
+
+    def for_sending(self, now: float) -> Lsa:
+        """RFC 2328 13.3 (5)."""
+        return Lsa(self.header(now, _TRANSMIT_DELAY), self.lsa.body)
+
+
+class Database:
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+        self._by_type: dict[int, dict[LsaKey, Entry]] = {}
+
+    def __iter__(self) -> Iterator[Entry]:
+        for entries in self._by_type.values():
+            yield from entries.values()
+
+    def get(self, key: LsaKey) -> Entry | None:
+        entries = self._by_type.get(key[0])
+        return entries.get(key) if entries else None
+
+    def put(self, entry: Entry) -> None:
+        self._by_type.setdefault(entry.key[0], {})[entry.key] = entry
+
+    def remove(self, key: LsaKey) -> None:
+        del self._by_type[key[0]][key]
+
+    def live(self, ls_type: int, kind: type[Body]) -> list[tuple[LsaKey, Body]]:
+        """The contents of that type's LSAs, in an order that is the same on every router."""
+        entries = self._by_type.get(ls_type, {})
+        return [(key, body) for key in sorted(entries) if isinstance(body := entries[key].contents, kind)]
+
+
+def scope_of(ls_type: int) -> Scope:
+    """RFC 5340 4.5.1 (3) and 4.5.2: an unknown type without the U-bit stays on its link."""
+    scope = Scope(ls_type >> 13 & 3)
+    return scope if scope is Scope.RESERVED or ls_type & U_BIT or is_known(ls_type) else Scope.LINK
+
+
+def age_of(header: LsaHeader) -> int:
+    return min(header.age & ~_DO_NOT_AGE, MAX_AGE)
+
+
+def compare(first: LsaHeader, second: LsaHeader) -> int:
+    """RFC 2328 13.1: positive when `first` is the more recent instance, 0 when they are the same."""
+    if first.sequence != second.sequence:
+        return (first.sequence ^ _SIGN) - (second.sequence ^ _SIGN)
+    if first.checksum != second.checksum:
+        return first.checksum - second.checksum
+    first_age, second_age = age_of(first), age_of(second)
+    if MAX_AGE in (first_age, second_age):
+        return first_age - second_age
+    return second_age - first_age if abs(first_age - second_age) > _MAX_AGE_DIFF else 0

@@ -1,0 +1,176 @@
+"""The flooding procedure and its acknowledgements (RFC 2328 13, RFC 5340 4.5)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from packets.addresses import format_id
+from packets.codepoints import MAX_AGE, MAX_SEQUENCE, U_BIT
+from packets.errors import MalformedPacket
+from packets.lsa import Lsa, LsaHeader, LsaKey
+from packets.lsa_bodies import decode_body
+from packets.messages import LinkStateAck, LinkStateUpdate
+from qosd.ospf.batches import acks, updates
+from qosd.ospf.database import Database, Entry, age_of, compare
+from qosd.ospf.states import InterfaceState, NeighborEvent, NeighborState
+from qosd.timers import Timer
+
+if TYPE_CHECKING:
+    from qosd.ospf.instance import Ospf
+    from qosd.ospf.interface import Interface
+    from qosd.ospf.neighbor import Neighbor
+
+_ACK_DELAY = 0.1
+_ANSWER_INTERVAL = 1.0  # MinLSArrival in step (8)
+
+
+class FloodQueue:
+    """What waits to be multicast on an interface, so that it leaves in few packets."""
+
+    def __init__(self, interface: Interface) -> None:
+        self._interface = interface
+        self._entries: dict[LsaKey, Entry] = {}
+        self._acks: list[LsaHeader] = []
+        self._update_timer = Timer(interface.ospf.clock, self.send_updates)
+        self._ack_timer = Timer(interface.ospf.clock, self._send_acks)
+
+    def add(self, entry: Entry) -> None:
+        self._entries[entry.key] = entry
+        self._update_timer.fire_within(0)
+
+    def acknowledge(self, header: LsaHeader) -> None:
+        self._acks.append(header)
+        self._ack_timer.fire_within(min(_ACK_DELAY, self._interface.settings.retransmit / 4))
+
+    def clear(self) -> None:
+        self._entries.clear()
+        self._acks.clear()
+
+    def send_updates(self) -> None:
+        interface = self._interface
+        for update in updates(self._entries.values(), interface.room, interface.ospf.clock.now):
+            interface.send(update, interface.flooding_address)
+        self._entries.clear()
+
+    def _send_acks(self) -> None:
+        for ack in acks(self._acks, self._interface.room):
+            self._interface.send(ack, self._interface.flooding_address)
+        self._acks.clear()
+
+
+def receive_update(neighbor: Neighbor, update: LinkStateUpdate) -> None:
+    """RFC 2328 13; the numbers are its steps."""
+    if neighbor.state < NeighborState.EXCHANGE:
+        return
+    interface, ospf, now = neighbor.interface, neighbor.ospf, neighbor.ospf.clock.now
+    direct_acks: list[LsaHeader] = []
+    answers: list[Entry] = []
+    for lsa in update.lsas:
+        header = lsa.header
+        if not lsa.checksum_ok:  # (1)
+            _refuse(neighbor, header, "dropped.lsa_checksum", "has a wrong checksum")
+            continue
+        database = interface.database_for(header.type)
+        if database is None:  # RFC 5340 4.5.1 (3)
+            _refuse(neighbor, header, "dropped.lsa_scope", "has the reserved flooding scope")
+            continue
+        held = database.get(header.key)
+        order = compare(header, held.header(now)) if held else 1
+        if held is None and age_of(header) == MAX_AGE and not ospf.exchanging():  # (4)
+            direct_acks.append(header)
+        elif held is None or order > 0:  # (5)
+            if not (held and held.flooded_in and now - held.installed_at < ospf.min_ls_arrival):  # (5a)
+                _accept(neighbor, database, lsa)
+        elif neighbor.requests.get(header.key):  # (6)
+            neighbor.handle(NeighborEvent.BAD_REQUEST, "it sent an older LSA than it described")
+            return
+        elif order == 0:  # (7), with table 19
+            if not neighbor.retransmissions.discard(header.key):
+                direct_acks.append(header)
+            elif interface.state is InterfaceState.BACKUP and neighbor.router_id == interface.dr:
+                interface.flood_queue.acknowledge(header)
+        else:  # (8)
+            wrapping = held.flushed and held.lsa.header.sequence == MAX_SEQUENCE
+            if not wrapping and now - held.answered_at >= _ANSWER_INTERVAL:
+                held.answered_at = now
+                answers.append(held)
+    for ack in acks(direct_acks, interface.room):
+        neighbor.send(ack)
+    for answer in updates(answers, interface.room, now):
+        neighbor.send(answer)
+
+
+def receive_ack(neighbor: Neighbor, ack: LinkStateAck) -> None:
+    """RFC 2328 13.7. Below Exchange the list is empty, so nothing happens."""
+    for header in ack.headers:
+        neighbor.retransmissions.acknowledge(header)
+
+
+def install(ospf: Ospf, entry: Entry, sender: Neighbor | None = None) -> bool:
+    """Steps (5b) to (5d). True when the LSA went back out of the interface that it came in on."""
+    old = entry.database.get(entry.key)
+    entry.database.put(entry)
+    ospf.ageing.watch(entry)
+    flooded_back = False
+    for interface in ospf.interfaces_of(entry.database):
+        if _flood_on(interface, entry, sender) and sender and sender.interface is interface:
+            flooded_back = True
+    if entry.contents != (old.contents if old else None):  # RFC 2328 13.2
+        ospf.contents_changed(entry.key[0])
+    return flooded_back
+
+
+def flush(ospf: Ospf, entry: Entry) -> None:
+    """Floods the LSA at MaxAge (RFC 2328 14 and 14.1)."""
+    lsa = Lsa(entry.lsa.header.aged(MAX_AGE), entry.lsa.body)
+    install(ospf, Entry(entry.database, lsa, None, ospf.clock.now, flooded_in=False))
+
+
+def _accept(neighbor: Neighbor, database: Database, lsa: Lsa) -> None:
+    interface, ospf, header = neighbor.interface, neighbor.ospf, lsa.header
+    try:
+        contents = decode_body(lsa) if age_of(header) < MAX_AGE else None
+    except MalformedPacket as error:
+        _refuse(neighbor, header, "dropped.lsa_malformed", f"is malformed: {error}")
+        # Stock routers relay an LSA with the U-bit unread, so our database must hold it too.
+        if not header.type & U_BIT:
+            return
+        contents = None
+    flooded_back = install(ospf, Entry(database, lsa, contents, ospf.clock.now, flooded_in=True), neighbor)
+    # (5e), with table 19
+    if not flooded_back and (
+        interface.state is not InterfaceState.BACKUP or neighbor.router_id == interface.dr
+    ):
+        interface.flood_queue.acknowledge(header)
+    if header.router == ospf.router_id:  # (5f)
+        ospf.originator.reclaim(database, header.key)
+
+
+def _flood_on(interface: Interface, entry: Entry, sender: Neighbor | None) -> bool:
+    """RFC 2328 13.3."""
+    needed = False
+    for neighbor in interface.neighbors_from(NeighborState.EXCHANGE):  # (1a)
+        neighbor.retransmissions.discard(entry.key)  # 13 (5c)
+        if requested := neighbor.requests.get(entry.key):  # (1b)
+            order = compare(entry.lsa.header, requested)
+            if order >= 0:
+                neighbor.requests.remove(entry.key)
+            if order <= 0:
+                continue
+        if neighbor is not sender:  # (1c)
+            neighbor.retransmissions.add(entry)
+            needed = True
+    left_to_the_dr = (  # (3) and (4)
+        sender is not None
+        and sender.interface is interface
+        and (sender.router_id in (interface.dr, interface.backup) or interface.state is InterfaceState.BACKUP)
+    )
+    if needed and not left_to_the_dr:
+        interface.flood_queue.add(entry)
+        return True
+    return False
+
+
+def _refuse(neighbor: Neighbor, header: LsaHeader, counter: str, fault: str) -> None:
+    lsa = f"LSA {header.type:#06x} {format_id(header.id)} of {format_id(header.router)}"
+    neighbor.interface.refuse(counter, f"{lsa}, from {format_id(neighbor.router_id)}, {fault}")

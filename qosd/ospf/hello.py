@@ -1,0 +1,97 @@
+"""Sending and receiving Hellos (RFC 2328 9.5 and 10.5, RFC 5340 4.2.1.1 and 4.2.2.1)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from packets.addresses import format_id
+from packets.codepoints import ALL_SPF_ROUTERS, Options
+from packets.messages import Hello
+from qosd.ospf.neighbor import Neighbor
+from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborEvent, NeighborState
+from qosd.timers import Throttle, Timer
+
+if TYPE_CHECKING:
+    from qosd.ospf.interface import Interface
+
+_MAX_NEIGHBORS = 1000  # Keeps a Hello, and the state that strangers can create, small.
+
+
+class HelloSender:
+    def __init__(self, interface: Interface) -> None:
+        self._interface = interface
+        self._periodic = Timer(interface.ospf.clock, self._send)
+        self._prompt = Throttle(interface.ospf.clock, self._send, burst=4, interval=0.5)
+
+    def send_soon(self) -> None:
+        """News is told at once, which brings an adjacency up in a few round trips."""
+        self._prompt.request()
+
+    def send_goodbye(self) -> None:
+        """A Hello that lists nobody makes the neighbours drop us without waiting."""
+        self._interface.send(self._hello(0, 0, ()), ALL_SPF_ROUTERS)
+
+    def stop(self) -> None:
+        self._periodic.stop()
+        self._prompt.cancel()
+
+    def _send(self) -> None:
+        interface = self._interface
+        interface.send(
+            self._hello(interface.dr, interface.backup, tuple(interface.neighbors)), ALL_SPF_ROUTERS
+        )
+        # The jitter keeps routers from falling into step (RFC 4222 appendix C).
+        self._periodic.start(interface.settings.hello * interface.ospf.random.uniform(0.9, 1.0))
+
+    def _hello(self, dr: int, backup: int, neighbors: tuple[int, ...]) -> Hello:
+        interface, settings = self._interface, self._interface.settings
+        timers = int(settings.hello), settings.dead_interval
+        return Hello(interface.id, settings.priority, interface.ospf.options, *timers, dr, backup, neighbors)
+
+
+def receive_hello(interface: Interface, router_id: int, source: int, hello: Hello) -> None:
+    if mismatch := _mismatch(interface, router_id, hello):
+        interface.refuse("dropped.hello_mismatch", f"Hello from {format_id(router_id)}: {mismatch}")
+        return
+    neighbor = interface.neighbors.get(router_id)
+    if neighbor is None:
+        neighbor = interface.neighbors[router_id] = Neighbor(interface, router_id)
+    if (neighbor.address, neighbor.interface_id, neighbor.options) != (
+        source,
+        hello.interface_id,
+        hello.options,
+    ):
+        neighbor.address, neighbor.interface_id, neighbor.options = source, hello.interface_id, hello.options
+        interface.ospf.local_change()
+    claims_before = neighbor.claims
+    state_before = neighbor.state
+    neighbor.priority, neighbor.dr, neighbor.backup = hello.priority, hello.dr, hello.backup
+
+    neighbor.handle(NeighborEvent.HELLO_RECEIVED)
+    heard = interface.ospf.router_id in hello.neighbors
+    if state_before is NeighborState.DOWN or (not heard and state_before >= NeighborState.TWO_WAY):
+        interface.hellos.send_soon()
+    if not heard:
+        neighbor.handle(NeighborEvent.ONE_WAY_RECEIVED)
+        return
+    neighbor.handle(NeighborEvent.TWO_WAY_RECEIVED)
+
+    backup_seen = hello.backup == router_id or (hello.dr == router_id and not hello.backup)
+    if backup_seen and interface.state is InterfaceState.WAITING:
+        interface.handle(InterfaceEvent.BACKUP_SEEN, "the link has a DR")
+    elif neighbor.claims != claims_before:
+        interface.handle(InterfaceEvent.NEIGHBOR_CHANGE, "a neighbour's claim changed")
+
+
+def _mismatch(interface: Interface, router_id: int, hello: Hello) -> str | None:
+    settings = interface.settings
+    if (hello.hello_interval, hello.dead_interval) != (int(settings.hello), settings.dead_interval):
+        return (
+            f"it has hello {hello.hello_interval} s and dead {hello.dead_interval} s, "
+            f"we have {settings.hello:g} s and {settings.dead_interval} s"
+        )
+    if (hello.options ^ interface.ospf.options) & Options.E:
+        return "it takes this for a stub or NSSA area"
+    if router_id not in interface.neighbors and len(interface.neighbors) >= _MAX_NEIGHBORS:
+        return f"the link already has {_MAX_NEIGHBORS} neighbours"
+    return None

@@ -1,0 +1,190 @@
+"""An OSPF interface and its state machine (RFC 2328 9, RFC 5340 4.1.2)."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from packets.addresses import Prefix
+from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, Scope
+from packets.packet import PACKET_HEADER_SIZE, Message, Packet
+from qosd.ospf.database import Database, scope_of
+from qosd.ospf.election import Candidate, elect
+from qosd.ospf.flooding import FloodQueue
+from qosd.ospf.hello import HelloSender
+from qosd.ospf.states import InterfaceEvent as Event
+from qosd.ospf.states import InterfaceState as State
+from qosd.ospf.states import NeighborEvent, NeighborState
+from qosd.ports import LinkStatus, Outgoing
+from qosd.settings import InterfaceSettings
+from qosd.timers import Timer
+
+if TYPE_CHECKING:
+    from qosd.ospf.instance import Ospf
+    from qosd.ospf.neighbor import Neighbor
+
+_IPV6_HEADER_SIZE = 40
+_ABSENT = LinkStatus(index=0, up=False)
+
+
+class Interface:
+    def __init__(self, ospf: Ospf, settings: InterfaceSettings) -> None:
+        self.ospf = ospf
+        self.settings = settings
+        self.name = settings.name
+        self.link = _ABSENT
+        self.state = State.DOWN
+        self.dr = self.backup = 0
+        self.neighbors: dict[int, Neighbor] = {}
+        self.database = Database(Scope.LINK)
+        self.flood_queue = FloodQueue(self)
+        self.hellos = HelloSender(self)
+        self._refusal, self._refused_at = "", -math.inf
+        self._wait_timer = Timer(ospf.clock, lambda: self.handle(Event.WAIT_TIMER, "wait timer"))
+
+    @property
+    def id(self) -> int:
+        return self.link.index
+
+    @property
+    def speaks(self) -> bool:
+        """Whether OSPF packets are sent and received here."""
+        return self.state not in (State.DOWN, State.LOOPBACK, State.PASSIVE)
+
+    @property
+    def leads(self) -> bool:
+        return self.state in (State.DR, State.BACKUP)
+
+    @property
+    def prefixes(self) -> list[Prefix]:
+        """What this interface adds to the area. A loopback gives host routes (RFC 5340 4.4.3.9)."""
+        if self.state is State.DOWN:
+            return []
+        host = self.state is State.LOOPBACK
+        return sorted({Prefix.of(address, 128 if host else bits) for address, bits in self.link.addresses})
+
+    @property
+    def room(self) -> int:
+        """The size of the largest message that needs no fragments."""
+        return self.mtu - _IPV6_HEADER_SIZE - PACKET_HEADER_SIZE
+
+    @property
+    def mtu(self) -> int:
+        return min(self.link.mtu, 0xFFFF)
+
+    @property
+    def flooding_address(self) -> int:
+        """RFC 2328 13.3 (5) and 13.5."""
+        return ALL_D_ROUTERS if self.state is State.DR_OTHER else ALL_SPF_ROUTERS
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the interface cannot be up."""
+        if self.link is _ABSENT:
+            return "no such device"
+        if not self.link.up:
+            return "link down"
+        if self.link.link_local is None and not (self.settings.passive or self.link.loopback):
+            return "waiting for a link-local address"
+        return None
+
+    @property
+    def recent_refusal(self) -> str | None:
+        """Why a packet was last dropped, for as long as its sender may still be trying."""
+        recent = self.ospf.clock.now - self._refused_at < self.settings.dead_interval
+        return self._refusal if recent else None
+
+    def neighbors_from(self, state: NeighborState) -> list[Neighbor]:
+        return [neighbor for neighbor in self.neighbors.values() if neighbor.state >= state]
+
+    def database_for(self, ls_type: int) -> Database | None:
+        """Where an LSA of this type is kept when it arrives here; None for the reserved scope."""
+        return (self.database, self.ospf.area_database, self.ospf.as_database, None)[scope_of(ls_type)]
+
+    def send(self, message: Message, destination: int) -> None:
+        source = self.link.link_local or 0
+        data = Packet(self.ospf.router_id, self.settings.area, message).encode_between(source, destination)
+        self.ospf.outbox.append(Outgoing(self.id, source, destination, data))
+        self.ospf.count_packet("sent", message, len(data))
+
+    def refuse(self, counter: str, reason: str) -> None:
+        self._refusal, self._refused_at = reason, self.ospf.clock.now
+        self.ospf.journal.complain(counter, self.name, reason)
+
+    def update_link(self, link: LinkStatus | None) -> None:
+        old, self.link = self.link, link or _ABSENT
+        if old == self.link:
+            return
+        if self.obstacle:
+            self.handle(Event.DOWN, self.obstacle)
+        elif old.index != self.id:
+            self.handle(Event.DOWN, "the device was replaced")
+        elif self.speaks and old.link_local != self.link.link_local:
+            self.hellos.send_soon()
+        if not self.obstacle:
+            self.handle(Event.UP, "link up")
+        if old.mtu != self.link.mtu:
+            # Only a new exchange shows both ends whether they still agree.
+            for neighbor in self.neighbors_from(NeighborState.EXSTART):
+                neighbor.handle(NeighborEvent.SEQUENCE_MISMATCH, f"the MTU is now {self.link.mtu}")
+        self.ospf.local_change()
+
+    def handle(self, event: Event, reason: str) -> None:
+        """RFC 2328 9.3."""
+        match self.state, event:
+            case State.DOWN, Event.UP:
+                first = self._first_state()
+                self._enter(first, reason)
+                if self.speaks:
+                    self.hellos.send_soon()
+                if first is State.WAITING:
+                    self._wait_timer.start(self.settings.dead_interval)
+            case State.WAITING, Event.WAIT_TIMER | Event.BACKUP_SEEN:
+                self._wait_timer.stop()
+                self._elect(reason)
+            case State.DR_OTHER | State.BACKUP | State.DR, Event.NEIGHBOR_CHANGE:
+                self._elect(reason)
+            case state, Event.DOWN if state is not State.DOWN:
+                self._enter(State.DOWN, reason)
+                self._reset(reason)
+
+    def _first_state(self) -> State:
+        if self.link.loopback:
+            return State.LOOPBACK
+        if self.settings.passive:
+            return State.PASSIVE
+        if self.settings.type == "point-to-point":
+            return State.POINT_TO_POINT
+        return State.WAITING if self.settings.priority else State.DR_OTHER
+
+    def _enter(self, state: State, reason: str) -> None:
+        if state is not self.state:
+            self.ospf.journal.record(f"interface {self.name}: {self.state} -> {state} ({reason})")
+            self.state = state
+            self.ospf.local_change()
+
+    def _reset(self, reason: str) -> None:
+        for neighbor in list(self.neighbors.values()):
+            neighbor.handle(NeighborEvent.KILL, reason)
+        self.dr = self.backup = 0
+        self._wait_timer.stop()
+        self.hellos.stop()
+        self.flood_queue.clear()
+        self.ospf.originator.forget(self.database)
+        self.database = Database(Scope.LINK)
+
+    def _elect(self, reason: str) -> None:
+        own = self.ospf.router_id
+        neighbors = self.neighbors_from(NeighborState.TWO_WAY)
+        before = self.dr, self.backup
+        self.dr, self.backup = elect(
+            Candidate(self.settings.priority, own, *before),
+            [Candidate(each.priority, each.router_id, each.dr, each.backup) for each in neighbors],
+        )
+        role = State.DR if self.dr == own else State.BACKUP if self.backup == own else State.DR_OTHER
+        self._enter(role, reason)
+        if (self.dr, self.backup) != before:  # 9.4 (7)
+            self.hellos.send_soon()
+            self.ospf.local_change()
+            for neighbor in neighbors:
+                neighbor.handle(NeighborEvent.ADJACENCY_OK)

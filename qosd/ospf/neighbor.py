@@ -1,0 +1,113 @@
+"""A neighbour and its state machine (RFC 2328 10.1 to 10.4)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from packets.addresses import format_id
+from packets.codepoints import ALL_SPF_ROUTERS, Options
+from packets.extensions import Extension
+from packets.packet import Message
+from qosd.ospf.exchange import Exchange
+from qosd.ospf.requests import RequestList
+from qosd.ospf.retransmission import RetransmissionList
+from qosd.ospf.states import InterfaceEvent, InterfaceState
+from qosd.ospf.states import NeighborEvent as Event
+from qosd.ospf.states import NeighborState as State
+from qosd.timers import Timer
+
+if TYPE_CHECKING:
+    from qosd.ospf.interface import Interface
+
+
+class Neighbor:
+    def __init__(self, interface: Interface, router_id: int) -> None:
+        self.interface = interface
+        self.ospf = interface.ospf
+        self.router_id = router_id
+        self.state = State.DOWN
+        self.state_since = self.ospf.clock.now
+        # From its Hellos.
+        self.address = self.interface_id = self.options = self.priority = self.dr = self.backup = 0
+        self.exchange = Exchange(self)
+        self.requests = RequestList(self)
+        self.retransmissions = RetransmissionList(self)
+        self.inactivity_timer = Timer(self.ospf.clock, lambda: self.handle(Event.INACTIVITY))
+
+    def __str__(self) -> str:
+        return f"neighbour {format_id(self.router_id)} on {self.interface.name}"
+
+    @property
+    def speaks_qos(self) -> bool:
+        return bool(self.options & Options.Q)
+
+    @property
+    def claims(self) -> tuple[int, bool, bool]:
+        """What the election takes from its Hellos."""
+        return self.priority, self.dr == self.router_id, self.backup == self.router_id
+
+    def send(self, message: Message) -> None:
+        """RFC 2328 8.1: on a point-to-point link everything is multicast."""
+        point_to_point = self.interface.state is InterfaceState.POINT_TO_POINT
+        self.interface.send(message, ALL_SPF_ROUTERS if point_to_point else self.address)
+
+    def send_extension(self, message: Extension) -> None:
+        """Unicast, and only with the Q-bit: a stock router logs an error for each one that it sees."""
+        if self.speaks_qos:
+            self.interface.send(message, self.address)
+
+    def handle(self, event: Event, reason: str | None = None) -> None:
+        """RFC 2328 10.3."""
+        reason = reason or event.value
+        match self.state, event:
+            case state, Event.HELLO_RECEIVED:
+                self.inactivity_timer.start(self.interface.settings.dead_interval)
+                self._enter(max(state, State.INIT), reason)
+            case (State.INIT, Event.TWO_WAY_RECEIVED) | (State.TWO_WAY, Event.ADJACENCY_OK):
+                self._restart(State.EXSTART if self._should_be_adjacent() else State.TWO_WAY, reason)
+            case state, Event.ADJACENCY_OK if state >= State.EXSTART and not self._should_be_adjacent():
+                self._restart(State.TWO_WAY, reason)
+            case State.EXSTART, Event.NEGOTIATION_DONE:
+                self._enter(State.EXCHANGE, reason)
+            case State.EXCHANGE, Event.EXCHANGE_DONE:
+                self._enter(State.LOADING if self.requests else State.FULL, reason)
+            case State.LOADING, Event.LOADING_DONE:
+                self._enter(State.FULL, reason)
+            case state, Event.SEQUENCE_MISMATCH | Event.BAD_REQUEST if state >= State.EXSTART:
+                self.ospf.journal.counters["ospf.exchange_restarts"] += 1
+                self._restart(State.EXSTART, reason)
+            case state, Event.ONE_WAY_RECEIVED if state >= State.TWO_WAY:
+                self._restart(State.INIT, reason)
+            case _, Event.INACTIVITY | Event.KILL:
+                self.inactivity_timer.stop()
+                del self.interface.neighbors[self.router_id]
+                self._restart(State.DOWN, reason)
+
+    def _should_be_adjacent(self) -> bool:
+        """RFC 2328 10.4."""
+        interface = self.interface
+        return (
+            interface.state is InterfaceState.POINT_TO_POINT
+            or interface.leads
+            or self.router_id in (interface.dr, interface.backup)
+        )
+
+    def _restart(self, state: State, reason: str) -> None:
+        self.exchange.stop()
+        self.requests.clear()
+        self.retransmissions.clear()
+        if state is State.EXSTART:
+            self.exchange.start()
+        self._enter(state, reason)
+
+    def _enter(self, state: State, reason: str) -> None:
+        old, self.state = self.state, state
+        if old is state:
+            return
+        self.state_since = self.ospf.clock.now
+        self.ospf.journal.record(f"{self}: {old.label} -> {state.label} ({reason})")
+        two_way_changed = (old >= State.TWO_WAY) != (state >= State.TWO_WAY)
+        if two_way_changed or State.FULL in (old, state):
+            self.ospf.local_change()
+        if two_way_changed:
+            self.interface.handle(InterfaceEvent.NEIGHBOR_CHANGE, f"{self} is {state.label}")

@@ -1,0 +1,103 @@
+"""What this router says about itself and its links (RFC 5340 4.4.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from packets.addresses import Prefix
+from packets.codepoints import LsType, PrefixOptions, RouterLinkType
+from packets.lsa import LsaKey
+from packets.lsa_bodies import IntraAreaPrefixLsa, LinkLsa, NetworkLsa, PrefixEntry, RouterLink, RouterLsa
+from qosd.ospf.batches import LSA_ROOM, batches
+from qosd.ospf.origination import Slot
+from qosd.ospf.states import InterfaceState, NeighborState
+
+if TYPE_CHECKING:
+    from qosd.ospf.instance import Ospf
+    from qosd.ospf.interface import Interface
+
+_ROUTER_LINK_SIZE = 16
+_MAX_LINK_PREFIXES = 3000  # A Link-LSA cannot be split, and must fit one IPv6 packet.
+
+_Bodies = Iterator[tuple[LsaKey, bytes]]
+
+
+def own_lsas(ospf: Ospf) -> dict[Slot, bytes]:
+    interfaces = list(ospf.interfaces.values())
+    area = [*_router_lsas(ospf), *_prefix_lsas((LsType.ROUTER, 0, ospf.router_id), _stubs(interfaces))]
+    for interface in interfaces:
+        if interface.state is InterfaceState.DR and _is_transit(interface):
+            area += _network_lsas(interface)
+    bodies = {(ospf.area_database, key): body for key, body in area}
+    for interface in interfaces:
+        if interface.speaks:
+            bodies[interface.database, (LsType.LINK, interface.id, ospf.router_id)] = _link_lsa(interface)
+    return bodies
+
+
+def _router_lsas(ospf: Ospf) -> _Bodies:
+    """4.4.3.2."""
+    links = [link for interface in ospf.interfaces.values() for link in _links(interface)]
+    for number, batch in enumerate(list(batches(links, lambda _: _ROUTER_LINK_SIZE, LSA_ROOM)) or [()]):
+        yield (LsType.ROUTER, number, ospf.router_id), RouterLsa(0, ospf.options, batch).encode()
+
+
+def _links(interface: Interface) -> Iterator[RouterLink]:
+    near = interface.settings.cost, interface.id
+    if interface.state is InterfaceState.POINT_TO_POINT:
+        for neighbor in interface.neighbors_from(NeighborState.FULL):
+            yield RouterLink(RouterLinkType.POINT_TO_POINT, *near, neighbor.interface_id, neighbor.router_id)
+    elif _is_transit(interface):
+        dr = interface.neighbors.get(interface.dr)
+        yield RouterLink(RouterLinkType.TRANSIT, *near, dr.interface_id if dr else interface.id, interface.dr)
+
+
+def _is_transit(interface: Interface) -> bool:
+    full = interface.neighbors_from(NeighborState.FULL)
+    return any(interface.state is InterfaceState.DR or each.router_id == interface.dr for each in full)
+
+
+def _stubs(interfaces: list[Interface]) -> list[PrefixEntry]:
+    """4.4.3.9: the prefixes that no DR announces for us."""
+    entries: dict[Prefix, PrefixEntry] = {}
+    for interface in sorted(interfaces, key=lambda interface: -interface.settings.cost):
+        if interface.state is InterfaceState.LOOPBACK:
+            entries |= {each: PrefixEntry(each, PrefixOptions.LOCAL_ADDRESS) for each in interface.prefixes}
+        elif not _is_transit(interface):
+            entries |= {each: PrefixEntry(each, 0, interface.settings.cost) for each in interface.prefixes}
+    return [entries[prefix] for prefix in sorted(entries)]
+
+
+def _network_lsas(interface: Interface) -> _Bodies:
+    """4.4.3.3 and the DR's part of 4.4.3.9."""
+    ospf = interface.ospf
+    full = interface.neighbors_from(NeighborState.FULL)
+    options = ospf.options
+    prefixes = dict.fromkeys(interface.prefixes, 0)
+    for neighbor in full:
+        held = interface.database.get((LsType.LINK, neighbor.interface_id, neighbor.router_id))
+        if held and isinstance(held.contents, LinkLsa):
+            options |= held.contents.options
+            for entry in held.contents.entries:
+                private = entry.options & (PrefixOptions.NO_UNICAST | PrefixOptions.LOCAL_ADDRESS)
+                if entry.prefix.routable and not private:
+                    prefixes[entry.prefix] = prefixes.get(entry.prefix, 0) | entry.options
+    key = LsType.NETWORK, interface.id, ospf.router_id
+    yield key, NetworkLsa(options, (ospf.router_id, *sorted(each.router_id for each in full))).encode()
+    yield from _prefix_lsas(key, [PrefixEntry(prefix, prefixes[prefix]) for prefix in sorted(prefixes)])
+
+
+def _prefix_lsas(referenced: LsaKey, entries: list[PrefixEntry]) -> _Bodies:
+    _, referenced_id, router = referenced
+    for number, batch in enumerate(batches(entries, lambda entry: len(entry.encode()), LSA_ROOM)):
+        # Our Router-LSA has ID 0 and no interface has, so the IDs of different lists do not meet.
+        ls_id = referenced_id + (number << 20) & 0xFFFFFFFF
+        yield (LsType.INTRA_AREA_PREFIX, ls_id, router), IntraAreaPrefixLsa(referenced, batch).encode()
+
+
+def _link_lsa(interface: Interface) -> bytes:
+    """4.4.3.8."""
+    entries = tuple(PrefixEntry(prefix) for prefix in interface.prefixes[:_MAX_LINK_PREFIXES])
+    address = interface.link.link_local or 0
+    return LinkLsa(interface.settings.priority, interface.ospf.options, address, entries).encode()

@@ -1,0 +1,72 @@
+"""The LSAs that a neighbour has yet to acknowledge (RFC 2328 13.6 and 13.7)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from packets.lsa import LsaHeader, LsaKey
+from qosd.ospf.batches import updates
+from qosd.ospf.database import Entry, compare
+from qosd.timers import Timer
+
+if TYPE_CHECKING:
+    from qosd.ospf.neighbor import Neighbor
+
+_MAX_BACKOFF = 4  # RFC 4222 2 (3)
+_LSAS_PER_ROUND = 500
+_BETWEEN_ROUNDS = 0.05
+
+
+class _Pending(NamedTuple):
+    entry: Entry
+    due: float
+    backoff: int
+
+
+class RetransmissionList:
+    def __init__(self, neighbor: Neighbor) -> None:
+        self._neighbor = neighbor
+        self._clock = neighbor.ospf.clock
+        self._pending: dict[LsaKey, _Pending] = {}
+        self._timer = Timer(self._clock, self._retransmit)
+
+    def __len__(self) -> int:
+        return len(self._pending)
+
+    def __iter__(self) -> Iterator[LsaKey]:
+        return iter(self._pending)
+
+    def __contains__(self, key: LsaKey) -> bool:
+        return key in self._pending
+
+    def add(self, entry: Entry) -> None:
+        wait = self._neighbor.interface.settings.retransmit
+        self._pending[entry.key] = _Pending(entry, self._clock.now + wait, 1)
+        self._timer.fire_within(wait)
+
+    def discard(self, key: LsaKey) -> bool:
+        found = self._pending.pop(key, None) is not None
+        if not self._pending:
+            self._timer.stop()
+        return found
+
+    def acknowledge(self, header: LsaHeader) -> None:
+        pending = self._pending.get(header.key)
+        if pending and compare(header, pending.entry.header(self._clock.now)) == 0:
+            self.discard(header.key)
+
+    def clear(self) -> None:
+        self._pending.clear()
+        self._timer.stop()
+
+    def _retransmit(self) -> None:
+        neighbor, now = self._neighbor, self._clock.now
+        overdue = [pending for pending in self._pending.values() if pending.due <= now][:_LSAS_PER_ROUND]
+        for entry, _, backoff in overdue:
+            wait = neighbor.interface.settings.retransmit * backoff
+            self._pending[entry.key] = _Pending(entry, now + wait, min(2 * backoff, _MAX_BACKOFF))
+        for update in updates((pending.entry for pending in overdue), neighbor.interface.room, now):
+            neighbor.send(update)
+        neighbor.ospf.journal.counters["ospf.lsas_retransmitted"] += len(overdue)
+        self._timer.start(max(min(pending.due for pending in self._pending.values()) - now, _BETWEEN_ROUNDS))

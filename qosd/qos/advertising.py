@@ -1,0 +1,90 @@
+"""Originates the QoS LSA, as often as the update policy and the hold timer allow."""
+
+from msgspec.structs import replace
+
+from packets.codepoints import LsType
+from packets.lsa import LSA_HEADER_SIZE
+from packets.qos_lsa import ClassTlv, LinkTlv, StubTlv, Tlv, encode_tlv
+from qosd.ospf.batches import LSA_ROOM, batches
+from qosd.ospf.instance import Ospf
+from qosd.qos.link_state import class_digest
+from qosd.qos.monitor import LinkMonitor
+from qosd.qos.policies import trigger, without_noise
+from qosd.timers import Timer
+
+_AUTHOR = "qos"
+
+
+class Advertiser:
+    def __init__(self, ospf: Ospf, monitor: LinkMonitor) -> None:
+        self._ospf = ospf
+        self._monitor = monitor
+        self.advertised: dict[int, LinkTlv] = {}
+        self._structure: list[Tlv] | None = None
+        self._held_back = False
+        self._hold_timer = Timer(ospf.clock, self.consider)
+        self._period_timer = Timer(ospf.clock, self._period_over)
+
+    def follow_ospf(self) -> None:
+        """A link that comes or goes, and a changed setting, wait for no policy."""
+        settings = self._monitor.settings.qos
+        if settings.policy == "periodic":
+            self._period_timer.fire_within(settings.period)
+        else:
+            self._period_timer.stop()
+        links = [replace(each, free=0, delay=0, jitter=0, loss=0, shares=()) for each in self._measure()]
+        structure = [*self._classes_and_stubs(), *links]
+        if structure != self._structure:
+            self._structure = structure
+            self._advertise("topology")
+        else:
+            self.consider()
+
+    def consider(self) -> None:
+        """One link's trigger advertises all links (qosr 4.4)."""
+        settings = self._monitor.settings.qos
+        for current in self._measure():
+            advertised = self.advertised.get(current.interface_id)
+            comparable = advertised and len(advertised.shares) == len(current.shares)
+            if advertised and comparable and (reason := trigger(settings, advertised, current)):
+                if not self._hold_timer.running:
+                    self._advertise(reason)
+                elif not self._held_back:
+                    self._held_back = True
+                    self._ospf.journal.counters["qos.updates_held_back"] += 1
+                return
+
+    def _period_over(self) -> None:
+        self._advertise("period")
+        self._ospf.originator.refresh(_AUTHOR)
+        self._period_timer.start(self._monitor.settings.qos.period)
+
+    def _measure(self) -> list[LinkTlv]:
+        return [self._monitor.figures(interface) for interface in self._monitor.links()]
+
+    def _classes_and_stubs(self) -> list[Tlv]:
+        return [
+            *(ClassTlv(each.dscp, class_digest(each)) for each in self._monitor.settings.classes),
+            *(
+                StubTlv(interface.id, prefix.length, prefix.address)
+                for interface in self._monitor.links()
+                for prefix in interface.prefixes
+            ),
+        ]
+
+    def _advertise(self, reason: str) -> None:
+        ospf = self._ospf
+        self.advertised = {
+            link.interface_id: without_noise(self.advertised.get(link.interface_id, link), link)
+            for link in self._measure()
+        }
+        tlvs = map(encode_tlv, [*self._classes_and_stubs(), *self.advertised.values()])
+        bodies = [b"".join(batch) for batch in batches(tlvs, len, LSA_ROOM)]
+        ospf.originator.publish(
+            _AUTHOR,
+            {(ospf.area_database, (LsType.QOS, n, ospf.router_id)): body for n, body in enumerate(bodies)},
+        )
+        ospf.journal.counters[f"qos.updates.{reason}"] += 1
+        ospf.journal.counters["qos.update_bytes"] += sum(LSA_HEADER_SIZE + len(body) for body in bodies)
+        self._held_back = False
+        self._hold_timer.start(self._monitor.settings.qos.hold)

@@ -1,0 +1,108 @@
+"""Everybody's QoS LSAs, laid over the area's topology."""
+
+import zlib
+from typing import TypeVar
+
+import msgspec
+
+from packets.addresses import Prefix
+from packets.codepoints import LsType, Options
+from packets.metrics import decode_bandwidth, encode_bandwidth
+from packets.qos_lsa import ClassTlv, LinkTlv, QosLsa, StubTlv
+from qosd.ospf.database import Database
+from qosd.ospf.topology import Topology
+from qosd.paths.graph import Graph, Kind, Link, Medium
+from qosd.paths.request import Request
+from qosd.qos.monitor import MEDIA
+from qosd.schema import to_plain
+from qosd.settings import TrafficClass
+from qosd.units import Rate
+
+AnyRequest = TypeVar("AnyRequest", bound=Request)
+
+
+class LinkState:
+    def __init__(self, topology: Topology, database: Database) -> None:
+        self.topology = topology
+        # All three by the advertising router's vertex.
+        self._links: dict[tuple[int, int], LinkTlv] = {}
+        self._stub_ports: dict[tuple[int, int], int] = {}
+        self._digests: dict[tuple[int, int], int] = {}
+        for (_, _, router), lsa in database.live(LsType.QOS, QosLsa):
+            # The Q-bit is the flag: without it this is a leftover from before a stock router took the ID.
+            router_lsa = topology.first_lsas.get(router)
+            if router in topology.routers and router_lsa and router_lsa.options & Options.Q:
+                self._read(topology.routers[router], lsa)
+
+    def graph(self, traffic_class: TrafficClass | None = None) -> Graph:
+        """The links whose figures are known.
+
+        For a class, only routers that define it as we do are crossed. The others follow SPF or a
+        definition of their own, and could hand its packets back.
+        """
+        base = self.topology.graph
+        outsiders = set(self.outsiders(traffic_class))
+        dscp = traffic_class.dscp if traffic_class else 0
+        graph = Graph()
+        for vertex, kind in enumerate(base.kinds):
+            graph.add_vertex(base.names[vertex], kind)
+            for link in base.links[vertex]:
+                if kind is Kind.NETWORK:
+                    graph.add_link(link)
+                elif base.kinds[link.target] is Kind.STUB:
+                    figures = self._links.get((vertex, self._stub_ports.get((vertex, link.target), -1)))
+                    graph.add_link(_with_figures(link, figures, dscp) if figures else link)
+                elif vertex not in outsiders and (figures := self._links.get((vertex, link.port))):
+                    graph.add_link(_with_figures(link, figures, dscp))
+        return graph
+
+    def outsiders(self, traffic_class: TrafficClass | None) -> list[int]:
+        """The routers that a path may end at, but not cross."""
+        if traffic_class:
+            ours = traffic_class.dscp, class_digest(traffic_class)
+            insiders = {vertex for (vertex, dscp), digest in self._digests.items() if (dscp, digest) == ours}
+        else:
+            insiders = {vertex for vertex, _ in self._links}
+        return [vertex for vertex in self.topology.routers.values() if vertex not in insiders]
+
+    def _read(self, vertex: int, lsa: QosLsa) -> None:
+        for tlv in lsa.tlvs:
+            match tlv:
+                case LinkTlv():
+                    self._links[vertex, tlv.interface_id] = tlv
+                case ClassTlv():
+                    self._digests[vertex, tlv.dscp] = tlv.digest
+                case StubTlv() if stub := self.topology.prefixes.get(Prefix(tlv.address, tlv.length)):
+                    self._stub_ports[vertex, stub] = tlv.interface_id
+
+
+def class_digest(traffic_class: TrafficClass) -> int:
+    """Covers what decides the path. Defaults are left out, so a new setting does not change it."""
+    definition = to_plain(traffic_class)
+    del definition["name"]
+    definition.pop("share", None)
+    return zlib.crc32(msgspec.json.encode(definition, order="sorted"))
+
+
+def as_advertised(request: AnyRequest) -> AnyRequest:
+    """Rounds the bandwidth as links' are, so that 4 Mbit/s fits an idle link of 4 Mbit/s."""
+    return msgspec.structs.replace(
+        request, bandwidth=Rate(decode_bandwidth(encode_bandwidth(request.bandwidth)))
+    )
+
+
+def _with_figures(link: Link, figures: LinkTlv, dscp: int) -> Link:
+    return Link(
+        link.source,
+        link.target,
+        link.cost,
+        free=next((share.available for share in figures.shares if share.dscp == dscp), figures.free),
+        capacity=figures.capacity,
+        delay=figures.delay,
+        jitter=figures.jitter,
+        loss=figures.loss,
+        price=figures.price,
+        colours=figures.colours,
+        medium=MEDIA[figures.medium] if figures.medium < len(MEDIA) else Medium.WIRED,
+        port=link.port,
+    )

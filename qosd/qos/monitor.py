@@ -1,0 +1,117 @@
+"""The present figures of this router's own links."""
+
+from functools import partial
+
+from packets.extensions import QosState, QosStateAck
+from packets.qos_lsa import ClassShare, LinkTlv
+from qosd.ospf.instance import Ospf
+from qosd.ospf.interface import Interface
+from qosd.ospf.neighbor import Neighbor
+from qosd.ospf.states import InterfaceState, NeighborState
+from qosd.paths.graph import Medium
+from qosd.ports import Traffic
+from qosd.qos.load import LoadMeter
+from qosd.qos.probing import ProbeSession
+from qosd.settings import Settings
+
+MEDIA = tuple(Medium)
+"""A medium's position here is its code on the wire."""
+
+_UNKNOWN_SPEED = 1_000_000_000
+_NOISE_OF_CAPACITY = 0.03
+_NOISE_OF_VALUE = 0.1
+
+
+class LinkMonitor:
+    def __init__(self, ospf: Ospf, settings: Settings, epoch: float) -> None:
+        self._ospf = ospf
+        self._epoch = epoch
+        self.settings = settings
+        self.sessions: dict[Neighbor, ProbeSession] = {}
+        self._meters: dict[int, LoadMeter] = {}
+        self._available: dict[tuple[int, int], int] = {}
+
+    def links(self) -> list[Interface]:
+        unmeasured = InterfaceState.DOWN, InterfaceState.LOOPBACK
+        return [each for each in self._ospf.interfaces.values() if each.state not in unmeasured]
+
+    def follow_ospf(self) -> None:
+        """Measures the links and neighbours that there are now."""
+        measure = self.settings.qos.measure
+        self._meters = {link.id: self.meter(link) for link in self.links() if measure}
+        old, self.sessions = self.sessions, {}
+        for neighbor in self._ospf.neighbors():
+            # Probes are answered from 2-Way on, since the two ends do not reach Full together.
+            if neighbor.speaks_qos and neighbor.state >= NeighborState.TWO_WAY:
+                bandwidths = partial(self._bandwidths, neighbor.interface)
+                session = old.pop(neighbor, None) or ProbeSession(neighbor, self._epoch, bandwidths)
+                session.set_sending(measure and neighbor.state is NeighborState.FULL)
+                self.sessions[neighbor] = session
+        for session in old.values():
+            session.stop()
+        self._update_available()
+
+    def count(self, traffic: dict[int, Traffic]) -> None:
+        for index, meter in self._meters.items():
+            if index in traffic:
+                meter.add(self._ospf.clock.now, traffic[index])
+        self._update_available()
+
+    def receive(self, neighbor: Neighbor, message: QosState | QosStateAck, arrived_at: float) -> None:
+        if session := self.sessions.get(neighbor):
+            session.receive(message, arrived_at)
+
+    def meter(self, interface: Interface) -> LoadMeter:
+        return self._meters.get(interface.id) or LoadMeter()
+
+    def figures(self, interface: Interface) -> LinkTlv:
+        """A LAN is as slow and as lossy as the way to its worst neighbour."""
+        settings, meter = interface.settings, self.meter(interface)
+        capacity, free = self._bandwidths(interface)
+        sessions = [self.sessions[each] for each in interface.neighbors.values() if each in self.sessions]
+        measured = sessions if self.settings.qos.measure else []
+        delays = [each.timing.delay for each in measured if each.timing.delay is not None]
+        return LinkTlv(
+            interface_id=interface.id,
+            free=free,
+            delay=max(delays, default=settings.delay),
+            capacity=capacity,
+            jitter=max((each.timing.jitter for each in measured), default=0.0),
+            loss=max((each.loss_out or 0.0 for each in measured), default=0.0),
+            price=settings.price,
+            colours=frozenset(settings.colours),
+            medium=MEDIA.index(settings.medium),
+            shares=tuple(
+                ClassShare(
+                    each.dscp,
+                    self._available.get((interface.id, each.dscp), capacity),
+                    meter.used_by(each.dscp),
+                )
+                for each in self.settings.classes
+            ),
+        )
+
+    def _bandwidths(self, interface: Interface) -> tuple[int, int]:
+        capacity = interface.settings.bandwidth or interface.link.speed or _UNKNOWN_SPEED
+        return capacity, self.meter(interface).free(capacity)
+
+    def _update_available(self) -> None:
+        """A class ignores itself and every class with a lower DSCP, so no two classes chase each other."""
+        classes = self.settings.classes
+        before, self._available = self._available, {}
+        for interface in self.links():
+            capacity, meter = self._bandwidths(interface)[0], self.meter(interface)
+            for each in classes:
+                now = meter.available(capacity, {other.dscp for other in classes if other.dscp <= each.dscp})
+                held = before.get((interface.id, each.dscp), now)
+                # Without this, every update that a class's own move causes could move it again.
+                noise = min(_NOISE_OF_CAPACITY * capacity, _NOISE_OF_VALUE * held)
+                steady = now != capacity and abs(now - held) <= noise
+                self._available[interface.id, each.dscp] = held if steady else now
+                if not steady and now < each.bandwidth <= held:  # son 2.2: a starved class
+                    self._hurry(interface)
+
+    def _hurry(self, interface: Interface) -> None:
+        for neighbor in interface.neighbors.values():
+            if neighbor in self.sessions:
+                self.sessions[neighbor].hurry()

@@ -1,0 +1,91 @@
+"""Timers on a clock that only the driver advances, so the same code runs in real and virtual time."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+
+
+class Clock:
+    def __init__(self, now: float) -> None:
+        self.now = now
+        self._heap: list[tuple[float, int, Timer]] = []
+        self._order = itertools.count()
+
+    def next_deadline(self) -> float:
+        """When a timer is next due; infinity when none runs."""
+        heap = self._heap
+        while heap:
+            queued_for, _, timer = heap[0]
+            if queued_for == timer.deadline == timer.queued_for:
+                return queued_for
+            heapq.heappop(heap)
+            if queued_for == timer.queued_for:
+                timer.queued_for = math.inf
+                self.enqueue(timer)
+        return math.inf
+
+    def fire_next(self) -> None:
+        """Runs the earliest timer if it is due."""
+        if self.next_deadline() <= self.now:
+            timer = heapq.heappop(self._heap)[2]
+            timer.deadline = timer.queued_for = math.inf
+            timer.action()
+
+    def enqueue(self, timer: "Timer") -> None:
+        # A timer that is put off keeps its place and is queued again when that comes up, so
+        # restarting one for every packet does not grow the heap.
+        if timer.deadline < timer.queued_for:
+            timer.queued_for = timer.deadline
+            heapq.heappush(self._heap, (timer.deadline, next(self._order), timer))
+
+
+class Timer:
+    __slots__ = ("_clock", "action", "deadline", "queued_for")
+
+    def __init__(self, clock: Clock, action: Callable[[], None]) -> None:
+        self._clock = clock
+        self.action = action
+        self.deadline = self.queued_for = math.inf
+
+    @property
+    def running(self) -> bool:
+        return self.deadline < math.inf
+
+    def start(self, delay: float) -> None:
+        self.deadline = self._clock.now + delay
+        self._clock.enqueue(self)
+
+    def fire_within(self, delay: float) -> None:
+        """Like `start`, but never puts the timer off."""
+        if self._clock.now + delay < self.deadline:
+            self.start(delay)
+
+    def stop(self) -> None:
+        self.deadline = math.inf
+
+
+class Throttle:
+    """Runs an action as soon as it is asked for, `burst` times, and after that once per `interval`."""
+
+    def __init__(self, clock: Clock, action: Callable[[], None], burst: int, interval: float) -> None:
+        self._clock = clock
+        self._action = action
+        self._allowance = (burst - 1) * interval
+        self._interval = interval
+        self._paid_off_at = -math.inf
+        self._timer = Timer(clock, self._fire)
+
+    @property
+    def pending(self) -> bool:
+        return self._timer.running
+
+    def request(self) -> None:
+        self._timer.fire_within(max(0.0, self._paid_off_at - self._allowance - self._clock.now))
+
+    def cancel(self) -> None:
+        self._timer.stop()
+
+    def _fire(self) -> None:
+        self._paid_off_at = max(self._paid_off_at, self._clock.now) + self._interval
+        self._action()
