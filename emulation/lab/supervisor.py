@@ -120,14 +120,9 @@ class Supervisor:
                 self._kill(node.key)
             return
         self._conditions.failed_nodes.pop(node.key, None)
-        restart = node.daemon and (node.key not in self._processes or node.key in self._deaths())
-        if restart:
-            self._kill(node.key)
-            # A router that has been off remembers no route.
-            flush = [f"route flush table all proto {protocol}" for protocol in ("ospf", "bird")]
-            self._network.namespaces[node.key].run(["ip", "-6", "-batch", "-"], flush)
         self._reconcile(node.ports)
-        if restart:
+        if node.daemon and (node.key not in self._processes or node.key in self._deaths()):
+            self._kill(node.key)
             self._start([node.key])
 
     def _impair(self, order: Impair) -> None:

@@ -95,3 +95,15 @@ def test_nsfnet_with_a_third_each_of_qosd_frr_and_bird(start_lab, link_type):
             assert [
                 line for line in lab.log(router.name).read_text().splitlines() if COMPLAINT.search(line)
             ] == []
+
+
+@pytest.mark.namespaces(*STOCK_ROUTERS)
+def test_stock_routers_come_back_over_the_routes_they_left(start_lab):
+    routers = {"a": {"daemon": "frr"}, "b": {"daemon": "bird"}, "c": {"daemon": "frr"}}
+    lab = start_lab({"routers": routers, "links": [{"ends": ["a", "b"]}, {"ends": ["b", "c"]}]})
+    for router in routers:
+        lab.fail_node(router, silent=True)
+    lab.restore_node("a")
+    lab.restore_node("b")
+    lab.wait_converged()
+    assert_connected(lab, ["a", "b"])
