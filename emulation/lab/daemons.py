@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from emulation.lab.plan import Node
 from qosd.config import dump_config
+from qosd.control.client import ask
 from qosd.errors import UserError
 from qosd.settings import Settings
 
@@ -82,8 +83,6 @@ class Qosd(RouterDaemon):
         return [_neighbor(each["interface"], each["router_id"], each["state"]) for each in found]
 
     def show(self, what: str) -> Any:
-        from qosd.control.client import ask
-
         return ask(str(self.socket), {"command": "show", "what": what})
 
 
