@@ -116,7 +116,7 @@ class Detour(Struct, frozen=True):
 
 
 class Forwarding(Struct, frozen=True):
-    """The forwarding state that the router wants. A label comes first, then steering, a class, best effort."""
+    """What the router wants of the kernel. A label comes first, then steering, a class, best effort."""
 
     best_effort: Mapping[Prefix, NextHops] = field(default_factory=dict)
     classes: Mapping[int, Mapping[Prefix, NextHops]] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""The shipped router, many times over, in virtual time and without root."""

@@ -1,0 +1,204 @@
+"""Runs a topology's routers in virtual time, and carries their encoded packets."""
+
+import heapq
+import itertools
+import math
+import random
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from emulation.lab.conditions import Failure
+from emulation.lab.plan import Plan
+from emulation.sim.data_plane import Datagram
+from emulation.sim.fluid import Flow, Journey, carry, journeys
+from emulation.sim.nodes import End, Machine, StockRouter, Wire
+from emulation.topology.model import Topology
+from packets.addresses import MULTICAST, Prefix, parse_address
+from qosd.control.commands import execute
+from qosd.errors import UserError
+from qosd.ports import Incoming, Outgoing, Traffic
+from qosd.qos.load import SAMPLE_INTERVAL
+from qosd.router import Router
+
+_SHORTEST_DELAY = 0.0001  # About what a veth pair and two system calls take.
+
+Tap = Callable[[End, Outgoing], bool | None]
+"""Sees each control packet as it is sent, and loses it by returning True."""
+
+
+class Network:
+    def __init__(self, topology: Topology, seed: int = 0) -> None:
+        self.plan = Plan(topology)
+        self.now = 0.0
+        self.random = random.Random(seed)
+        self.taps: list[Tap] = []
+        self.flows: list[Flow] = []
+        self.machines: dict[str, Machine] = {}
+        self.wires: list[Wire] = []
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+        for node in self.plan.routers + self.plan.hosts:
+            settings = self.plan.settings(node, "") if node.daemon else None
+            self.machines[node.name] = Machine(node, parse_address(node.address), settings)
+        for segment in self.plan.segments:
+            link = segment.link
+            wire = Wire(segment, link.delay, link.jitter, link.loss, segment.bandwidth)
+            for name, port in zip(link.ends, segment.ports, strict=True):
+                machine = self.machines[name]
+                machine.ends[port.ifindex] = End(machine, wire, port, parse_address(port.link_local))
+                wire.ends.append(machine.ends[port.ifindex])
+            self.wires.append(wire)
+        for node in self.plan.routers:
+            self.start(node.name)
+        self.after(SAMPLE_INTERVAL, self._sample)
+
+    # Time.
+
+    def after(self, delay: float, action: Callable[[], None]) -> None:
+        self.at(self.now + delay, action)
+
+    def at(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (time, next(self._order), action))
+
+    def run(self, seconds: float) -> None:
+        end = self.now + seconds
+        while self._agenda[0][0] <= end:
+            self.now, _, action = heapq.heappop(self._agenda)
+            action()
+        self.now = end
+
+    def run_until(self, condition: Callable[[], object], timeout: float, step: float = 0.1) -> bool:
+        deadline = self.now + timeout
+        while not condition():
+            if self.now >= deadline:
+                return False
+            self.run(step)
+        return True
+
+    # Routers.
+
+    def router(self, name: str) -> Router:
+        router = self.machines[name].router
+        if router is None:
+            raise UserError(f"no router is running on {name!r}")
+        return router
+
+    def routers(self) -> dict[str, Router]:
+        return {name: machine.router for name, machine in self.machines.items() if machine.router}
+
+    def start(self, name: str) -> None:
+        """Starts the router, in place of one that is running."""
+        machine = self.machines[name]
+        if machine.settings:
+            kind = Router if machine.node.daemon == "qosd" else StockRouter
+            machine.router = kind(machine.settings, self.now, seed=self.random.getrandbits(64))
+            self.update_links(machine)
+
+    def stop(self, name: str) -> None:
+        """Ends the router as SIGTERM does."""
+        machine = self.machines[name]
+        self.router(name).shut_down(self.now)
+        self.follow(machine)
+        machine.router = None
+
+    def ask(self, name: str, request: dict[str, Any]) -> dict[str, Any]:
+        """As the control socket would."""
+        answer = execute(self.router(name), self.now, request)
+        self.follow(self.machines[name])
+        return answer
+
+    def show(self, name: str, what: str) -> dict[str, Any]:
+        return self.ask(name, {"command": "show", "what": what})
+
+    def update_links(self, machine: Machine) -> None:
+        if machine.router:
+            machine.router.set_links(self.now, machine.links())
+            self.follow(machine)
+
+    def follow(self, machine: Machine) -> None:
+        """Carries out what the machine's router has asked for. Call it after giving the router anything."""
+        if machine.router:
+            for packet in machine.router.take_packets():
+                self._transmit(machine.ends[packet.interface], packet)
+            deadline = max(machine.router.next_deadline(), self.now)
+            if deadline < machine.wakeup:
+                machine.wakeup = deadline
+                self.at(deadline, partial(self._wake, machine))
+
+    # Failures.
+
+    def ends(self, a: str, b: str, link: int | None = None) -> list[End]:
+        """The interfaces of `a` towards `b`."""
+        return [self.machines[a].ends[port.ifindex] for port in self.plan.ports_towards(a, b, link)]
+
+    def set_link(self, a: str, b: str, failure: Failure | None, link: int | None = None) -> None:
+        """On a LAN this is the cable of `a` alone."""
+        for near in self.ends(a, b, link):
+            for end in [near] if near.wire.segment.is_lan else near.wire.ends:
+                end.failure = failure
+            self._carriers_changed(near.wire)
+
+    def set_node(self, name: str, failure: Failure | None) -> None:
+        machine = self.machines[name]
+        machine.failure = failure
+        if failure:
+            machine.router = None
+        elif machine.router is None:
+            self.start(name)
+        for end in machine.ends.values():
+            self._carriers_changed(end.wire)
+
+    # Data.
+
+    def datagram(self, source: str, target: str, **fields: int) -> Datagram:
+        return Datagram(self.machines[source].address, self.machines[target].address, **fields)
+
+    def trace(self, source: str, target: str, **fields: int) -> list[Journey]:
+        return list(journeys(self.machines[source], self.datagram(source, target, **fields)))
+
+    def offer(self, source: str, target: str, rate: float, **fields: int) -> Flow:
+        self.flows.append(Flow(self.machines[source], self.datagram(source, target, **fields), rate))
+        return self.flows[-1]
+
+    def _sample(self) -> None:
+        self.after(SAMPLE_INTERVAL, self._sample)
+        carry(self.flows, SAMPLE_INTERVAL)
+        for machine in self.machines.values():
+            if machine.router and machine.router.settings.qos.measure:
+                traffic = {
+                    index: Traffic(round(end.sent), dict(end.offered)) for index, end in machine.ends.items()
+                }
+                machine.router.count_traffic(self.now, traffic)
+                self.follow(machine)
+
+    def _carriers_changed(self, wire: Wire) -> None:
+        for end in wire.ends:
+            self.after(_SHORTEST_DELAY, partial(self.update_links, end.machine))
+
+    def _wake(self, machine: Machine) -> None:
+        if machine.wakeup != self.now:
+            return
+        machine.wakeup = math.inf
+        while machine.router and machine.router.next_deadline() <= self.now:
+            machine.router.handle_timer(self.now)
+        self.follow(machine)
+
+    def _transmit(self, out: End, packet: Outgoing) -> None:
+        if not out.works or [tap for tap in self.taps if tap(out, packet)]:
+            return
+        wire, chance = out.wire, self.random.random
+        multicast = MULTICAST.covers(Prefix(packet.destination, 128))
+        for end in wire.ends:
+            if end is not out and (multicast or end.link_local == packet.destination):
+                for _ in range(1 + bool(wire.duplication and chance() < wire.duplication)):
+                    if not (wire.loss and chance() < wire.loss):
+                        delay = wire.delay + (wire.jitter and wire.jitter * (2 * chance() - 1))
+                        self.after(max(delay, _SHORTEST_DELAY), partial(self._deliver, end, packet))
+
+    def _deliver(self, end: End, packet: Outgoing) -> None:
+        machine = end.machine
+        if machine.router and end.works:
+            incoming = Incoming(end.port.ifindex, packet.source, packet.destination, packet.data, self.now)
+            machine.router.receive(self.now, incoming)
+            self.follow(machine)

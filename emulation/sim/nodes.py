@@ -1,0 +1,109 @@
+"""The simulated machines and the wires between them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from emulation.lab.conditions import Failure
+from emulation.lab.plan import Node, Port, Segment
+from packets.addresses import parse_address
+from packets.codepoints import Options
+from qosd.ports import Forwarding, LinkStatus
+from qosd.router import Router
+from qosd.settings import Settings
+
+_LOOPBACK_INDEX = 1
+
+
+class StockRouter(Router):
+    """Stands in for FRR or BIRD: our OSPF, without the Q-bit and without any extension."""
+
+    def __init__(self, settings: Settings, now: float, *, seed: int) -> None:
+        plain = Settings(router_id=settings.router_id, interfaces=settings.interfaces)
+        super().__init__(plain, now, seed=seed)
+        self.ospf.options &= ~Options.Q
+
+    def _links_changed(self) -> None:
+        pass
+
+
+@dataclass(eq=False)
+class Wire:
+    segment: Segment
+    delay: float
+    jitter: float
+    loss: float
+    bandwidth: int | None
+    duplication: float = 0.0
+    ends: list[End] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class End:
+    """One machine's interface on a wire."""
+
+    machine: Machine
+    wire: Wire
+    port: Port
+    link_local: int
+    mtu: int = 1500
+    failure: Failure | None = None
+    sent: float = 0.0
+    offered: Counter[int] = field(default_factory=Counter)
+
+    @property
+    def carrier(self) -> bool:
+        """A LAN's switch keeps the others' carrier up; a cable does not."""
+        ends = [self] if self.wire.segment.is_lan else self.wire.ends
+        return not any("carrier" in (end.failure, end.machine.failure) for end in ends)
+
+    @property
+    def works(self) -> bool:
+        return not (self.failure or self.machine.failure)
+
+    def peer(self, link_local: int) -> End | None:
+        return next((end for end in self.wire.ends if end.link_local == link_local), None)
+
+    def status(self) -> LinkStatus:
+        addresses = ((parse_address(self.port.address), 64),) if self.port.address else ()
+        return LinkStatus(
+            index=self.port.ifindex,
+            up=self.carrier,
+            mtu=self.mtu,
+            link_local=self.link_local,
+            addresses=addresses,
+        )
+
+
+@dataclass(eq=False)
+class Machine:
+    node: Node
+    address: int
+    settings: Settings | None
+    """None for a host."""
+    router: Router | None = None
+    failure: Failure | None = None
+    ends: dict[int, End] = field(default_factory=dict)
+    wakeup: float = float("inf")
+    label_bytes: Counter[int] = field(default_factory=Counter)
+    label_packets: Counter[int] = field(default_factory=Counter)
+    demand_bytes: Counter[int] = field(default_factory=Counter)
+
+    @property
+    def name(self) -> str:
+        return self.node.name
+
+    @property
+    def forwarding(self) -> Forwarding:
+        return self.router.forwarding if self.router else Forwarding()
+
+    def owns(self, address: int) -> bool:
+        ports = (end.port for end in self.ends.values())
+        return address == self.address or any(
+            p.address and parse_address(p.address) == address for p in ports
+        )
+
+    def links(self) -> dict[str, LinkStatus]:
+        loopback = LinkStatus(index=_LOOPBACK_INDEX, loopback=True, addresses=((self.address, 128),))
+        return {"lo": loopback} | {end.port.name: end.status() for end in self.ends.values()}
