@@ -1,11 +1,13 @@
 """`qoslab down`."""
 
 import argparse
+import os
 
 from emulation.cli.options import add_lab_option
-from emulation.lab.directory import LabDirectory, lab_names, require_root
+from emulation.lab.directory import OWNER_VARIABLE, LabDirectory, lab_names, require_root
 from emulation.lab.ownership import remove_lab
 from qosd.cli.output import Commands, add_command, note, print_json
+from qosd.errors import UserError
 
 
 def register(commands: Commands) -> None:
@@ -21,6 +23,8 @@ def _down(arguments: argparse.Namespace) -> int:
     removed = None
     if names and arguments.lab in (None, *names):
         directory = LabDirectory.find(arguments.lab)
+        if (state := directory.read_state()) and state["token"] == os.environ.get(OWNER_VARIABLE):
+            raise UserError("this would end the command itself: run it outside `qoslab exec`")
         remove_lab(directory)
         removed = directory.name
         note(f"lab {removed} is down")

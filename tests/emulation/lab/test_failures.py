@@ -97,6 +97,11 @@ def test_a_mistake_is_explained(shared_lab, words, cause):
     assert cause in done.stderr
 
 
+def test_down_is_refused_from_inside(lab):
+    done = lab.run(A, ["qoslab", "down", "--lab", lab.name], check=False)
+    assert "outside `qoslab exec`" in done.stderr
+
+
 def test_parallel_links_fail_one_by_one_or_together(lab):
     qoslab("fail", "link", A, B, "--link", "2", lab=lab)
     assert not has_carrier(lab, A, "e1")
