@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from qosd.cli.output import run_command
 
 _MODULES = {
+    "demo": "demo",
     "up": "up",
     "status": "status",
     "exec": "execute",
@@ -15,6 +16,7 @@ _MODULES = {
     "restore": "faults",
     "impair": "faults",
     "capture": "capture",
+    "traffic": "traffic",
     "down": "down",
     "info": "info",
     "route": "route",

@@ -2,7 +2,7 @@
 
 import argparse
 
-from qosd.cli.output import Commands, add_command
+from qosd.cli.output import Commands, add_command, note
 from qosd.cli.route_query import add_request_options, print_answer, request_from
 from qosd.errors import UserError
 from qosd.schema import suggest
@@ -30,6 +30,8 @@ def _route(arguments: argparse.Namespace) -> int:
 
     request = request_from(arguments)
     topology = load_topology(arguments.topology)
+    for assumption in topology.notes:
+        note(f"note: {assumption}")
     graph = build_graph(topology)
     nodes = graph.names[: len(topology.routers) + len(topology.hosts)]
     source, target = (_find(name, nodes, arguments.topology) for name in (arguments.source, arguments.target))

@@ -39,6 +39,8 @@ def _up(arguments: argparse.Namespace) -> int:
 
     interrupt_on_termination()
     topology = load_topology(arguments.topology)
+    for assumption in topology.notes:
+        note(f"note: {assumption}")
     if arguments.daemon:
         routers = tuple(replace(router, daemon=arguments.daemon) for router in topology.routers)
         topology = replace(topology, routers=routers)

@@ -1,0 +1,6 @@
+"""Scenarios: an experiment in one file, run once for each variant.
+
+    file --reader.py--> Trials --a Backend--> Observations --analysis.py--> results --> output.py, ../report/
+
+model.py holds those types. Only namespaces.py, the Backend that uses a lab, needs root or Linux.
+"""

@@ -1,0 +1,65 @@
+"""A stream of traffic, and the moments at which its packets leave."""
+
+import math
+from typing import Literal, TypeAlias
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Pattern = Literal["constant", "poisson", "on-off"]
+Protocol = Literal["udp", "tcp"]
+
+HEADERS = 14 + 40 + 8
+SMALLEST_FRAME = HEADERS + 20  # Room for the stamp of worker.py.
+LARGEST_FRAME = 1514
+
+
+class Flow(msgspec.Struct, frozen=True, kw_only=True):
+    """Times are seconds from the start of the run."""
+
+    name: str
+    source: str
+    target: str
+    rate: int
+    """UDP: bit/s of whole Ethernet frames, while it is on. TCP: a cap on the payload, or 0 for none."""
+    start: float = 0.0
+    stop: float
+    protocol: Protocol = "udp"
+    pattern: Pattern = "constant"
+    on: float = 1.0
+    off: float = 1.0
+    size: int = 1000
+    """Of an Ethernet frame, in bytes."""
+    dscp: int = 0
+    port: int = 0
+    """At the target. 0 takes any that is free."""
+    seed: int = 0
+
+    @property
+    def spacing(self) -> float:
+        return 8 * self.size / self.rate
+
+    @property
+    def time_on(self) -> float:
+        length = self.stop - self.start
+        if self.pattern != "on-off":
+            return length
+        cycles, rest = divmod(length, self.on + self.off)
+        return cycles * self.on + min(rest, self.on)
+
+
+def departures(flow: Flow) -> Floats:
+    """When each packet of a UDP flow is due. The same flow always gives the same times."""
+    random = np.random.default_rng(flow.seed)
+    mean_count = flow.time_on / flow.spacing
+    if flow.pattern == "poisson":
+        # Given their number, the points of a Poisson process are uniform.
+        return np.sort(random.uniform(flow.start, flow.stop, random.poisson(mean_count)))
+    # A random phase, or every flow's first packet would leave at the same instant.
+    phase = random.random()
+    times = (np.arange(math.ceil(mean_count - phase), dtype=np.float64) + phase) * flow.spacing
+    if flow.pattern == "on-off":
+        times += times // flow.on * flow.off
+    return flow.start + times

@@ -1,0 +1,150 @@
+"""Listens at every port of a lab for control packets, and for the few data packets marked for tracing.
+
+It believes no daemon and no routing table, so it works alike for FRR, classes, equal paths and labels.
+"""
+
+import contextlib
+import ctypes
+import errno
+import functools
+import itertools
+import socket
+import struct
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Self
+
+from emulation.lab.lab import Lab
+from emulation.lab.plan import Node
+from emulation.traffic.sockets import allow_files, prepare_receiver
+from emulation.traffic.worker import STAMP, TRACED
+from packets.codepoints import IP_PROTOCOL, PacketType
+
+_ETH_P_ALL = 3
+_SO_ATTACH_FILTER = 26
+_TIMESPEC = struct.Struct("ll")
+_UDP, _FRAGMENT, _BFD_PORT = 17, 44, 3784
+_NEXT_HEADER, _PAYLOAD = 20, 54
+_COLLECT_SECONDS = 0.05
+
+# Classic BPF: operation, lines to skip if true and if false, operand.
+_WORD, _HALF, _BYTE, _WORD_AT_X, _LENGTH = 0x20, 0x28, 0x30, 0x40, 0x80
+_SUBTRACT, _TO_X, _EQUALS, _KEEP = 0x14, 0x07, 0x15, 0x06
+_PACKET_TYPE = 0xFFFFF004
+_FILTER = (
+    (_WORD, 0, 0, _PACKET_TYPE),
+    (_EQUALS, 0, 5, socket.PACKET_HOST),  # Arriving: is it traced?
+    (_LENGTH, 0, 0, 0),
+    (_SUBTRACT, 0, 0, 4),
+    (_TO_X, 0, 0, 0),
+    (_WORD_AT_X, 0, 0, 0),
+    (_EQUALS, 11, 12, TRACED),
+    (_EQUALS, 0, 11, socket.PACKET_OUTGOING),  # Leaving: is it OSPF, a fragment of it, or BFD?
+    (_HALF, 0, 0, 12),
+    (_EQUALS, 0, 9, 0x86DD),
+    (_BYTE, 0, 0, _NEXT_HEADER),
+    (_EQUALS, 6, 0, IP_PROTOCOL),
+    (_EQUALS, 0, 2, _FRAGMENT),
+    (_BYTE, 0, 0, _PAYLOAD),
+    (_EQUALS, 3, 4, IP_PROTOCOL),
+    (_EQUALS, 0, 3, _UDP),
+    (_HALF, 0, 0, _PAYLOAD + 2),
+    (_EQUALS, 0, 1, _BFD_PORT),
+    (_KEEP, 0, 0, 65535),
+    (_KEEP, 0, 0, 0),
+)
+
+
+def control_name(ospf_type: int) -> str:
+    with contextlib.suppress(ValueError):
+        return PacketType(ospf_type).name.lower().replace("_", "-")
+    return f"type-{ospf_type}"
+
+
+class Wiretap:
+    """Listens inside a `with` block."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.control: list[tuple[float, str, int]] = []
+        """The Unix time, the type and the Ethernet bytes of each control frame that a node sent."""
+        self._lab = lab
+        self._taps: list[tuple[socket.socket, str]] = []
+        self._sightings: dict[int, list[tuple[int, int, float, str]]] = {}
+        self._fragmented: dict[bytes, str] = {}
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._listen, daemon=True)
+
+    def __enter__(self) -> Self:
+        allow_files(sum(len(node.ports) for node in self._lab.plan.nodes.values()))
+        with contextlib.ExitStack() as opened:
+            for node in self._lab.plan.routers + self._lab.plan.hosts:
+                for tap in self._lab.call(node.name, functools.partial(_open_taps, node)):
+                    self._taps.append((opened.enter_context(tap), node.name))
+            self._thread.start()
+            opened.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join()
+        # Closing a packet socket waits out an RCU grace period, so let them all wait together.
+        with ThreadPoolExecutor(32) as pool:
+            pool.map(socket.socket.close, [tap for tap, _ in self._taps])
+
+    def journeys(self, flow: int) -> list[tuple[int, int, list[str]]]:
+        """The number, the stamp and the nodes reached, for each traced packet with this flow number."""
+        packets = itertools.groupby(sorted(self._sightings.get(flow, [])), key=lambda seen: seen[:2])
+        return [
+            (number, stamp, [node for node, _ in itertools.groupby(seen[3] for seen in sightings)])
+            for (stamp, number), sightings in packets
+        ]
+
+    def _listen(self) -> None:
+        stopping = False
+        while not stopping:
+            stopping = self._stopping.wait(_COLLECT_SECONDS)
+            for tap, node in self._taps:
+                self._collect(tap, node)
+
+    def _collect(self, tap: socket.socket, node: str) -> None:
+        while True:
+            try:
+                self._read(tap, node)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno != errno.ENETDOWN:  # Said once; the tap resumes with its port.
+                    raise
+
+    def _read(self, tap: socket.socket, node: str) -> None:
+        frame, ancillary, _, (_, _, direction, *_) = tap.recvmsg(65535, 64)
+        seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
+        moment = seconds + nanoseconds / 1e9
+        if direction == socket.PACKET_OUTGOING:
+            self.control.append((moment, self._control_type(frame.ljust(_PAYLOAD + 10)), len(frame)))
+        else:
+            flow, number, stamp, _ = STAMP.unpack_from(frame, -STAMP.size)
+            self._sightings.setdefault(flow, []).append((stamp, number, moment, node))
+
+    def _control_type(self, frame: bytes) -> str:
+        if frame[_NEXT_HEADER] == _UDP:
+            return "bfd"
+        if frame[_NEXT_HEADER] != _FRAGMENT:
+            return control_name(frame[_PAYLOAD + 1])
+        sender = frame[6:12]
+        if int.from_bytes(frame[_PAYLOAD + 2 : _PAYLOAD + 4]) >> 3 == 0:
+            self._fragmented[sender] = control_name(frame[_PAYLOAD + 9])
+        return self._fragmented.get(sender, "fragment")
+
+
+def _open_taps(node: Node) -> list[socket.socket]:
+    program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *line) for line in _FILTER))
+    description = struct.pack("HP", len(_FILTER), ctypes.addressof(program))
+    taps = []
+    for port in node.ports:
+        # Protocol 0 hears nothing until it is bound.
+        taps.append(tap := socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0))
+        prepare_receiver(tap)
+        tap.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, description)
+        tap.bind((port.name, _ETH_P_ALL))
+    return taps
