@@ -24,6 +24,11 @@ class PacketType(IntEnum):
     # Private, from the son paper.
     QOS_STATE = 6
     QOS_STATE_ACK = 7
+    FALSE_DEATH_REQUEST = 8
+    FALSE_DEATH_REPLY = 9
+    MIGRATION = 10
+    SLEEP = 11
+    WAKE = 12
 
 
 class LsType(IntEnum):
@@ -55,6 +60,8 @@ class QosTlvType(IntEnum):
     LINK = 1
     STUB = 2
     CLASS = 3
+    CAPABILITY = 4
+    DETOUR = 5
 
 
 # Flags are plain integers because enum.IntFlag is slow to combine.
@@ -67,6 +74,16 @@ class Options:
     R: Final = 0x000010
     Q: Final = 0x000800
     """Private: the router speaks the QoS extensions."""
+
+
+class Capability:
+    """The flags of the QoS LSA's capability TLV."""
+
+    FLOW_LABELS: Final = 0x01
+    MPLS: Final = 0x02
+    RECOVERY: Final = 0x04
+    ORDERLY: Final = 0x08
+    """It waits its turn to change a route."""
 
 
 class DescriptionFlags:

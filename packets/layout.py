@@ -36,6 +36,7 @@ def _bit_numbers(mask: int) -> frozenset[int]:
 U8 = Annotated[int, Wire("B")]
 U16 = Annotated[int, Wire("H")]
 U32 = Annotated[int, Wire("I")]
+RouterId = Annotated[int, Wire("I")]
 PaddedU8 = Annotated[int, Wire("B3x")]
 Address = Annotated[int, Wire("16s", lambda address: address.to_bytes(16), int.from_bytes)]
 BitSet = Annotated[frozenset[int], Wire("I", lambda bits: sum(1 << bit for bit in bits), _bit_numbers)]

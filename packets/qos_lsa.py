@@ -7,7 +7,7 @@ import msgspec
 
 from packets.codepoints import QosTlvType
 from packets.errors import MalformedPacket
-from packets.layout import U16, U32, Address, Bandwidth, BitSet, Delay, Loss, PaddedU8, Record
+from packets.layout import U16, U32, Address, Bandwidth, BitSet, Delay, Loss, PaddedU8, Record, RouterId
 
 _TLV = struct.Struct("!HH")
 
@@ -49,6 +49,23 @@ class ClassTlv(Record, frozen=True):
     digest: U32
 
 
+class CapabilityTlv(Record, frozen=True):
+    flags: U32
+
+
+class Hop(Record, frozen=True):
+    router: RouterId
+    interface_id: U32
+    """By which the path leaves that router; 0 at its end."""
+
+
+class DetourTlv(Record, frozen=True):
+    """A way round one of this router's links. The routers on it forward by its label."""
+
+    label: U32
+    path: tuple[Hop, ...]
+
+
 class UnknownTlv(msgspec.Struct, frozen=True):
     type: int
     value: bytes
@@ -57,12 +74,15 @@ class UnknownTlv(msgspec.Struct, frozen=True):
         return self.value
 
 
-Tlv = LinkTlv | StubTlv | ClassTlv | UnknownTlv
+KnownTlv = LinkTlv | StubTlv | ClassTlv | CapabilityTlv | DetourTlv
+Tlv = KnownTlv | UnknownTlv
 
-_KINDS: dict[int, type[LinkTlv | StubTlv | ClassTlv]] = {
+_KINDS: dict[int, type[KnownTlv]] = {
     QosTlvType.LINK: LinkTlv,
     QosTlvType.STUB: StubTlv,
     QosTlvType.CLASS: ClassTlv,
+    QosTlvType.CAPABILITY: CapabilityTlv,
+    QosTlvType.DETOUR: DetourTlv,
 }
 _TYPES: dict[type[Tlv], int] = {kind: code for code, kind in _KINDS.items()}
 

@@ -34,15 +34,6 @@ def dump_config(settings: Settings) -> str:
     return tomli_w.dumps(to_plain(settings))
 
 
-def config_warnings(settings: Settings) -> list[str]:
-    """What is accepted but will not do what the user may think."""
-    return [
-        f"interface {interface.name}: BFD is not implemented; Hellos alone detect a silent failure"
-        for interface in settings.interfaces
-        if interface.bfd
-    ]
-
-
 def check_classes(classes: Sequence[TrafficClass], key: str) -> None:
     """Raises SchemaError for a clash or an unusable algorithm. `key` is the list's name in the file."""
     _check_unique(key, "name", [each.name for each in classes])

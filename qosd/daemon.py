@@ -14,10 +14,11 @@ from typing import Any
 
 from packets.addresses import format_id
 from qosd.cli.output import format_moment
-from qosd.config import config_warnings, load_config
+from qosd.config import load_config
 from qosd.control.commands import execute
 from qosd.control.server import control_server
 from qosd.errors import UserError
+from qosd.linux.bfd_socket import BfdSocket
 from qosd.linux.kernel import Kernel
 from qosd.linux.namespace import claim_namespace, forwarding_enabled
 from qosd.linux.raw_socket import RawSocket
@@ -27,7 +28,7 @@ from qosd.router import Router
 from qosd.settings import Settings
 
 _STEPS_PER_TURN = 64  # Packets or timers handled before the others get their turn.
-_LATE = 0.25
+_LATE = 0.02
 # What sending on a link that has just failed gives; netlink is about to say so properly.
 _LINK_GONE = (errno.ENETDOWN, errno.ENETUNREACH, errno.ENODEV, errno.ENXIO, errno.EINVAL, errno.ENOBUFS)
 
@@ -52,6 +53,7 @@ class Daemon:
         self._journal = self._router.journal
         self._kernel = Kernel(settings, self._journal, self._links_changed)
         self._wakeup: asyncio.TimerHandle | None = None
+        self._bfd_socket: BfdSocket | None = None
         self._stopped = False
 
     async def run(self) -> None:
@@ -61,8 +63,9 @@ class Daemon:
         loop.add_signal_handler(signal.SIGINT, self._stop)
         loop.add_signal_handler(signal.SIGHUP, self._reload)
         async with control_server(self._router.settings.control_socket, self._execute):
+            self._open_bfd(self._router.settings)
             self._announce("started")
-            loop.add_reader(self._socket, self._read_packets)
+            loop.add_reader(self._socket, self._read_packets, self._socket)
             self._sample_traffic()
             try:
                 await self._kernel.run()
@@ -71,9 +74,17 @@ class Daemon:
         self._journal.record("stopped; routes and rules withdrawn")
         self._log_events()
 
-    def _read_packets(self) -> None:
+    def _open_bfd(self, settings: Settings) -> None:
+        if self._bfd_socket is None and any(each.bfd for each in settings.interfaces):
+            self._bfd_socket = BfdSocket()
+            self._loop.add_reader(self._bfd_socket, self._read_packets, self._bfd_socket)
+
+    def _sockets(self) -> list[RawSocket | BfdSocket]:
+        return [self._bfd_socket, self._socket] if self._bfd_socket else [self._socket]
+
+    def _read_packets(self, source: RawSocket | BfdSocket) -> None:
         for _ in range(_STEPS_PER_TURN):
-            incoming = self._socket.receive()
+            incoming = source.receive()
             if incoming is None:
                 break
             self._router.receive(time.monotonic(), incoming)
@@ -87,7 +98,8 @@ class Daemon:
         # After a stall, the Hellos that wait in the socket must be heard before a dead timer fires.
         if time.monotonic() - self._router.next_deadline() > _LATE:
             self._journal.counters["daemon.late_timers"] += 1
-            self._read_packets()
+            for source in self._sockets():
+                self._read_packets(source)
         for _ in range(_STEPS_PER_TURN):
             now = time.monotonic()
             if self._router.next_deadline() > now:
@@ -99,6 +111,7 @@ class Daemon:
     def _links_changed(self, links: dict[str, LinkStatus]) -> None:
         if self._stopped:
             return
+        self._router.set_planes(time.monotonic(), getattr(self._kernel, "planes", frozenset()))
         self._router.set_links(time.monotonic(), links)
         speaking = {each.id for each in self._router.ospf.interfaces.values() if each.speaks}
         for error in self._socket.listen_on(speaking):
@@ -126,6 +139,7 @@ class Daemon:
             settings = load_config(self._path)
             if settings.control_socket != self._router.settings.control_socket:
                 raise UserError("control_socket cannot change while the router runs")
+            self._open_bfd(settings)
             self._router.reconfigure(time.monotonic(), settings)
         except UserError as error:
             self._journal.record(f"not reloaded, the old settings stay: {error}", "warning")
@@ -137,7 +151,8 @@ class Daemon:
     def _stop(self) -> None:
         if not self._stopped:
             self._stopped = True
-            self._loop.remove_reader(self._socket)
+            for source in self._sockets():
+                self._loop.remove_reader(source)
             if self._wakeup:
                 self._wakeup.cancel()
             self._router.shut_down(time.monotonic())
@@ -147,8 +162,6 @@ class Daemon:
     def _announce(self, what: str) -> None:
         settings = self._router.settings
         self._journal.record(f"router {format_id(settings.router_id)} {what} with {self._path}")
-        for warning in config_warnings(settings):
-            self._journal.record(warning, "warning")
         if not forwarding_enabled():
             self._journal.record("IPv6 forwarding is off: sysctl net.ipv6.conf.all.forwarding=1", "warning")
 
@@ -166,7 +179,7 @@ class Daemon:
     def _send_packets(self) -> None:
         for packet in self._router.take_packets():
             try:
-                self._socket.send(packet)
+                (self._bfd_socket if packet.bfd and self._bfd_socket else self._socket).send(packet)
             except OSError as error:
                 if error.errno in _LINK_GONE:
                     self._journal.counters["daemon.unsent_packets"] += 1

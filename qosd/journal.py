@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter, deque
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
+from packets.addresses import Prefix
 from qosd.timers import Clock
 
 _KEPT_EVENTS = 500
@@ -42,3 +44,7 @@ class Journal:
         events = list(self._unreported)
         self._unreported.clear()
         return events
+
+
+def name_some(prefixes: Collection[Prefix]) -> str:
+    return f"{min(prefixes)} and {len(prefixes) - 1} more" if len(prefixes) > 1 else str(min(prefixes))

@@ -37,6 +37,7 @@ class Incoming(NamedTuple):
     destination: int
     data: bytes
     arrived_at: float
+    bfd: bool = False
 
 
 class Outgoing(NamedTuple):
@@ -46,6 +47,10 @@ class Outgoing(NamedTuple):
     data: bytes
     after_forwarding: bool = False
     """It tells the neighbour that we are ready, so it waits until the forwarding state is in place."""
+    bfd: bool = False
+    """A BFD control packet, for UDP; all others are OSPF."""
+    dscp: int | None = None
+    """In place of the usual one for control packets."""
 
 
 class NextHop(NamedTuple):

@@ -2,16 +2,18 @@
 
 import random
 
-from packets.extensions import Extension
+from packets.extensions import Extension, QosState, QosStateAck
 from qosd.errors import UserError
-from qosd.journal import Event, Journal
+from qosd.journal import Event, Journal, name_some
 from qosd.ospf.instance import Hooks, Ospf
 from qosd.ospf.neighbor import Neighbor
-from qosd.ports import Forwarding, Incoming, LinkStatus, Outgoing, Traffic
+from qosd.ports import Forwarding, Incoming, LinkStatus, Outgoing, Plane, Traffic
 from qosd.qos.advertising import Advertiser
 from qosd.qos.classes import ClassRoutes
 from qosd.qos.link_state import LinkState
 from qosd.qos.monitor import LinkMonitor
+from qosd.recovery.bfd import Bfd
+from qosd.recovery.service import Recovery
 from qosd.settings import Settings
 from qosd.timers import Clock, Throttle
 
@@ -33,6 +35,8 @@ class Router:
         self.ospf = Ospf(settings.router_id, self.clock, self.journal, random.Random(seed), hooks)
         self.monitor = LinkMonitor(self.ospf, settings, epoch)
         self.advertiser = Advertiser(self.ospf, self.monitor)
+        self.bfd = Bfd(self.ospf)
+        self.recovery = Recovery(self.ospf, self.monitor, self._publish, self._neighbor_liveness)
         self.classes: dict[str, ClassRoutes] = {}
         self.forwarding = Forwarding()
         """Replaced by a new object whenever it changes."""
@@ -43,7 +47,7 @@ class Router:
 
     def receive(self, now: float, incoming: Incoming) -> None:
         self.clock.now = now
-        self.ospf.receive(incoming)
+        (self.bfd if incoming.bfd else self.ospf).receive(incoming)
 
     def set_links(self, now: float, links: dict[str, LinkStatus]) -> None:
         """All the devices that the system has, by name."""
@@ -52,11 +56,19 @@ class Router:
         for name, interface in self.ospf.interfaces.items():
             interface.update_link(links.get(name))
 
+    def set_planes(self, now: float, planes: frozenset[Plane]) -> None:
+        """The kinds of label that the system can switch."""
+        self.clock.now = now
+        if planes != self.recovery.planes:
+            self.recovery.planes = planes
+            self.ospf.local_change()
+
     def count_traffic(self, now: float, traffic: dict[int, Traffic]) -> None:
         """By interface index, every `qos.load.SAMPLE_INTERVAL`."""
         self.clock.now = now
         self.monitor.count(traffic)
         self.advertiser.consider()
+        self.recovery.figures_changed()
 
     def handle_timer(self, now: float) -> None:
         """Runs one due timer, so that its packets can leave before the next one computes."""
@@ -91,7 +103,7 @@ class Router:
 
     @property
     def settled(self) -> bool:
-        return not (self.ospf.busy() or self._class_update.pending)
+        return not (self.ospf.busy() or self.recovery.busy or self._class_update.pending)
 
     def link_state(self) -> LinkState:
         return LinkState(self.ospf.table.topology, self.ospf.area_database)
@@ -100,10 +112,18 @@ class Router:
 
     def _links_changed(self) -> None:
         self.monitor.follow_ospf()
+        self.bfd.follow_ospf()
+        self.recovery.follow_ospf()
         self.advertiser.follow_ospf()
 
     def _extension_received(self, neighbor: Neighbor, message: Extension, arrived_at: float) -> None:
-        self.monitor.receive(neighbor, message, arrived_at)
+        if isinstance(message, QosState | QosStateAck):
+            self.monitor.receive(neighbor, message, arrived_at)
+        else:
+            self.recovery.receive(neighbor, message)
+
+    def _neighbor_liveness(self, neighbor: Neighbor, alive: bool) -> None:
+        """Recovery has lost a neighbour, well before OSPF's dead timer, or has heard it again."""
 
     def _route_classes(self) -> None:
         self._class_update.cancel()
@@ -119,10 +139,10 @@ class Router:
                         "qos.algorithm_failures", f"class {traffic_class.name}", routes.failure
                     )
                 self._report_fallbacks(before.get(traffic_class.name), routes)
-        forwarding = Forwarding(
-            {prefix: route.next_hops for prefix, route in table.routes.items() if route.next_hops},
-            {each.traffic_class.dscp: each.forwarding() for each in self.classes.values()},
-        )
+        self.recovery.routes_computed(list(self.classes.values()))
+
+    def _publish(self) -> None:
+        forwarding = self.recovery.forwarding()
         if forwarding.classes != self.forwarding.classes:
             self.journal.counters["qos.class_route_changes"] += 1
         if forwarding != self.forwarding:
@@ -135,5 +155,4 @@ class Router:
             (old & now.routes.keys(), "a path fits again to"),
         ):
             if prefixes:
-                others = f" and {len(prefixes) - 1} more" if len(prefixes) > 1 else ""
-                self.journal.record(f"class {now.traffic_class.name}: {news} {min(prefixes)}{others}")
+                self.journal.record(f"class {now.traffic_class.name}: {news} {name_some(prefixes)}")

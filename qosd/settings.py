@@ -46,6 +46,8 @@ class InterfaceSettings(Section, frozen=True, kw_only=True):
     colours: tuple[Colour, ...] = ()
     medium: Medium = Medium.WIRED
     bfd: bool = False
+    bfd_interval: Delay = Delay(0.05)
+    bfd_multiplier: Annotated[int, Meta(ge=1, le=255)] = 3
 
     def __post_init__(self) -> None:
         if not 0 < len(self.name.encode()) <= 15 or any(c in "/:\0" or c.isspace() for c in self.name):
@@ -53,6 +55,8 @@ class InterfaceSettings(Section, frozen=True, kw_only=True):
         check_hello_timers(self.hello, self.dead)
         if self.retransmit < 0.01:
             raise ValueError("retransmit must be at least 10ms")
+        if not 0.01 <= self.bfd_interval <= 60:
+            raise ValueError("bfd_interval must be from 10ms to 60s")
         if self.bandwidth == 0:
             raise ValueError("bandwidth must be more than 0")
 
@@ -78,11 +82,22 @@ class QosSettings(Section, frozen=True, kw_only=True):
             raise ValueError("class_width must be more than 0")
 
 
+class RecoverySettings(Section, frozen=True, kw_only=True):
+    enabled: bool = True
+    step: Delay = Delay(0.05)
+    """How long a route change waits for each hop of the new path."""
+
+    def __post_init__(self) -> None:
+        if self.step > 1:
+            raise ValueError("step must be at most 1s")
+
+
 class Settings(Section, frozen=True, kw_only=True):
     router_id: DottedId
     control_socket: str = DEFAULT_SOCKET
     min_ls_arrival: Seconds = Seconds(0)
     qos: QosSettings = QosSettings()
+    recovery: RecoverySettings = RecoverySettings()
     classes: tuple[TrafficClass, ...] = field(default=(), name="class")
     interfaces: tuple[InterfaceSettings, ...] = field(default=(), name="interface")
 

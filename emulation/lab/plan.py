@@ -147,12 +147,14 @@ class Plan:
                     price=link.price,
                     colours=link.colours,
                     medium=link.medium,
+                    bfd=self.topology.bfd and not segment.to_host,
                 )
             )
         return Settings(
             router_id=DottedId.parse(router.router_id),
             control_socket=socket,
             qos=self.topology.qos,
+            recovery=self.topology.recovery,
             classes=self.topology.classes,
             interfaces=tuple(interfaces),
         )

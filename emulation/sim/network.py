@@ -93,6 +93,7 @@ class Network:
         if machine.settings:
             kind = Router if machine.node.daemon == "qosd" else StockRouter
             machine.router = kind(machine.settings, self.now, seed=self.random.getrandbits(64))
+            machine.router.set_planes(self.now, frozenset({"flowlabel"}))
             self.update_links(machine)
 
     def stop(self, name: str) -> None:
@@ -199,6 +200,8 @@ class Network:
     def _deliver(self, end: End, packet: Outgoing) -> None:
         machine = end.machine
         if machine.router and end.works:
-            incoming = Incoming(end.port.ifindex, packet.source, packet.destination, packet.data, self.now)
+            incoming = Incoming(
+                end.port.ifindex, packet.source, packet.destination, packet.data, self.now, packet.bfd
+            )
             machine.router.receive(self.now, incoming)
             self.follow(machine)

@@ -25,7 +25,13 @@ class StockRouter(Router):
         self.ospf.options &= ~Options.Q
 
     def _links_changed(self) -> None:
-        pass
+        self.bfd.follow_ospf()
+
+    def _route_classes(self) -> None:
+        routes = self.ospf.table.routes
+        self.forwarding = Forwarding(
+            {prefix: each.next_hops for prefix, each in routes.items() if each.next_hops}
+        )
 
 
 @dataclass(eq=False)

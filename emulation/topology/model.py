@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 
 from qosd.paths.graph import Medium
-from qosd.settings import LinkType, QosSettings, TrafficClass
+from qosd.settings import LinkType, QosSettings, RecoverySettings, TrafficClass
 
 Daemon = Literal["qosd", "frr", "bird"]
 
@@ -61,6 +61,9 @@ class Topology(msgspec.Struct, frozen=True, kw_only=True):
     hosts: tuple[Host, ...] = ()
     classes: tuple[TrafficClass, ...] = ()
     qos: QosSettings = QosSettings()
+    recovery: RecoverySettings = RecoverySettings()
+    bfd: bool = False
+    """At 3 x 50 ms, between all routers."""
     hello: int = 1
     dead: int = 4
     demands: tuple[Demand, ...] = ()

@@ -69,6 +69,8 @@ def _build(file: TopologyFile, base: Topology) -> Topology:
         hosts=_hosts(file, base, routers),
         classes=base.classes if file.classes is None else file.classes,
         qos=file.qos or base.qos,
+        recovery=file.recovery or base.recovery,
+        bfd=base.bfd if file.bfd is None else file.bfd,
         hello=hello,
         dead=dead,
         demands=base.demands if file.demands is None else _demands(file, routers),

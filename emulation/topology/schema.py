@@ -9,7 +9,7 @@ from emulation.topology.yaml_file import Entry
 from qosd.paths.graph import Medium
 from qosd.paths.request import Colour
 from qosd.schema import Section
-from qosd.settings import Cost, LinkType, Price, Priority, QosSettings, TrafficClass
+from qosd.settings import Cost, LinkType, Price, Priority, QosSettings, RecoverySettings, TrafficClass
 from qosd.units import Delay, Fraction, Rate, Seconds
 
 VERSION = 1
@@ -100,5 +100,7 @@ class TopologyFile(Section, frozen=True, kw_only=True):
     classes: tuple[TrafficClass, ...] | None = None
     demands: tuple[DemandEntry, ...] | None = None
     qos: QosSettings | None = None
+    recovery: RecoverySettings | None = None
+    bfd: bool | None = None
     hello: Seconds | None = None
     dead: Seconds | None = None

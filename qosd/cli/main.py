@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from packets.addresses import format_id
-from qosd.cli.output import add_command, note, print_json, run_command
+from qosd.cli.output import add_command, print_json, run_command
 from qosd.cli.route_query import add_request_options, print_answer, request_from
 from qosd.cli.show import PRINTERS
-from qosd.config import config_warnings, load_config
+from qosd.config import load_config
 from qosd.control.client import ask
 from qosd.errors import UserError
 from qosd.schema import to_plain
@@ -65,18 +65,13 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     settings = load_config(arguments.config)
-    warnings = config_warnings(settings)
     router_id = format_id(settings.router_id)
     interfaces, classes = (
         [each.name for each in settings.interfaces],
         [each.name for each in settings.classes],
     )
-    for warning in warnings:
-        note(f"{arguments.config}: {warning}")
     if arguments.json:
-        print_json(
-            {"router_id": router_id, "interfaces": interfaces, "classes": classes, "warnings": warnings}
-        )
+        print_json({"router_id": router_id, "interfaces": interfaces, "classes": classes})
     else:
         listed = f"interfaces {', '.join(interfaces)}; classes {', '.join(classes) or 'none'}"
         print(f"{arguments.config} is valid: router {router_id}; {listed}")

@@ -106,6 +106,24 @@ def _qos(answer: Json) -> None:
     print(f"The hold timer of {format_time(cost['hold'])} put off {cost['held_back']}.")
 
 
+def _backup(answer: Json) -> None:
+    if not answer["enabled"]:
+        print("Recovery is switched off.")
+    _columns("backups", "router_id", "interface", "state", "path", "label", path=" > ".join)(answer)
+    for key, printer in (
+        ("overrides", _columns("overrides", "prefix", "dscp", "origin", "path", path=" > ".join)),
+        ("sleeping", _columns("sleeping", "router_id", "dscp", "prefix")),
+        (
+            "bfd",
+            _columns("bfd", "router_id", "interface", "state", "detection_time", detection_time=format_time),
+        ),
+        ("events", _columns("events", "time", "message", time=format_moment)),
+    ):
+        if answer[key]:
+            print(f"\n{key.upper()}")
+            printer(answer)
+
+
 def _first_hops(next_hops: list[Json]) -> str:
     return ", ".join(f"{hop['router'] or 'on link'} {hop['interface']}" for hop in next_hops)
 
@@ -132,6 +150,7 @@ PRINTERS: dict[str, Callable[[Json], None]] = {
     ),
     "routes": _routes,
     "qos": _qos,
+    "backup": _backup,
     "table": _columns(
         "table", "destination", "hops", "bandwidth", "next_hops", bandwidth=format_rate, next_hops=_first_hops
     ),

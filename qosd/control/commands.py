@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qosd.control import ospf_views, qos_views
+from qosd.control import ospf_views, qos_views, recovery_views
 from qosd.control.live_route import RouteQuery, find_route
 from qosd.errors import UserError
 from qosd.router import Router
@@ -18,6 +18,7 @@ _VIEWS = {
     "events": ospf_views.events,
     "qos": qos_views.qos,
     "table": qos_views.table,
+    "backup": recovery_views.backup,
 }
 
 

@@ -26,7 +26,7 @@ from qosd.ports import Incoming, Outgoing
 from qosd.settings import InterfaceSettings, Settings
 from qosd.timers import Clock, Throttle, Timer
 
-_SPF_BURST = 4
+_SPF_BURST = 8
 _SPF_INTERVAL = 0.05
 _LINK_LOCAL_BITS = 0xFE80 >> 6
 
@@ -90,10 +90,12 @@ class Ospf:
             return
         message = packet.message
         self.count_packet("received", message, len(incoming.data))
+        neighbor = interface.neighbors.get(packet.router_id)
+        if neighbor:
+            neighbor.heard_at = self.clock.now
         if isinstance(message, Hello):
             receive_hello(interface, packet.router_id, incoming.source, message)
             return
-        neighbor = interface.neighbors.get(packet.router_id)
         if neighbor is None:
             self.journal.counters["dropped.unknown_neighbor"] += 1
             return
@@ -113,6 +115,9 @@ class Ospf:
         name = message.TYPE.name.lower()
         self.journal.counters[f"{direction}.{name}.packets"] += 1
         self.journal.counters[f"{direction}.{name}.bytes"] += size
+
+    def interface_with(self, interface_id: int) -> Interface | None:
+        return self._by_index.get(interface_id)
 
     def neighbors(self) -> Iterator[Neighbor]:
         for interface in self.interfaces.values():
@@ -165,7 +170,7 @@ class Ospf:
 
     def _checked(self, interface: Interface, incoming: Incoming) -> Packet | None:
         """RFC 5340 4.2.2."""
-        _, source, destination, data, _ = incoming
+        source, destination, data = incoming.source, incoming.destination, incoming.data
         if destination == ALL_D_ROUTERS and not interface.leads:
             return None
         try:

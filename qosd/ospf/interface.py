@@ -101,10 +101,12 @@ class Interface:
         """Where an LSA of this type is kept when it arrives here; None for the reserved scope."""
         return (self.database, self.ospf.area_database, self.ospf.as_database, None)[scope_of(ls_type)]
 
-    def send(self, message: Message, destination: int) -> None:
+    def send(
+        self, message: Message, destination: int, *, after_forwarding: bool = False, dscp: int | None = None
+    ) -> None:
         source = self.link.link_local or 0
         data = Packet(self.ospf.router_id, self.settings.area, message).encode_between(source, destination)
-        self.ospf.outbox.append(Outgoing(self.id, source, destination, data))
+        self.ospf.outbox.append(Outgoing(self.id, source, destination, data, after_forwarding, dscp=dscp))
         self.ospf.count_packet("sent", message, len(data))
 
     def refuse(self, counter: str, reason: str) -> None:

@@ -26,7 +26,8 @@ class Neighbor:
         self.ospf = interface.ospf
         self.router_id = router_id
         self.state = State.DOWN
-        self.state_since = self.ospf.clock.now
+        self.state_since = self.heard_at = self.ospf.clock.now
+        self.state_reason = ""
         # From its Hellos.
         self.address = self.interface_id = self.options = self.priority = self.dr = self.backup = 0
         self.exchange = Exchange(self)
@@ -42,6 +43,11 @@ class Neighbor:
         return bool(self.options & Options.Q)
 
     @property
+    def trusted(self) -> bool:
+        """Whether its packets may change our forwarding. Two DROthers never get beyond 2-Way."""
+        return self.speaks_qos and self.state in (State.FULL, State.TWO_WAY)
+
+    @property
     def claims(self) -> tuple[int, bool, bool]:
         """What the election takes from its Hellos."""
         return self.priority, self.dr == self.router_id, self.backup == self.router_id
@@ -51,10 +57,12 @@ class Neighbor:
         point_to_point = self.interface.state is InterfaceState.POINT_TO_POINT
         self.interface.send(message, ALL_SPF_ROUTERS if point_to_point else self.address)
 
-    def send_extension(self, message: Extension) -> None:
+    def send_extension(
+        self, message: Extension, *, after_forwarding: bool = False, dscp: int | None = None
+    ) -> None:
         """Unicast, and only with the Q-bit: a stock router logs an error for each one that it sees."""
         if self.speaks_qos:
-            self.interface.send(message, self.address)
+            self.interface.send(message, self.address, after_forwarding=after_forwarding, dscp=dscp)
 
     def handle(self, event: Event, reason: str | None = None) -> None:
         """RFC 2328 10.3."""
@@ -104,7 +112,7 @@ class Neighbor:
         old, self.state = self.state, state
         if old is state:
             return
-        self.state_since = self.ospf.clock.now
+        self.state_since, self.state_reason = self.ospf.clock.now, reason
         self.ospf.journal.record(f"{self}: {old.label} -> {state.label} ({reason})")
         two_way_changed = (old >= State.TWO_WAY) != (state >= State.TWO_WAY)
         if two_way_changed or State.FULL in (old, state):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from packets.addresses import Prefix
@@ -13,7 +14,7 @@ from packets.lsa_bodies import ExternalLsa, InterAreaPrefixLsa, InterAreaRouterL
 from qosd.ospf.states import NeighborState
 from qosd.ospf.topology import Topology
 from qosd.paths.dijkstra import shortest_paths
-from qosd.paths.graph import FirstHop
+from qosd.paths.graph import FirstHop, Kind
 from qosd.ports import NextHop, NextHops
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ class Route(NamedTuple):
     cost: int
     next_hops: NextHops
     """Empty for a prefix that is configured on one of our interfaces."""
+    vertex: int = 0
+    """Where its path through the area ends."""
 
 
 class RoutingTable:
@@ -70,13 +73,35 @@ class RoutingTable:
             return None
         return NextHop(interface.id, neighbor.address)
 
+    def reaches(self, router: int) -> bool:
+        vertex = self.topology.routers.get(router)
+        return vertex is not None and self._tree.distance[vertex] < math.inf
+
+    def depth(self, vertex: int) -> int:
+        """The most hops on any of the shortest paths to it."""
+        return self._depths[vertex]
+
+    @cached_property
+    def _depths(self) -> list[int]:
+        graph, distance = self.topology.graph, self._tree.distance
+        depths = [0] * len(graph)
+        reached = [
+            vertex for vertex, links in enumerate(graph.links) if links and distance[vertex] < math.inf
+        ]
+        # A network comes before the routers that it leads to at no cost.
+        for vertex in sorted(reached, key=lambda each: (distance[each], graph.kinds[each] is Kind.ROUTER)):
+            for link in graph.links[vertex]:
+                if distance[vertex] + link.cost == distance[link.target]:
+                    depths[link.target] = max(depths[link.target], depths[vertex] + graph.hops(link))
+        return depths
+
     def _route_to(self, vertex: int) -> Route | None:
         first_hops = self._tree.first_hops[vertex]
         if first_hops not in self._resolved:
             self._resolved[first_hops] = merge(filter(None, map(self.next_hop, first_hops)))
         next_hops, distance = self._resolved[first_hops], self._tree.distance[vertex]
         return (
-            Route(RouteType.INTRA_AREA, 0, int(distance), next_hops)
+            Route(RouteType.INTRA_AREA, 0, int(distance), next_hops, vertex)
             if next_hops and distance < math.inf
             else None
         )
@@ -123,7 +148,7 @@ class RoutingTable:
             if via is None or not _usable(lsa.entry, lsa.metric):
                 continue
             if lsa.type_2:
-                route = Route(RouteType.EXTERNAL_2, lsa.metric, via.cost, via.next_hops)
+                route = Route(RouteType.EXTERNAL_2, lsa.metric, via.cost, via.next_hops, via.vertex)
             else:
                 route = _beyond(via, RouteType.EXTERNAL_1, lsa.metric)
             _offer(self.routes, lsa.entry.prefix, route)
@@ -163,7 +188,7 @@ def _usable(entry: PrefixEntry, metric: int) -> bool:
 
 
 def _beyond(via: Route, kind: RouteType, metric: int) -> Route:
-    return Route(kind, 0, via.cost + metric, via.next_hops)
+    return Route(kind, 0, via.cost + metric, via.next_hops, via.vertex)
 
 
 def _offer(table: dict[Key, Route], key: Key, route: Route) -> None:

@@ -5,54 +5,82 @@ router that has one too and is strictly nearer. Every other router follows SPF, 
 gets nearer by that measure until it arrives or meets a router with a path.
 """
 
+from collections.abc import Iterable, Mapping
+
 from packets.addresses import Prefix
+from packets.qos_lsa import LinkTlv
 from qosd.errors import UserError
 from qosd.ospf.routing import RouteType, RoutingTable, merge
-from qosd.paths.graph import FirstHop
+from qosd.paths.constraints import broken
+from qosd.paths.graph import FirstHop, Graph, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.sharing import weights
 from qosd.ports import NextHops
-from qosd.qos.link_state import LinkState, as_advertised
+from qosd.qos.link_state import LinkState, as_advertised, with_figures
 from qosd.settings import TrafficClass
+
+_MAX_DEPTH_SEARCHES = 50
+
+_TWO_ROUTERS = Graph()
+_ANY_LINK = Link(_TWO_ROUTERS.add_vertex("near"), _TWO_ROUTERS.add_vertex("far"))
 
 
 class ClassRoutes:
     def __init__(self, traffic_class: TrafficClass, table: RoutingTable, link_state: LinkState) -> None:
         self.traffic_class = traffic_class
-        self._table = table
+        self.request = as_advertised(traffic_class)
+        self.graph = link_state.graph(traffic_class)
         self.routes: dict[Prefix, NextHops] = {}
         self.fallbacks: set[Prefix] = set()
         """The prefixes in the area that best effort reaches and no path for this class does."""
-
-        topology = table.topology
-        algorithm, graph = find_algorithm(traffic_class.algorithm), link_state.graph(traffic_class)
         self.failure: str | None = None
+        self._table = table
+        self._algorithm = find_algorithm(traffic_class.algorithm)
+        self._depths: dict[int, int] = {}
         try:
-            first_hops = algorithm.first_hops(graph, topology.source, as_advertised(traffic_class))
+            first_hops = self._algorithm.first_hops(self.graph, table.topology.source, self.request)
         except UserError as error:  # A plug-in's fault must not take best effort down with it.
-            first_hops, self.failure = [()] * len(graph), str(error)
+            first_hops, self.failure = [()] * len(self.graph), str(error)
         for prefix, route in table.routes.items():
             if route.type is RouteType.INTRA_AREA and route.next_hops:
-                if next_hops := self._next_hops(first_hops[topology.prefixes[prefix]]):
+                if next_hops := self._next_hops(first_hops[route.vertex]):
                     self.routes[prefix] = next_hops
                 else:
                     self.fallbacks.add(prefix)
 
-    def forwarding(self) -> dict[Prefix, NextHops]:
-        """The routes, and a hole for each longer prefix that one of them would otherwise capture."""
-        lengths = {prefix.length for prefix in self.routes}
-        holes: dict[Prefix, NextHops] = {
-            prefix: ()
-            for prefix in self._table.routes
-            if prefix not in self.routes
-            and any(
-                length < prefix.length and Prefix.of(prefix.address, length) in self.routes
-                for length in lengths
-            )
-        }
-        return self.routes | holes
+    def path(self, source: int, target: int) -> Path | None:
+        paths = [] if self.failure else self._algorithm.paths(self.graph, source, target, self.request)
+        return paths[0] if paths else None
+
+    def depth(self, vertex: int) -> int:
+        """The hops of its path. Each takes a search, so after many, best effort's figure stands in."""
+        if vertex not in self._depths and len(self._depths) < _MAX_DEPTH_SEARCHES:
+            path = self.path(self._table.topology.source, vertex)
+            self._depths[vertex] = sum(map(self.graph.hops, path.links)) if path else 0
+        return self._depths.get(vertex) or self._table.depth(vertex)
+
+    def admits(self, figures: LinkTlv) -> bool:
+        link = with_figures(_ANY_LINK, figures, self.traffic_class.dscp)
+        return not broken(_TWO_ROUTERS, Path((link,)), self.request)
+
+    def covers_others(self, prefix: Prefix) -> bool:
+        return prefix.length < 128 and any(
+            prefix.covers(other) for other in self._table.routes if other != prefix
+        )
 
     def _next_hops(self, first_hops: tuple[FirstHop, ...]) -> NextHops:
         shares = weights(first_hops, self.traffic_class.share)
         resolved = zip(map(self._table.next_hop, first_hops), shares, strict=True)
         return merge(hop._replace(weight=weight) for hop, weight in resolved if hop)
+
+
+def with_holes(routes: Mapping[Prefix, NextHops], known: Iterable[Prefix]) -> Mapping[Prefix, NextHops]:
+    """A class's routes, and an empty one for each longer prefix that they would otherwise capture."""
+    lengths = {prefix.length for prefix in routes} - {128}
+    holes: dict[Prefix, NextHops] = {
+        prefix: ()
+        for prefix in known
+        if prefix not in routes
+        and any(length < prefix.length and Prefix.of(prefix.address, length) in routes for length in lengths)
+    }
+    return {**routes, **holes} if holes else routes

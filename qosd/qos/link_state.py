@@ -51,9 +51,9 @@ class LinkState:
                     graph.add_link(link)
                 elif base.kinds[link.target] is Kind.STUB:
                     figures = self._links.get((vertex, self._stub_ports.get((vertex, link.target), -1)))
-                    graph.add_link(_with_figures(link, figures, dscp) if figures else link)
+                    graph.add_link(with_figures(link, figures, dscp) if figures else link)
                 elif vertex not in outsiders and (figures := self._links.get((vertex, link.port))):
-                    graph.add_link(_with_figures(link, figures, dscp))
+                    graph.add_link(with_figures(link, figures, dscp))
         return graph
 
     def outsiders(self, traffic_class: TrafficClass | None) -> list[int]:
@@ -91,7 +91,7 @@ def as_advertised(request: AnyRequest) -> AnyRequest:
     )
 
 
-def _with_figures(link: Link, figures: LinkTlv, dscp: int) -> Link:
+def with_figures(link: Link, figures: LinkTlv, dscp: int) -> Link:
     return Link(
         link.source,
         link.target,

@@ -46,7 +46,7 @@ class LossWindow:
                 recent = (self._lost & (1 << span) - 1).bit_count()
                 apart = _log_likelihood(recent, span) + _log_likelihood(total - recent, self.samples - span)
                 if apart - _log_likelihood(total, self.samples) > _CHANGE_EVIDENCE:
-                    self._keep(span)
+                    self._keep(span // 2)  # The change lies somewhere within the span.
                     return
 
 

@@ -61,6 +61,10 @@ class LinkMonitor:
         if session := self.sessions.get(neighbor):
             session.receive(message, arrived_at)
 
+    def hurry_neighbor(self, neighbor: Neighbor) -> None:
+        if session := self.sessions.get(neighbor):
+            session.hurry()
+
     def meter(self, interface: Interface) -> LoadMeter:
         return self._meters.get(interface.id) or LoadMeter()
 
@@ -109,9 +113,5 @@ class LinkMonitor:
                 steady = now != capacity and abs(now - held) <= noise
                 self._available[interface.id, each.dscp] = held if steady else now
                 if not steady and now < each.bandwidth <= held:  # son 2.2: a starved class
-                    self._hurry(interface)
-
-    def _hurry(self, interface: Interface) -> None:
-        for neighbor in interface.neighbors.values():
-            if neighbor in self.sessions:
-                self.sessions[neighbor].hurry()
+                    for neighbor in interface.neighbors.values():
+                        self.hurry_neighbor(neighbor)

@@ -106,7 +106,9 @@ def paths(network, source, target, **fields):
 def record(network):
     """A list that fills with (time, sending End, Packet)."""
     seen = []
-    network.taps.append(lambda end, out: seen.append((network.now, end, Packet.decode(out.data))))
+    network.taps.append(
+        lambda end, out: None if out.bfd else seen.append((network.now, end, Packet.decode(out.data)))
+    )
     return seen
 
 

@@ -1,0 +1,75 @@
+"""Packet types 8 to 12. The paper's figures are lost, so the layouts follow its lists of fields."""
+
+from typing import ClassVar
+
+from packets.codepoints import PacketType
+from packets.layout import U32, Address, Bandwidth, Delay, Loss, Milliseconds, PaddedU8, Record, RouterId
+from packets.qos_lsa import Hop
+
+
+class ListedRouter(Record, frozen=True):
+    router: RouterId
+
+
+class Destination(Record, frozen=True):
+    length: PaddedU8
+    address: Address
+
+
+class FalseDeathRequest(Record, frozen=True):
+    """son 2.4."""
+
+    TYPE: ClassVar = PacketType.FALSE_DEATH_REQUEST
+    number: U32
+    suspect: RouterId
+    path: tuple[ListedRouter, ...]
+    """From the router that asks to the suspect."""
+
+
+class FalseDeathReply(Record, frozen=True):
+    TYPE: ClassVar = PacketType.FALSE_DEATH_REPLY
+    number: U32
+    node_failed: PaddedU8
+    """0: only the link failed."""
+    path: tuple[ListedRouter, ...]
+    """From the suspect to the router that asked."""
+
+
+class Migration(Record, frozen=True):
+    """son 2.6."""
+
+    TYPE: ClassVar = PacketType.MIGRATION
+    origin: RouterId
+    failed: RouterId
+    """The router that the path goes round; 0.0.0.0 when it goes round a link."""
+    lifetime: Milliseconds
+    """0 ends the migration."""
+    dscp: PaddedU8
+    """0 for best effort."""
+    path: tuple[Hop, ...]
+    """From the receiver on."""
+    destinations: tuple[Destination, ...]
+
+
+class Sleep(Record, frozen=True):
+    """son 2.7."""
+
+    TYPE: ClassVar = PacketType.SLEEP
+    lifetime: Milliseconds
+    dscp: PaddedU8
+    destinations: tuple[Destination, ...]
+
+
+class Wake(Record, frozen=True):
+    """The figures are those of the link that has recovered."""
+
+    TYPE: ClassVar = PacketType.WAKE
+    dscp: PaddedU8
+    free: Bandwidth
+    delay: Delay
+    jitter: Delay
+    loss: Loss
+    destinations: tuple[Destination, ...]
+
+
+RecoveryMessage = FalseDeathRequest | FalseDeathReply | Migration | Sleep | Wake

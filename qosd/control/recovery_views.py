@@ -1,0 +1,76 @@
+"""What `qosd show backup` tells, as values ready for JSON."""
+
+from packets.addresses import format_address, format_id
+from qosd.control.ospf_views import Json, interface_names
+from qosd.recovery.watch import Way
+from qosd.router import Router
+
+
+def backup(router: Router) -> Json:
+    recovery, names, now = router.recovery, interface_names(router), router.clock.now
+    own = format_id(router.ospf.router_id)
+    asleep = [
+        (own, dscp, prefix)
+        for (dscp, _), prefixes in recovery.decisions.asleep.items()
+        for prefix in prefixes
+    ]
+    asleep += [(format_id(sleeper), dscp, prefix) for sleeper, (dscp, prefix) in recovery.sleepers.asleep]
+    return {
+        "enabled": recovery.enabled,
+        "ordered": recovery.enabled and recovery.roster.orderly,
+        "backups": [
+            _backup(router, way, neighbor) for way, neighbor in sorted(recovery.watch.ways().items())
+        ],
+        "overrides": [
+            {
+                "prefix": str(prefix),
+                "dscp": dscp,
+                "origin": format_id(origin),
+                "path": [format_id(hop.router) for hop in move.path],
+            }
+            for (dscp, prefix), (origin, move) in sorted(recovery.migrations.overrides().items())
+        ]
+        + [
+            {"prefix": str(prefix), "dscp": dscp, "origin": own, "path": _path(router, way)}
+            for (dscp, prefix), way in sorted(recovery.decisions.detoured.items())
+        ],
+        "sleeping": [
+            {"router_id": who, "dscp": dscp, "prefix": str(prefix)} for who, dscp, prefix in sorted(asleep)
+        ],
+        "bfd": [
+            {
+                "router_id": format_id(each.neighbor.router_id),
+                "interface": names.get(each.way[0]),
+                "state": each.state.name.title(),
+                "interval": each.interval / 1e6,
+                "detection_time": each.detection_time,
+            }
+            for each in router.bfd.sessions.values()
+        ],
+        "events": [
+            {
+                "time": router.epoch + each.time,
+                "age": now - each.time,
+                "message": each.message.removeprefix("recovery: "),
+            }
+            for each in router.journal.recent
+            if each.message.startswith("recovery: ")
+        ],
+    }
+
+
+def _backup(router: Router, way: Way, neighbor: int) -> Json:
+    entry, failure = router.recovery.backups.entries.get(way), router.recovery.watch.failures.get(way)
+    return {
+        "router_id": format_id(neighbor),
+        "interface": interface_names(router).get(way[0]),
+        "address": format_address(way[1]),
+        "state": "up" if failure is None else f"{failure.verdict} failed" if failure.verdict else "suspected",
+        "path": _path(router, way),
+        "label": entry.label if entry and len(entry.path) > 2 else None,
+    }
+
+
+def _path(router: Router, way: Way) -> list[str] | None:
+    entry = router.recovery.backups.entries.get(way)
+    return [format_id(hop.router) for hop in entry.path] if entry else None

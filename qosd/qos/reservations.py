@@ -1,0 +1,100 @@
+"""The bandwidth that explicit paths hold on this router's links, and how much of it they use."""
+
+from collections import Counter, deque
+from collections.abc import Hashable, Iterable, Mapping
+from typing import NamedTuple
+
+from qosd.ports import Tally
+
+_WINDOW = 0.9  # As load.py's, so that a path's traffic and the link's load rise and fall together.
+_MOST_SAMPLES = 64
+
+PathId = tuple[int, int]
+"""The ingress, and its number for the path."""
+
+
+class RateMeter:
+    """bit/s over the last second, from running totals of bytes."""
+
+    def __init__(self) -> None:
+        self._samples: deque[tuple[float, Mapping[int, int]]] = deque(maxlen=_MOST_SAMPLES)
+        self.rates: dict[int, int] = {}
+
+    def add(self, now: float, totals: Mapping[int, int]) -> None:
+        samples = self._samples
+        samples.append((now, totals))
+        while len(samples) > 2 and now - samples[1][0] >= _WINDOW:
+            samples.popleft()
+        then, before = samples[0]
+        if now > then:
+            gains = {key: total - before.get(key, 0) for key, total in totals.items()}
+            self.rates = {key: round(8 * gain / (now - then)) for key, gain in gains.items() if gain > 0}
+
+
+class Claim(NamedTuple):
+    path: PathId
+    group: int
+    bandwidth: int
+    guaranteed: bool
+    label: int
+    """Whose counter shows its traffic."""
+
+
+class Reservations:
+    def __init__(self) -> None:
+        self._claims: dict[int, dict[PathId, dict[Hashable, Claim]]] = {}
+        self._meter = RateMeter()
+        self.tallies: Mapping[int, Tally] = {}
+
+    def count(self, now: float, tallies: Mapping[int, Tally]) -> None:
+        self.tallies = tallies
+        self._meter.add(now, {label: tally.bytes for label, tally in tallies.items()})
+
+    def rate(self, label: int) -> int:
+        return self._meter.rates.get(label, 0)
+
+    def add(self, port: int, owner: Hashable, claim: Claim) -> None:
+        self._claims.setdefault(port, {}).setdefault(claim.path, {})[owner] = claim
+
+    def remove(self, port: int, owner: Hashable, path: PathId) -> None:
+        paths = self._claims.get(port, {})
+        if paths.get(path, {}).pop(owner, None) and not paths[path]:
+            del paths[path]
+            if not paths:
+                del self._claims[port]
+
+    def ports(self) -> list[int]:
+        return list(self._claims)
+
+    def held(self, port: int, path: PathId | None = None) -> int:
+        return sum(map(_held, self._paths(port, path)))
+
+    def guaranteed(self, port: int, path: PathId | None = None) -> int:
+        return sum(_held(each for each in claims if each.guaranteed) for claims in self._paths(port, path))
+
+    def used(self, port: int, path: PathId | None = None) -> int:
+        return sum(map(self._used, self._paths(port, path)))
+
+    def unused(self, port: int) -> int:
+        """What is held and is not part of the measured load."""
+        return sum(max(_held(claims) - self._used(claims), 0) for claims in self._paths(port, None))
+
+    def held_by_group(self, port: int, path: PathId, group: int) -> int:
+        return sum(each.bandwidth for claims in self._paths(port, path) for each in claims if each.group == group)
+
+    def _paths(self, port: int, path: PathId | None) -> list[Iterable[Claim]]:
+        paths = self._claims.get(port, {})
+        if path is None:
+            return [claims.values() for claims in paths.values()]
+        return [paths[path].values()] if path in paths else []
+
+    def _used(self, claims: Iterable[Claim]) -> int:
+        return sum(map(self.rate, {each.label for each in claims}))
+
+
+def _held(claims: Iterable[Claim]) -> int:
+    """Only one group of a path carries its traffic at a time, so the largest is enough for all."""
+    groups: Counter[int] = Counter()
+    for claim in claims:
+        groups[claim.group] += claim.bandwidth
+    return max(groups.values(), default=0)

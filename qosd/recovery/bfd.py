@@ -1,0 +1,155 @@
+"""Single-hop BFD in asynchronous mode (RFC 5880, 5881), with a session for each OSPF neighbour (RFC 5882)."""
+
+from packets.addresses import format_address
+from packets.bfd import BfdControl, BfdState, Diagnostic
+from packets.errors import MalformedPacket
+from qosd.ospf.instance import Ospf
+from qosd.ospf.neighbor import Neighbor
+from qosd.ospf.states import NeighborEvent, NeighborState
+from qosd.ports import Incoming, Outgoing
+from qosd.recovery.watch import Way, way_to
+from qosd.timers import Timer
+
+_SLOW = 1_000_000  # 6.8.3: the least transmit interval until the session is up.
+
+
+class Session:
+    """Intervals are microseconds. The numbers in comments are sections of RFC 5880."""
+
+    def __init__(self, neighbor: Neighbor) -> None:
+        self.neighbor = neighbor
+        self._ospf = ospf = neighbor.ospf
+        settings = neighbor.interface.settings
+        self.interval, self.multiplier = round(settings.bfd_interval * 1e6), settings.bfd_multiplier
+        self.way = way_to(neighbor)
+        self.state = BfdState.DOWN
+        self.discriminator = ospf.random.randrange(1, 1 << 32)
+        self.detection_time = 0.0
+        self._diagnostic = Diagnostic.NONE
+        self._remote_discriminator = 0
+        self._remote_rx = 1
+        self._remote_demands = False
+        self._polling = False
+        self._transmit_timer = Timer(ospf.clock, self._transmit)
+        self._detection_timer = Timer(ospf.clock, self._expire)
+        self._transmit_timer.start(0)
+
+    def receive(self, packet: BfdControl) -> None:
+        """6.8.6."""
+        self._remote_discriminator, self._remote_rx = packet.my_discriminator, packet.required_rx
+        self._remote_demands = packet.demand and packet.state is BfdState.UP
+        self._polling &= not packet.final
+        self.detection_time = packet.multiplier * max(self.interval, packet.desired_tx) / 1e6  # 6.8.4
+        self._detection_timer.start(self.detection_time)
+        match self.state, packet.state:
+            case BfdState.INIT | BfdState.UP, BfdState.ADMIN_DOWN:
+                # RFC 5882 3.2: that says nothing about the path, so OSPF is not told.
+                self._enter(
+                    BfdState.DOWN, Diagnostic.NEIGHBOR_SIGNALLED_DOWN, "switched off at the other end"
+                )
+            case BfdState.DOWN, BfdState.DOWN:
+                self._enter(BfdState.INIT, self._diagnostic, "heard")
+            case (BfdState.DOWN, BfdState.INIT) | (BfdState.INIT, BfdState.INIT | BfdState.UP):
+                self._enter(BfdState.UP, Diagnostic.NONE, "it hears us")
+            case BfdState.UP, BfdState.DOWN:
+                self._fail(Diagnostic.NEIGHBOR_SIGNALLED_DOWN, "it no longer hears us")
+        self._transmit_timer.fire_within(self._transmit_interval())
+        if packet.poll:
+            self._send(final=True)
+
+    def close(self, *, on_purpose: bool) -> None:
+        if on_purpose and self.neighbor.interface.speaks:
+            self.state, self._diagnostic = BfdState.ADMIN_DOWN, Diagnostic.ADMINISTRATIVELY_DOWN
+            self._send(final=False)
+        self._transmit_timer.stop()
+        self._detection_timer.stop()
+
+    def _desired_tx(self) -> int:
+        return self.interval if self.state is BfdState.UP else max(self.interval, _SLOW)
+
+    def _transmit_interval(self) -> float:
+        return max(self._desired_tx(), self._remote_rx) / 1e6
+
+    def _transmit(self) -> None:
+        """6.8.7."""
+        quiet = self._remote_demands and self.state is BfdState.UP and not self._polling
+        if self._remote_rx and not quiet:
+            self._send(final=False)
+        jitter = self._ospf.random.uniform(0.75, 0.9 if self.multiplier == 1 else 1.0)
+        self._transmit_timer.start(self._transmit_interval() * jitter)
+
+    def _send(self, *, final: bool) -> None:
+        discriminators = self.discriminator, self._remote_discriminator
+        timers = self._desired_tx(), self.interval
+        poll = self._polling and not final
+        packet = BfdControl(
+            self.state, self._diagnostic, self.multiplier, *discriminators, *timers, poll, final
+        )
+        source = self.neighbor.interface.link.link_local or 0
+        self._ospf.outbox.append(Outgoing(self.way[0], source, self.way[1], packet.encode(), bfd=True))
+        self._ospf.journal.counters["sent.bfd.packets"] += 1
+
+    def _expire(self) -> None:
+        self._remote_discriminator = 0  # 6.8.1
+        reason = f"nothing for {self.detection_time * 1000:g} ms"
+        if self.state is BfdState.UP:
+            self._fail(Diagnostic.DETECTION_TIME_EXPIRED, reason)
+        elif self.state is BfdState.INIT:
+            self._enter(BfdState.DOWN, Diagnostic.DETECTION_TIME_EXPIRED, reason)
+
+    def _fail(self, diagnostic: int, reason: str) -> None:
+        self._enter(BfdState.DOWN, diagnostic, reason)
+        if self.neighbor.state > NeighborState.DOWN:
+            self.neighbor.handle(NeighborEvent.KILL, f"BFD: {reason}")
+
+    def _enter(self, state: BfdState, diagnostic: int, reason: str) -> None:
+        self._ospf.journal.record(
+            f"BFD with {self.neighbor}: {self.state.name.title()} -> {state.name.title()} ({reason})"
+        )
+        self.state, self._diagnostic = state, diagnostic
+        self._polling = state is BfdState.UP  # 6.8.3: the transmit interval changes.
+        self._transmit()
+
+
+class Bfd:
+    def __init__(self, ospf: Ospf) -> None:
+        self._ospf = ospf
+        self.sessions: dict[Way, Session] = {}
+
+    def follow_ospf(self) -> None:
+        wanted = {
+            way_to(each): each
+            for each in self._ospf.neighbors()
+            if each.interface.settings.bfd and each.state >= NeighborState.TWO_WAY
+        }
+        for way, session in list(self.sessions.items()):
+            settings = session.neighbor.interface.settings
+            same_timers = (session.interval, session.multiplier) == (
+                round(settings.bfd_interval * 1e6),
+                settings.bfd_multiplier,
+            )
+            if wanted.get(way) is not session.neighbor or not same_timers:
+                self.sessions.pop(way).close(on_purpose=session.state is BfdState.UP)
+        for way, neighbor in wanted.items():
+            if way not in self.sessions:
+                self.sessions[way] = Session(neighbor)
+
+    def receive(self, incoming: Incoming) -> None:
+        """The driver has checked the hop limit (RFC 5881 5)."""
+        counters = self._ospf.journal.counters
+        session = self.sessions.get((incoming.interface, incoming.source))
+        if session is None:
+            counters["dropped.bfd_unknown_session"] += 1
+            return
+        try:
+            packet = BfdControl.decode(incoming.data)
+        except MalformedPacket as error:
+            session.neighbor.interface.refuse(
+                "dropped.malformed", f"from {format_address(incoming.source)}: {error}"
+            )
+            return
+        if packet.your_discriminator in (0, session.discriminator):
+            counters["received.bfd.packets"] += 1
+            session.receive(packet)
+        else:
+            counters["dropped.bfd_unknown_session"] += 1

@@ -1,0 +1,145 @@
+"""Asks, by another way, whether a silent neighbour or only the link has failed (son 2.4)."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+from packets.addresses import format_id
+from packets.recovery_messages import FalseDeathReply, FalseDeathRequest, ListedRouter
+from qosd.ospf.instance import Ospf
+from qosd.ospf.neighbor import Neighbor
+from qosd.recovery.watch import Failure, Watch
+from qosd.timers import Timer
+
+_TRIES = 3
+_PATIENCE = 0.025  # For each try, on top of the round trip.
+_MAX_RELAYED = 256
+
+FindPath = Callable[[Failure], tuple[list[int], float] | None]
+"""The routers of a path to the suspect that avoids the link, and its one-way delay."""
+
+
+class _Question:
+    """Sends a request a few times, and gives up when none was answered."""
+
+    def __init__(
+        self, ospf: Ospf, send: Callable[[], None], wait: float, give_up: Callable[[], None]
+    ) -> None:
+        self._send, self._wait, self._give_up = send, wait, give_up
+        self._tries = 0
+        self.timer = Timer(ospf.clock, self._try)
+        self.timer.start(0)
+
+    def _try(self) -> None:
+        if self._tries == _TRIES:
+            self._give_up()
+            return
+        self._tries += 1
+        self._send()
+        self.timer.start(self._wait if self._tries == _TRIES else _PATIENCE)
+
+
+class FalseDeath:
+    def __init__(
+        self,
+        ospf: Ospf,
+        watch: Watch,
+        find_path: FindPath,
+        delay_to: Callable[[Neighbor], float],
+        decided: Callable[[Failure], None],
+    ) -> None:
+        self._ospf, self._watch = ospf, watch
+        self._find_path, self._delay_to, self._decided = find_path, delay_to, decided
+        self._asked: dict[Failure, tuple[int, _Question]] = {}
+        self._relayed: dict[tuple[int, int], _Question] = {}
+        self._repeat_timer = Timer(ospf.clock, self._ask_again)
+
+    def ask(self, failure: Failure) -> None:
+        self.drop(failure)
+        self._repeat_timer.fire_within(failure.neighbor.interface.settings.hello / 2)
+        found = self._find_path(failure)
+        if found is None:
+            self._decide(failure, "node", "no other path leads to it")
+            return
+        routers, delay = found
+        number = self._ospf.random.getrandbits(32)
+        request = FalseDeathRequest(number, failure.neighbor.router_id, tuple(map(ListedRouter, routers)))
+        # The last hop has tries of its own to make.
+        wait = 2 * delay + (_TRIES + 1) * _PATIENCE
+        question = _Question(
+            self._ospf,
+            lambda: self._send(routers[1], request),
+            wait,
+            lambda: self._decide(failure, "node", "no reply came in time"),
+        )
+        self._asked[failure] = number, question
+
+    def drop(self, failure: Failure) -> None:
+        if failure in self._asked:
+            self._asked.pop(failure)[1].timer.stop()
+
+    def receive(self, sender: Neighbor, message: FalseDeathRequest | FalseDeathReply) -> None:
+        routers, own = [each.router for each in message.path], self._ospf.router_id
+        position = routers.index(own) if own in routers else 0
+        if not position or routers[position - 1] != sender.router_id or len(set(routers)) < len(routers):
+            fault = f"a false-death packet from {format_id(sender.router_id)} has a wrong path"
+            sender.interface.refuse("dropped.wrong_path", fault)
+        elif isinstance(message, FalseDeathReply):
+            self._receive_reply(message, routers, position)
+        elif position == len(routers) - 1:
+            sender.send_extension(FalseDeathReply(message.number, 0, message.path[::-1]))
+        elif position == len(routers) - 2:
+            self._ask_the_suspect(sender, message, routers)
+        else:
+            self._send(routers[position + 1], message)
+
+    def _ask_the_suspect(self, sender: Neighbor, request: FalseDeathRequest, routers: list[int]) -> None:
+        """A dead router cannot say so, nor can a stock one say anything: the last hop answers for them."""
+        key = routers[0], request.number
+
+        def answer(node_failed: int) -> None:
+            self._relayed.pop(key, None)
+            sender.send_extension(FalseDeathReply(request.number, node_failed, request.path[::-1]))
+
+        suspect = self._watch.working(routers[-1])
+        if suspect is None or not suspect.speaks_qos:
+            answer(int(suspect is None))
+        elif key not in self._relayed and len(self._relayed) < _MAX_RELAYED:
+            wait = 2 * self._delay_to(suspect) + _PATIENCE
+            self._relayed[key] = _Question(
+                self._ospf, lambda: suspect.send_extension(request), wait, lambda: answer(1)
+            )
+
+    def _receive_reply(self, reply: FalseDeathReply, routers: list[int], position: int) -> None:
+        if position < len(routers) - 1:
+            if question := self._relayed.pop((routers[-1], reply.number), None):
+                question.timer.stop()
+            self._send(routers[position + 1], reply)
+            return
+        for failure, (number, question) in self._asked.items():
+            if number == reply.number:
+                question.timer.stop()
+                if not reply.node_failed:
+                    # A late word from the router itself outweighs any guess.
+                    self._decide(failure, "link", "it is alive")
+                    self.drop(failure)
+                else:
+                    self._decide(failure, "node", f"{format_id(routers[1])} cannot reach it either")
+                return
+
+    def _ask_again(self) -> None:
+        """The router may die after its link has, and a verdict on a lossy path may be wrong."""
+        for failure in list(self._watch.failures.values()):
+            if failure.forgotten_at == math.inf:
+                self.ask(failure)
+
+    def _decide(self, failure: Failure, verdict: Literal["link", "node"], reason: str) -> None:
+        if failure.verdict != verdict:
+            failure.verdict = verdict
+            self._ospf.journal.counters[f"recovery.verdicts.{verdict}"] += 1
+            self._ospf.journal.record(f"recovery: {failure.neighbor}: the {verdict} has failed ({reason})")
+            self._decided(failure)
+
+    def _send(self, router: int, message: FalseDeathRequest | FalseDeathReply) -> None:
+        if neighbor := self._watch.working(router):
+            neighbor.send_extension(message)

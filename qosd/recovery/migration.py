@@ -1,0 +1,135 @@
+"""Migration: a path that each of its routers puts in place of its own route, for a while (son 2.6)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from packets.addresses import Prefix, format_id
+from packets.qos_lsa import Hop
+from packets.recovery_messages import Destination, Migration
+from qosd.journal import name_some
+from qosd.ospf.instance import Ospf
+from qosd.ospf.neighbor import Neighbor
+from qosd.ports import NextHop
+from qosd.recovery.soft_state import LIFETIME, MAX_LIFETIME, Announcer, prefixes_of
+from qosd.timers import Timer
+
+MAX_OVERRIDES = 2000
+
+RouteKey = tuple[int, Prefix]
+"""A DSCP, or 0 for best effort, and a destination."""
+
+
+class Move(NamedTuple):
+    dscp: int
+    failed: int
+    path: tuple[Hop, ...]
+
+
+class Override(NamedTuple):
+    move: Move
+    """Its path starts at this router."""
+    expires_at: float
+
+
+class Migrations:
+    def __init__(self, ospf: Ospf, changed: Callable[[], None]) -> None:
+        self._ospf, self._changed = ospf, changed
+        self.own = Announcer(ospf.clock, self._say)
+        self._received: dict[tuple[int, RouteKey], Override] = {}
+        self._expiry_timer = Timer(ospf.clock, self._expire)
+
+    def overrides(self) -> dict[RouteKey, tuple[int, Move]]:
+        """With the router that began each. The lowest ID wins everywhere, so crossing paths cannot loop."""
+        ospf = self._ospf
+        offers = [(origin, key, each.move) for (origin, key), each in self._received.items()]
+        offers += [
+            (ospf.router_id, (move.dscp, p), move)
+            for move, prefixes in self.own.current.items()
+            for p in prefixes
+        ]
+        return {
+            key: (origin, move)
+            for origin, key, move in sorted(offers, key=lambda offer: -offer[0])
+            if self._needed(move)
+        }
+
+    def next_hop(self, move: Move) -> NextHop | None:
+        neighbor = self._next_router(move.path)
+        return NextHop(neighbor.interface.id, neighbor.address) if neighbor else None
+
+    def receive(self, sender: Neighbor, message: Migration) -> None:
+        ospf, path = self._ospf, message.path
+        routers = [hop.router for hop in path]
+        if routers[:1] != [ospf.router_id] or len({*routers, sender.router_id}) <= len(routers):
+            fault = f"a migration from {format_id(sender.router_id)} lists a path that does not come here"
+            sender.interface.refuse("dropped.wrong_path", fault)
+            return
+        if len(path) == 1 or message.origin not in ospf.table.topology.routers:
+            return
+        move = Move(message.dscp, message.failed, path)
+        routes = ospf.table.routes
+        prefixes = [
+            each for each in prefixes_of(message.destinations) if each in routes and routes[each].next_hops
+        ]
+        if not message.lifetime:
+            self._cancel(message.origin, move, prefixes)
+        elif len(self._received) + len(prefixes) > 4 * MAX_OVERRIDES:
+            sender.interface.refuse(
+                "dropped.too_many_overrides", "a migration is refused: too many are in force"
+            )
+            return
+        elif self._needed(move):
+            self._install(message.origin, move, prefixes, min(message.lifetime, MAX_LIFETIME))
+        self._pass_on(message.origin, move, message.destinations, message.lifetime)
+
+    def _needed(self, move: Move) -> bool:
+        """Ordinary routing has caught up once it no longer reaches the failed router."""
+        return not move.failed or self._ospf.table.reaches(move.failed)
+
+    def _install(self, origin: int, move: Move, prefixes: list[Prefix], lifetime: float) -> None:
+        keys = {prefix: (origin, (move.dscp, prefix)) for prefix in prefixes}
+        news = [p for p, key in keys.items() if key not in self._received or self._received[key].move != move]
+        self._received |= dict.fromkeys(keys.values(), Override(move, self._ospf.clock.now + lifetime))
+        self._expiry_timer.fire_within(lifetime)
+        if news:
+            self._report(
+                f"migration from {format_id(origin)} goes on to {format_id(move.path[1].router)}", move, news
+            )
+
+    def _cancel(self, origin: int, move: Move, prefixes: list[Prefix]) -> None:
+        held = {p: self._received.get((origin, (move.dscp, p))) for p in prefixes}
+        ended = [prefix for prefix, override in held.items() if override and override.move == move]
+        for prefix in ended:
+            del self._received[origin, (move.dscp, prefix)]
+        if ended:
+            self._report(f"{format_id(origin)} ended its migration", move, ended)
+
+    def _expire(self) -> None:
+        now = self._ospf.clock.now
+        before, self._received = (
+            self._received,
+            {k: v for k, v in self._received.items() if v.expires_at > now},
+        )
+        if self._received:
+            self._expiry_timer.start(min(each.expires_at for each in self._received.values()) - now)
+        if expired := len(before) - len(self._received):
+            self._ospf.journal.record(f"recovery: {expired} migrated routes expired (nobody renewed them)")
+            self._changed()
+
+    def _report(self, what: str, move: Move, prefixes: list[Prefix]) -> None:
+        self._ospf.journal.record(f"recovery: {what}: DSCP {move.dscp} to {name_some(prefixes)}")
+        self._changed()
+
+    def _say(self, move: Move, destinations: tuple[Destination, ...], holds: bool) -> None:
+        self._pass_on(self._ospf.router_id, move, destinations, LIFETIME if holds else 0.0)
+
+    def _pass_on(
+        self, origin: int, move: Move, destinations: tuple[Destination, ...], lifetime: float
+    ) -> None:
+        if neighbor := self._next_router(move.path):
+            message = Migration(origin, move.failed, lifetime, move.dscp, move.path[1:], destinations)
+            neighbor.send_extension(message, dscp=move.dscp)
+
+    def _next_router(self, path: tuple[Hop, ...]) -> Neighbor | None:
+        interface = self._ospf.interface_with(path[0].interface_id)
+        return interface.neighbors.get(path[1].router) if interface else None

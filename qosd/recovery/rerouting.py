@@ -1,0 +1,193 @@
+"""Decides what becomes of each route whose next hop has failed or falls short: son 2.9, steps 5 to 8."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
+
+from packets.addresses import Prefix
+from packets.codepoints import Capability
+from packets.qos_lsa import Hop
+from qosd.ospf.routing import RoutingTable
+from qosd.paths.constraints import LINK_CONSTRAINTS, PATH_BOUNDS, broken
+from qosd.paths.dijkstra import Tree, shortest_paths
+from qosd.paths.graph import Graph, Path
+from qosd.paths.registry import find_algorithm
+from qosd.paths.request import Request
+from qosd.ports import NextHop, NextHops
+from qosd.qos.classes import ClassRoutes
+from qosd.recovery.backups import Backup
+from qosd.recovery.migration import MAX_OVERRIDES, Move, RouteKey
+from qosd.recovery.ordering import Tables
+from qosd.recovery.roster import Roster
+from qosd.recovery.sleep import Slumber
+from qosd.recovery.watch import Way
+
+
+@dataclass
+class Trouble:
+    """All that is wrong next to this router."""
+
+    lost: dict[Way, int]
+    """Next hops that no detour replaces, with the router to go round; 0 when only the link is gone."""
+    detoured: set[Way]
+    starved: dict[int, set[int]]
+    """By DSCP, our interfaces that do not meet the class at present."""
+    sleepers: dict[RouteKey, set[int]]
+    busy: set[Slumber]
+    """Where a class has traffic. A class that has none is left to ordinary routing."""
+
+
+@dataclass
+class Decisions:
+    narrowed: dict[RouteKey, NextHops] = field(default_factory=dict)
+    """Routes that keep only their sound next hops."""
+    detoured: dict[RouteKey, Way] = field(default_factory=dict)
+    """Class routes that take the link's backup."""
+    moves: dict[Move, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
+    asleep: dict[Slumber, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
+    causes: dict[RouteKey, Way] = field(default_factory=dict)
+    """The next hop for whose sake each of them was decided."""
+    overwhelmed: bool = False
+
+
+class Rerouter:
+    def __init__(
+        self,
+        table: RoutingTable,
+        classes: dict[int, ClassRoutes],
+        roster: Roster,
+        backups: dict[Way, Backup],
+        routers: dict[Way, int],
+        trouble: Trouble,
+    ) -> None:
+        self._table, self._classes, self._roster = table, classes, roster
+        self._backups, self._routers, self._trouble = backups, routers, trouble
+        self._source = table.topology.source
+        self._failed_ports = {way[0] for way in trouble.detoured} | {
+            w[0] for w, dead in trouble.lost.items() if not dead
+        }
+        self._dead = frozenset(trouble.lost.values()) - {0}
+        self._decisions = Decisions()
+        self._migrated = 0
+        self._graph, self._class_path = cache(self._make_graph), cache(self._find_class_path)
+        self._tree = cache(self._make_tree)
+
+    def decide(self, ordinary: Tables, installed: Tables, before: Decisions) -> Decisions:
+        trouble = self._trouble
+        for dscp, routes in ordinary.items():
+            for prefix in ordinary[0] if dscp or trouble.lost else ():
+                key = dscp, prefix
+                now, earlier = _ways(routes.get(prefix)), _ways(installed.get(dscp, {}).get(prefix))
+                cause = [before.causes[key]] if key in before.causes else []
+                if lost := next((way for way in (*now, *earlier, *cause) if way in trouble.lost), None):
+                    self._go_round(key, lost)
+                elif dscp and now:
+                    self._check_class(key, routes[prefix], begun=bool(cause))
+                elif dscp:
+                    # It has fallen back, which the neighbours may not know yet.
+                    short = [way for way in (*earlier, *cause) if way[0] in trouble.starved[dscp]]
+                    if short and (cause or (dscp, short[0][0]) in trouble.busy):
+                        self._sleep(key, short[0])
+        return self._decisions
+
+    def _go_round(self, key: RouteKey, lost: Way) -> None:
+        """Step 7. A class with no path moves with best effort, or its old routes would bring it back."""
+        dscp, prefix = key
+        vertex, failed = self._table.routes[prefix].vertex, self._trouble.lost[lost]
+        path = self._class_path(dscp, vertex, frozenset()) if dscp else None
+        fits = path is not None
+        if self._migrate(key, lost, failed, path or self._tree().path(vertex)) and dscp and not fits:
+            self._sleep(key, lost)
+
+    def _check_class(self, key: RouteKey, next_hops: NextHops, *, begun: bool) -> None:
+        """Steps 3 and 6 to 8."""
+        (dscp, prefix), trouble = key, self._trouble
+        sleepers = frozenset(trouble.sleepers.get(key, ()))
+        vertex = self._table.routes[prefix].vertex
+
+        def falls_short(hop: NextHop) -> bool:
+            way = hop.interface, hop.address or 0
+            if way in trouble.detoured:
+                return not self._backup_fits(dscp, way, vertex)
+            return hop.interface in trouble.starved[dscp] or self._routers.get(way) in sleepers
+
+        short = _ways(tuple(filter(falls_short, next_hops)))
+        if not short or not (begun or any((dscp, port) in trouble.busy for port, _ in short)):
+            return
+        way = short[0]
+        self._decisions.causes[key] = way
+        if len(short) < len(next_hops):
+            self._decisions.narrowed[key] = tuple(hop for hop in next_hops if not falls_short(hop))
+        elif (
+            not sleepers
+            and self._backup_fits(dscp, way, vertex)
+            and not self._classes[dscp].covers_others(prefix)
+        ):
+            self._decisions.detoured[key] = way
+        elif not self._migrate(key, way, 0, self._class_path(dscp, vertex, sleepers)) and not sleepers:
+            # A neighbour that has nowhere else to go keeps sending, and does not fall asleep in turn.
+            self._sleep(key, way)
+
+    def _migrate(self, key: RouteKey, cause: Way, failed: int, path: Path | None) -> bool:
+        if path is None or len(hops := self._roster.hops(path)) < 2:
+            return False
+        self._migrated += 1
+        if self._migrated > MAX_OVERRIDES:
+            self._decisions.overwhelmed = True
+        else:
+            self._decisions.moves[Move(key[0], failed, hops)].add(key[1])
+            self._decisions.causes[key] = cause
+        return True
+
+    def _sleep(self, key: RouteKey, cause: Way) -> None:
+        self._decisions.asleep[key[0], cause[0]].add(key[1])
+        self._decisions.causes[key] = cause
+
+    def _backup_fits(self, dscp: int, way: Way, vertex: int) -> bool:
+        """Whether the detour and the way on from its end meet the class, without crossing each other."""
+        backup, routes = self._backups.get(way), self._classes[dscp]
+        graph = self._graph(dscp, frozenset())
+        detour = backup and self._follow(graph, backup.path)
+        onward = detour and routes.path(detour.links[-1].target, vertex)
+        if not detour or onward is None:
+            return False
+        whole = Path(detour.links + onward.links)
+        simple = len({self._source, *(link.target for link in whole.links)}) > len(whole.links)
+        return (simple or way in self._trouble.detoured) and not broken(graph, whole, routes.request)
+
+    def _follow(self, graph: Graph, hops: tuple[Hop, ...]) -> Path | None:
+        vertices, links = self._table.topology.routers, []
+        for hop, after in pairwise(hops):
+            if hop.router not in vertices or after.router not in vertices:
+                return None
+            step = [link for link in graph.links[vertices[hop.router]] if link.port == hop.interface_id][:1]
+            if step and step[0].target != vertices[after.router]:
+                step += [
+                    link for link in graph.links[step[0].target] if link.target == vertices[after.router]
+                ][:1]
+            if not step or step[-1].target != vertices[after.router]:
+                return None
+            links += step
+        return Path(tuple(links))
+
+    def _make_graph(self, dscp: int, sleepers: frozenset[int]) -> Graph:
+        graph = self._classes[dscp].graph if dscp else self._table.topology.graph
+        ports = self._failed_ports | self._trouble.starved.get(dscp, set())
+        return self._roster.restrict(
+            graph, Capability.RECOVERY, ports=ports, routers=set(self._dead | sleepers)
+        )
+
+    def _make_tree(self) -> Tree:
+        """Without constraints, H_MCOP's path is the cheapest one."""
+        return shortest_paths(self._graph(0, frozenset()), self._source)
+
+    def _find_class_path(self, dscp: int, vertex: int, sleepers: frozenset[int]) -> Path | None:
+        asked = self._classes[dscp].request
+        request = Request(**{name: getattr(asked, name) for name in LINK_CONSTRAINTS + PATH_BOUNDS})
+        paths = find_algorithm("h-mcop").paths(self._graph(dscp, sleepers), self._source, vertex, request)
+        return paths[0] if paths else None
+
+
+def _ways(next_hops: NextHops | None) -> list[Way]:
+    return [(hop.interface, hop.address or 0) for hop in next_hops or ()]

@@ -1,0 +1,359 @@
+"""Joins the parts of recovery, and turns the routes that were computed into the ones to use now."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+
+from packets.addresses import Prefix, format_id
+from packets.codepoints import Capability, LsType
+from packets.qos_lsa import CapabilityTlv, LinkTlv, Tlv, encode_tlv
+from packets.recovery_messages import FalseDeathReply, FalseDeathRequest, Migration, RecoveryMessage
+from qosd.journal import name_some
+from qosd.ospf.batches import LSA_ROOM, batches
+from qosd.ospf.instance import Ospf
+from qosd.ospf.neighbor import Neighbor
+from qosd.ospf.origination import Slot
+from qosd.ospf.states import NeighborState
+from qosd.paths.dijkstra import shortest_paths
+from qosd.ports import Branch, Detour, Forwarding, NextHop, NextHops, Plane, Selector, Steering
+from qosd.qos.classes import ClassRoutes, with_holes
+from qosd.qos.monitor import LinkMonitor
+from qosd.recovery.backups import BackupTable
+from qosd.recovery.false_death import FalseDeath
+from qosd.recovery.migration import Migrations, RouteKey
+from qosd.recovery.ordering import OrderedUpdate, Tables
+from qosd.recovery.rerouting import Decisions, Rerouter, Trouble
+from qosd.recovery.roster import Roster
+from qosd.recovery.sleep import Sleepers
+from qosd.recovery.watch import Failure, Watch, Way
+from qosd.timers import Timer
+
+_FIRST_LS_ID = 1 << 16  # Apart from the link figures, so that an update of those carries no detours.
+_QUIET_BEFORE_BACKUPS = 0.2
+_LONGEST_WAIT_FOR_QUIET = 3.0
+_RETIREMENT = 2.0
+_STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
+
+
+class Recovery:
+    def __init__(
+        self,
+        ospf: Ospf,
+        monitor: LinkMonitor,
+        changed: Callable[[], None],
+        liveness: Callable[[Neighbor, bool], None],
+    ) -> None:
+        """`changed` hears that `forwarding` has news, and `liveness` that a neighbour is lost or back."""
+        self._ospf, self._monitor = ospf, monitor
+        self._changed, self._liveness = changed, liveness
+        self.planes: frozenset[Plane] = frozenset()
+        self.roster = Roster(ospf.table, ospf.area_database)
+        self.watch = Watch(ospf, monitor.hurry_neighbor, self._failure_began, self._failure_ended)
+        self.backups = BackupTable(ospf, self.watch)
+        self.migrations = Migrations(ospf, self.reconsider)
+        self.sleepers = Sleepers(ospf, self._figures, self.reconsider)
+        self.ordering = OrderedUpdate(ospf.clock, changed)
+        self.decisions = Decisions()
+        self._false_death = FalseDeath(
+            ospf, self.watch, self._path_round, self._delay_to, lambda _: self.reconsider()
+        )
+        self._classes: dict[int, ClassRoutes] = {}
+        self._ordinary: Tables = {0: {}}
+        self._table = ospf.table
+        self._topology_changed = False
+        self._trouble: Trouble | None = None
+        self._class_tables: Mapping[int, Mapping[Prefix, NextHops]] = {}
+        self._classes_basis: object = None
+        self._backups_basis: object = None
+        self._backups_due = 0.0
+        self._reconsider_timer = Timer(ospf.clock, self._reconsider)
+        self._backup_timer = Timer(ospf.clock, self._compute_backups)
+        self._retirement_timer = Timer(ospf.clock, self._compute_backups)
+
+    @property
+    def enabled(self) -> bool:
+        return self._monitor.settings.recovery.enabled
+
+    @property
+    def busy(self) -> bool:
+        in_doubt = any(each.neighbor.state >= NeighborState.TWO_WAY for each in self.watch.failures.values())
+        return (
+            in_doubt
+            or bool(self.ordering.pending)
+            or self._backup_timer.running
+            or self._reconsider_timer.running
+        )
+
+    # Events.
+
+    def follow_ospf(self) -> None:
+        self.watch.follow_ospf(self.enabled)
+        self._advertise()
+        self._backups_soon()
+
+    def routes_computed(self, classes: list[ClassRoutes]) -> None:
+        ospf = self._ospf
+        if ospf.table is not self._table:
+            self._topology_changed |= ospf.table.topology.graph.links != self._table.topology.graph.links
+            self._table = ospf.table
+            self._ordinary = {
+                0: {prefix: each.next_hops for prefix, each in ospf.table.routes.items() if each.next_hops}
+            }
+        self._classes = {each.traffic_class.dscp: each for each in classes}
+        self._ordinary = {0: self._ordinary[0]} | {dscp: each.routes for dscp, each in self._classes.items()}
+        self.roster = Roster(ospf.table, ospf.area_database)
+        self._backups_soon()
+        self._reconsider()
+
+    def figures_changed(self) -> None:
+        """Step 3 of son 2.9."""
+        if self.enabled and self._classes and self._find_trouble() != self._trouble:
+            self.reconsider()
+
+    def receive(self, sender: Neighbor, message: RecoveryMessage) -> None:
+        if not (self.enabled and sender.trusted):
+            self._ospf.journal.counters["dropped.unwanted_extension"] += 1
+        elif isinstance(message, FalseDeathRequest | FalseDeathReply):
+            self._false_death.receive(sender, message)
+        elif isinstance(message, Migration):
+            self.migrations.receive(sender, message)
+        else:
+            self.sleepers.receive(sender, message, set(self._classes))
+
+    def reconsider(self) -> None:
+        self._reconsider_timer.fire_within(0)
+
+    # The result.
+
+    def forwarding(self) -> Forwarding:
+        installed, backups = self.ordering.installed, self.backups.first_hops()
+        # Activating a detour must not take longer with more prefixes, so the holes are kept.
+        if self._classes_basis != (basis := (dict(installed), self._table)):
+            self._classes_basis = basis
+            self._class_tables = {
+                dscp: with_holes(routes, self._table.routes) for dscp, routes in installed.items() if dscp
+            }
+        return Forwarding(
+            best_effort=installed[0],
+            classes=self._class_tables,
+            steering=tuple(
+                Steering(Selector(prefix, dscp=dscp), (Branch(1, backups[way]),))
+                for (dscp, prefix), way in self.decisions.detoured.items()
+                if way in backups
+            ),
+            labels=self.backups.transit_labels(self.roster),
+            label_sources=self._label_sources(),
+            detours={way: Detour(hop, way in self.watch.failures) for way, hop in backups.items()},
+        )
+
+    def _label_sources(self) -> dict[int, frozenset[int] | None]:
+        """Only a router with a label plane keeps its hosts' flow labels out of our range."""
+        sources: dict[int, frozenset[int] | None] = {}
+        for interface in self._ospf.interfaces.values() if self.planes else ():
+            neighbors = interface.neighbors_from(NeighborState.TWO_WAY)
+            able = frozenset(
+                each.address for each in neighbors if self.roster.can(each.router_id, Capability.FLOW_LABELS)
+            )
+            if able:
+                sources[interface.id] = None if interface.settings.type == "point-to-point" else able
+        return sources
+
+    # Failures.
+
+    def _failure_began(self, failure: Failure) -> None:
+        backup = self.backups.entries.get(failure.way)
+        detour = " ".join(format_id(hop.router) for hop in backup.path[1:]) if backup else None
+        action = f"traffic takes the backup through {detour}" if detour else "it has no backup"
+        self._ospf.journal.counters["recovery.suspicions"] += 1
+        self._ospf.journal.record(f"recovery: {failure.neighbor} is suspected ({failure.reason}); {action}")
+        self._changed()
+        self._liveness(failure.neighbor, False)
+        self._false_death.ask(failure)
+        self.reconsider()
+
+    def _failure_ended(self, failure: Failure, back: bool) -> None:
+        self._false_death.drop(failure)
+        if back:
+            self._ospf.journal.record(f"recovery: {failure.neighbor} is back (it was heard again)")
+            self._liveness(failure.neighbor, True)
+        self._backups_soon()
+        self.reconsider()
+
+    def _path_round(self, failure: Failure) -> tuple[list[int], float] | None:
+        topology, suspect = self._ospf.table.topology, failure.neighbor.router_id
+        if self.watch.working(suspect):
+            return [self._ospf.router_id, suspect], self._delay_to(failure.neighbor)
+        ports = {port for port, _ in self.watch.failures}
+        graph = self.roster.restrict(topology.graph, Capability.RECOVERY, ports=ports, routers=set())
+        path = suspect in topology.routers and shortest_paths(graph, topology.source).path(
+            topology.routers[suspect]
+        )
+        if not path:
+            return None
+        hops = self.roster.hops(path)
+        return [hop.router for hop in hops], self.roster.delay(hops)
+
+    def _delay_to(self, neighbor: Neighbor) -> float:
+        return self._monitor.figures(neighbor.interface).delay
+
+    def _figures(self, port: int) -> LinkTlv | None:
+        interface = self._ospf.interface_with(port)
+        return self._monitor.figures(interface) if interface else None
+
+    # Routes.
+
+    def _find_trouble(self) -> Trouble:
+        watch, dead = self.watch, self.watch.dead_routers()
+        backed = self.backups.first_hops() if watch.failures else {}
+        lost = {way: 0 for way in watch.failures if way not in backed}
+        lost |= {way: router for way, router in watch.ways().items() if router in dead}
+        links = (
+            [self._monitor.figures(interface) for interface in self._monitor.links()] if self._classes else []
+        )
+        sleepers = defaultdict(set)
+        for router, key in self.sleepers.asleep:
+            sleepers[key].add(router)
+        return Trouble(
+            lost=lost,
+            detoured=watch.failures.keys() - lost.keys(),
+            starved={
+                dscp: {link.interface_id for link in links if not each.admits(link)}
+                for dscp, each in self._classes.items()
+            },
+            sleepers=sleepers,
+            busy={(share.dscp, link.interface_id) for link in links for share in link.shares if share.used},
+        )
+
+    def _reconsider(self) -> None:
+        self._reconsider_timer.stop()
+        before, self.decisions = self.decisions, Decisions()
+        if self.enabled:
+            trouble = self._trouble = self._find_trouble()
+            if trouble.lost or trouble.detoured or trouble.sleepers or any(trouble.starved.values()):
+                usable = {way: self.backups.entries[way] for way in self.backups.first_hops()}
+                rerouter = Rerouter(
+                    self._table, self._classes, self.roster, usable, self.watch.ways(), trouble
+                )
+                self.decisions = rerouter.decide(self._ordinary, self.ordering.installed, before)
+        if self.decisions != before:
+            self._report(before)
+            self.migrations.own.update(self.decisions.moves)
+            self.sleepers.own.update(self.decisions.asleep)
+            self._advertise()
+        self._aim()
+        self._changed()
+
+    def _aim(self) -> None:
+        overrides = dict(self.decisions.narrowed)
+        for key, (_, move) in self.migrations.overrides().items():
+            hop = self.migrations.next_hop(move)
+            if hop and self._usable(hop) and key[0] in self._ordinary and key[1] in self._ordinary[0]:
+                overrides[key] = (hop,)
+        target = dict(self._ordinary)
+        for dscp in {dscp for dscp, _ in overrides}:
+            target[dscp] = target[dscp] | {
+                prefix: hops for (each, prefix), hops in overrides.items() if each == dscp
+            }
+        orderly = self.enabled and not self.decisions.overwhelmed and self.roster.orderly
+
+        def wait(key: RouteKey) -> float:
+            return 0.0 if key in overrides or not self.enabled else self._wait(key, orderly)
+
+        self.ordering.aim_at(target, wait, self._usable, restart=self._topology_changed)
+        self._topology_changed = False
+
+    def _wait(self, key: RouteKey, orderly: bool) -> float:
+        (dscp, prefix), installed = key, self.ordering.installed
+        old = installed[dscp].get(prefix) or installed[0].get(prefix)
+        new = self._ordinary[dscp].get(prefix) or self._ordinary[0].get(prefix)
+        if not old or not new or [hop[:2] for hop in old] == [hop[:2] for hop in new]:
+            return 0.0
+        if not orderly:
+            # The others converge as they please, so the least that helps is to go last (RFC 8333).
+            on_detour = any(hop[:2] in self.watch.failures for hop in old) and all(map(self._usable, old))
+            return _STOCK_CONVERGENCE if on_detour else 0.0
+        vertex = self._table.routes[prefix].vertex
+        hops = (
+            self._classes[dscp].depth(vertex)
+            if prefix in self._ordinary[dscp] and dscp
+            else self._table.depth(vertex)
+        )
+        return hops * self._monitor.settings.recovery.step
+
+    def _usable(self, hop: NextHop) -> bool:
+        if self._trouble and self.enabled:
+            way: Way = hop.interface, hop.address or 0
+            if way in self._trouble.lost or way in self._trouble.detoured:
+                return way in self._trouble.detoured
+        interface = self._ospf.interface_with(hop.interface)
+        return interface is not None and interface.speaks
+
+    def _report(self, before: Decisions) -> None:
+        def tell(news: str, dscp: int, prefixes: set[Prefix]) -> None:
+            if prefixes:
+                traffic = (
+                    f"class {self._classes[dscp].traffic_class.name}"
+                    if dscp in self._classes
+                    else "best effort"
+                )
+                cause = self.decisions.causes.get((dscp, min(prefixes)))
+                reason = self._explain(dscp, cause) if cause else "no longer needed"
+                self._ospf.journal.record(f"recovery: {traffic} to {name_some(prefixes)} {news} ({reason})")
+
+        now = self.decisions
+        for dscp in self._ordinary:
+            for news, old, new in (
+                ("takes the backup", before.detoured, now.detoured),
+                ("keeps its other next hops", before.narrowed, now.narrowed),
+                ("returns to ordinary routing", now.causes, before.causes),
+            ):
+                tell(news, dscp, {prefix for each, prefix in new.keys() - old.keys() if each == dscp})
+        for move, prefixes in now.moves.items():
+            path = " ".join(format_id(hop.router) for hop in move.path[1:])
+            tell(f"migrates to {path}", move.dscp, prefixes - before.moves.get(move, set()))
+        for slumber, prefixes in now.asleep.items():
+            tell("has no path left, and sleeps", slumber[0], prefixes - before.asleep.get(slumber, set()))
+
+    def _explain(self, dscp: int, way: Way) -> str:
+        trouble, interface = self._trouble, self._ospf.interface_with(way[0])
+        name = interface.name if interface else "the link"
+        if trouble and trouble.lost.get(way):
+            return f"{format_id(trouble.lost[way])} has failed"
+        if way in self.watch.failures:
+            return f"{name} has failed, and no backup will do"
+        return (
+            f"{name} does not meet the class"
+            if trouble and way[0] in trouble.starved[dscp]
+            else "the next hop sleeps"
+        )
+
+    # Backups.
+
+    def _backups_soon(self) -> None:
+        """Step 2 of son 2.9, once the topology has held still for a moment."""
+        basis = self._table, self.roster.flags, self.watch.ways(), set(self.watch.failures), self.planes
+        if basis != self._backups_basis or self.backups.clashes(self.roster):
+            self._backups_basis, now = basis, self._ospf.clock.now
+            if not self._backup_timer.running:
+                self._backups_due = now + _LONGEST_WAIT_FOR_QUIET
+            self._backup_timer.start(min(_QUIET_BEFORE_BACKUPS, max(self._backups_due - now, 0.0)))
+
+    def _compute_backups(self) -> None:
+        self.backups.compute(self.roster, labels_work="flowlabel" in self.planes)
+        if self.backups.retiring:
+            self._retirement_timer.start(_RETIREMENT)
+        self._advertise()
+        self.reconsider()
+
+    def _advertise(self) -> None:
+        flags = Capability.FLOW_LABELS * ("flowlabel" in self.planes) | Capability.MPLS * (
+            "mpls" in self.planes
+        )
+        if self.enabled:
+            flags |= Capability.RECOVERY | (0 if self.decisions.overwhelmed else Capability.ORDERLY)
+        tlvs: list[Tlv] = [CapabilityTlv(flags), *self.backups.tlvs()]
+        ospf = self._ospf
+        bodies: dict[Slot, bytes] = {
+            (ospf.area_database, (LsType.QOS, ls_id, ospf.router_id)): b"".join(batch)
+            for ls_id, batch in enumerate(batches(map(encode_tlv, tlvs), len, LSA_ROOM), _FIRST_LS_ID)
+        }
+        ospf.originator.publish("recovery", bodies)

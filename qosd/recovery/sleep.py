@@ -1,0 +1,76 @@
+"""Sleep and wake: asking the neighbours to send a class elsewhere, if they can (son 2.7)."""
+
+from collections.abc import Callable
+
+from packets.addresses import format_id
+from packets.qos_lsa import LinkTlv
+from packets.recovery_messages import Destination, Sleep, Wake
+from qosd.journal import name_some
+from qosd.ospf.instance import Ospf
+from qosd.ospf.neighbor import Neighbor
+from qosd.ospf.states import NeighborState
+from qosd.recovery.migration import RouteKey
+from qosd.recovery.soft_state import LIFETIME, MAX_LIFETIME, Announcer, prefixes_of
+from qosd.timers import Timer
+from qosd.units import format_fraction, format_rate, format_time
+
+Slumber = tuple[int, int]
+"""A DSCP, and our interface that fails it."""
+
+
+class Sleepers:
+    def __init__(
+        self, ospf: Ospf, figures: Callable[[int], LinkTlv | None], changed: Callable[[], None]
+    ) -> None:
+        self._ospf, self._figures, self._changed = ospf, figures, changed
+        self.own = Announcer(ospf.clock, self._say)
+        self.asleep: dict[tuple[int, RouteKey], float] = {}
+        """Until when each neighbour, by router ID, sleeps for each route."""
+        self._expiry_timer = Timer(ospf.clock, self._expire)
+
+    def receive(self, sender: Neighbor, message: Sleep | Wake, dscps: set[int]) -> None:
+        ospf = self._ospf
+        known = [
+            each
+            for each in prefixes_of(message.destinations)
+            if message.dscp in dscps and each in ospf.table.routes
+        ]
+        keys = {prefix: (sender.router_id, (message.dscp, prefix)) for prefix in known}
+        if isinstance(message, Sleep):
+            news, what = [prefix for prefix, key in keys.items() if key not in self.asleep], "sleeps"
+            lifetime = min(message.lifetime, MAX_LIFETIME)
+            self.asleep |= dict.fromkeys(keys.values(), ospf.clock.now + lifetime)
+            self._expiry_timer.fire_within(lifetime)
+        else:
+            news = [prefix for prefix, key in keys.items() if self.asleep.pop(key, None)]
+            times = f"delay {format_time(message.delay)}, jitter {format_time(message.jitter)}"
+            what = (
+                f"woke, with {format_rate(message.free)}, {times} and loss {format_fraction(message.loss)},"
+            )
+        if news:
+            who = format_id(sender.router_id)
+            ospf.journal.record(f"recovery: {who} {what} for DSCP {message.dscp} to {name_some(news)}")
+            self._changed()
+
+    def _expire(self) -> None:
+        now = self._ospf.clock.now
+        before, self.asleep = self.asleep, {key: until for key, until in self.asleep.items() if until > now}
+        if self.asleep:
+            self._expiry_timer.start(min(self.asleep.values()) - now)
+        if expired := len(before) - len(self.asleep):
+            self._ospf.journal.record(
+                f"recovery: {expired} sleeping routes woke (nobody renewed their sleep)"
+            )
+            self._changed()
+
+    def _say(self, slumber: Slumber, destinations: tuple[Destination, ...], holds: bool) -> None:
+        dscp, port = slumber
+        message: Sleep | Wake = Sleep(LIFETIME, dscp, destinations)
+        if not holds:
+            link = self._figures(port)
+            free = next((each.available for each in link.shares if each.dscp == dscp), 0) if link else 0
+            quality = (link.delay, link.jitter, link.loss) if link else (0.0, 0.0, 0.0)
+            message = Wake(dscp, free, *quality, destinations)
+        for neighbor in self._ospf.neighbors():
+            if neighbor.state >= NeighborState.TWO_WAY:
+                neighbor.send_extension(message, dscp=dscp)

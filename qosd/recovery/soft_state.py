@@ -1,0 +1,64 @@
+"""Telling others what they forget unless it is repeated, so that no lost packet leaves it behind."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Generic, TypeVar
+
+from packets.addresses import Prefix
+from packets.recovery_messages import Destination
+from qosd.ospf.batches import batches
+from qosd.timers import Clock, Timer
+
+LIFETIME = 3.5
+MAX_LIFETIME = 10.0
+
+_REPEAT_AFTER = (0.03, 0.09, 0.3)  # News is repeated quickly, in case it is lost.
+_REFRESH = 1.0
+_DESTINATIONS_PER_PACKET = 40
+
+Subject = TypeVar("Subject")
+
+
+class Announcer(Generic[Subject]):
+    """Says which prefixes each subject holds for, and which it has stopped holding for."""
+
+    def __init__(self, clock: Clock, say: Callable[[Subject, tuple[Destination, ...], bool], None]) -> None:
+        self._say = say
+        self.current: dict[Subject, set[Prefix]] = {}
+        self._ended: dict[Subject, set[Prefix]] = {}
+        self._repeats = 0
+        self._timer = Timer(clock, self._announce)
+
+    def update(self, wanted: dict[Subject, set[Prefix]]) -> None:
+        if wanted == self.current:
+            return
+        nothing: set[Prefix] = set()
+        self._ended = {
+            subject: (self._ended.get(subject, nothing) | self.current.get(subject, nothing))
+            - wanted.get(subject, nothing)
+            for subject in self._ended | self.current
+        }
+        self.current, self._repeats = wanted, 0
+        self._announce()
+
+    def _announce(self) -> None:
+        # What holds comes last, so that it wins where an old path and a new one overlap.
+        for holds, subjects in ((False, self._ended), (True, self.current)):
+            for subject, prefixes in subjects.items():
+                for destinations in _packed(prefixes):
+                    self._say(subject, destinations, holds)
+        if self._repeats < len(_REPEAT_AFTER):
+            self._timer.start(_REPEAT_AFTER[self._repeats])
+            self._repeats += 1
+        else:
+            self._ended = {}
+            if self.current:
+                self._timer.start(_REFRESH)
+
+
+def prefixes_of(destinations: Iterable[Destination]) -> list[Prefix]:
+    return [Prefix(each.address, each.length) for each in destinations]
+
+
+def _packed(prefixes: set[Prefix]) -> Iterator[tuple[Destination, ...]]:
+    destinations = (Destination(prefix.length, prefix.address) for prefix in sorted(prefixes))
+    return batches(destinations, lambda _: 1, _DESTINATIONS_PER_PACKET)

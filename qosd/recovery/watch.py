@@ -1,0 +1,126 @@
+"""Which next hops are in doubt (son 2.4)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from qosd.ospf.instance import Ospf
+from qosd.ospf.neighbor import Neighbor
+from qosd.ospf.states import NeighborState
+from qosd.timers import Timer
+
+_CHECK_AFTER = 1.5  # In Hello intervals.
+_SUSPECT_AFTER = 2
+_MARGIN = 0.02  # For a sender whose timer has no jitter and runs a little late.
+_LOOKS_PER_HELLO = 20
+_REMEMBERED = 4.0
+
+Way = tuple[int, int]
+"""A next hop: our interface's ID, and the neighbour's address."""
+
+
+def way_to(neighbor: Neighbor) -> Way:
+    return neighbor.interface.id, neighbor.address
+
+
+@dataclass(eq=False)
+class Failure:
+    way: Way
+    neighbor: Neighbor
+    since: float
+    reason: str
+    verdict: Literal["link", "node"] | None = None
+    forgotten_at: float = math.inf
+    """Set once OSPF has dropped the neighbour too."""
+
+
+class Watch:
+    def __init__(
+        self,
+        ospf: Ospf,
+        check: Callable[[Neighbor], None],
+        began: Callable[[Failure], None],
+        ended: Callable[[Failure, bool], None],
+    ) -> None:
+        """`check` should provoke an answer. `ended` is told whether the neighbour is back."""
+        self._ospf = ospf
+        self._check, self._began, self._ended = check, began, ended
+        self._watched: dict[Neighbor, tuple[Way, Timer]] = {}
+        self._forget_timer = Timer(ospf.clock, self._forget)
+        self.failures: dict[Way, Failure] = {}
+
+    def follow_ospf(self, enabled: bool) -> None:
+        present = [each for each in self._ospf.neighbors() if enabled and each.state >= NeighborState.TWO_WAY]
+        old, self._watched = self._watched, {}
+        for neighbor in present:
+            timer = old.pop(neighbor)[1] if neighbor in old else self._start_watching(neighbor)
+            self._watched[neighbor] = way_to(neighbor), timer
+        for neighbor, (way, timer) in old.items():
+            timer.stop()
+            if enabled:
+                self._lost(way, neighbor)
+        ways = {way for way, _ in self._watched.values()}
+        for failure in list(self.failures.values()):
+            if not enabled or (failure.forgotten_at < math.inf and failure.way in ways):
+                self._end(failure, back=True)
+
+    def dead_routers(self) -> set[int]:
+        return {each.neighbor.router_id for each in self.failures.values() if each.verdict == "node"}
+
+    def ways(self) -> dict[Way, int]:
+        """The router at the end of every next hop, whether it works or has lately failed."""
+        failed = {way: each.neighbor.router_id for way, each in self.failures.items()}
+        return failed | {way: neighbor.router_id for neighbor, (way, _) in self._watched.items()}
+
+    def working(self, router: int) -> Neighbor | None:
+        """A neighbour with that ID which is in no doubt."""
+        sound = (each for each, (way, _) in self._watched.items() if way not in self.failures)
+        return next((each for each in sound if each.router_id == router), None)
+
+    def _start_watching(self, neighbor: Neighbor) -> Timer:
+        timer = Timer(self._ospf.clock, lambda: timer.start(self._look_at(neighbor)))
+        timer.start(neighbor.interface.settings.hello)
+        return timer
+
+    def _look_at(self, neighbor: Neighbor) -> float:
+        """Returns when to look again."""
+        hello, way = neighbor.interface.settings.hello, self._watched[neighbor][0]
+        silence = self._ospf.clock.now - neighbor.heard_at
+        failure = self.failures.get(way)
+        if failure and neighbor.heard_at > failure.since:
+            self._end(failure, back=True)
+        elif failure:
+            return hello / _LOOKS_PER_HELLO
+        if silence < _CHECK_AFTER * hello:
+            return _CHECK_AFTER * hello - silence + _MARGIN
+        if silence < _SUSPECT_AFTER * hello:
+            # On a link that is only lossy, one of these gets through and no traffic need move.
+            self._check(neighbor)
+            return _SUSPECT_AFTER * hello - silence + _MARGIN
+        self._begin(way, neighbor, "two Hellos missed")
+        return hello / _LOOKS_PER_HELLO
+
+    def _lost(self, way: Way, neighbor: Neighbor) -> None:
+        failure = self.failures.get(way) or self._begin(way, neighbor, neighbor.state_reason)
+        # The others next to a dead router may take up to a dead interval longer to drop it.
+        wait = max(neighbor.interface.settings.dead_interval, _REMEMBERED)
+        failure.forgotten_at = self._ospf.clock.now + wait
+        self._forget_timer.fire_within(wait)
+
+    def _begin(self, way: Way, neighbor: Neighbor, reason: str) -> Failure:
+        failure = self.failures[way] = Failure(way, neighbor, self._ospf.clock.now, reason)
+        self._began(failure)
+        return failure
+
+    def _end(self, failure: Failure, *, back: bool) -> None:
+        del self.failures[failure.way]
+        self._ended(failure, back)
+
+    def _forget(self) -> None:
+        now = self._ospf.clock.now
+        for failure in list(self.failures.values()):
+            if failure.forgotten_at <= now:
+                self._end(failure, back=False)
+            else:
+                self._forget_timer.fire_within(failure.forgotten_at - now)
