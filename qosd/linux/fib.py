@@ -1,111 +1,185 @@
-"""Brings the kernel's routes and rules in line with the forwarding state that the router wants."""
+"""Brings the kernel's routes and rules in line with the routes that the router wants.
 
-import errno
-from socket import AF_INET6
-from typing import Any
+The long jobs are generators that pause every millisecond or so, for their caller to see to other things.
+"""
 
-from pyroute2 import AsyncIPRoute, NetlinkError
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeVar
 
-from packets.addresses import Prefix, format_address, parse_address
-from qosd.ports import Forwarding, NextHop, NextHops
+from packets.addresses import Prefix
+from qosd.linux.detours import Detours, Way
+from qosd.linux.netlink import BATCH, Channel
+from qosd.linux.numbering import (
+    BACKUP_METRIC,
+    BACKUP_PRIORITY,
+    BACKUP_TABLE,
+    CLASS_BASE,
+    CLASS_TABLES,
+    EXIT_TABLES,
+    MAIN_TABLE,
+    METRIC,
+    PROTOCOL,
+)
+from qosd.linux.routes import (
+    Route,
+    Rule,
+    Rules,
+    Shelf,
+    Target,
+    in_order,
+    put_route,
+    read_routes,
+    remove_route,
+)
+from qosd.ports import Forwarding, NextHops
 
-PROTOCOL = 188  # "ospf"
-METRIC = 1100
-"""With the protocol, it marks a route as ours. Connected (256) and static (1024) routes come first."""
-CLASS_BASE = 20000
-"""A class's table and the priority of its rule are both this plus its DSCP."""
+T = TypeVar("T")
 
-_MAIN_TABLE = 254
-_THROW = 9
-_ALREADY_GONE = (errno.ESRCH, errno.ENOENT)
+CROWD = 500
+"""With more routes than this, an interface's ways become crowded. They stay so until half are left."""
 
-_RouteKey = tuple[int, Prefix]
+_COMPARED_AT_ONCE = 2000
+_MAIN_BACKUPS = Shelf(BACKUP_TABLE, BACKUP_METRIC)
+
+_Tables = dict[int, Mapping[Prefix, NextHops]]
+_Shelves = defaultdict[Shelf, dict[Prefix, Target]]
+
+
+def is_our_route(route: Route) -> bool:
+    table, metric = route.shelf
+    ours = table in (MAIN_TABLE, BACKUP_TABLE) or table in CLASS_TABLES or table in EXIT_TABLES
+    return ours and route.protocol == PROTOCOL and metric in (METRIC, BACKUP_METRIC)
 
 
 class Fib:
-    def __init__(self, netlink: AsyncIPRoute) -> None:
-        self._netlink = netlink
-        self._routes: dict[_RouteKey, NextHops] = {}
-        self._rules: set[int] = set()
-        self.port = -1
-        """The ID of our netlink socket, as events name it."""
+    def __init__(self, channel: Channel, detours: Detours) -> None:
+        self._channel = channel
+        self._detours = detours
+        self._rules = Rules(channel, {*CLASS_TABLES, BACKUP_PRIORITY})
+        self._installed: _Shelves = defaultdict(dict)
+        self._foreign: set[Prefix] = set()
+        """The prefixes of other people's routes in the main table."""
+        self._crowded: set[int] = set()
+        self._ways: set[Way] = set()
+        self._planned_for: object = None
 
-    async def read_back(self) -> None:
-        """Learns what the kernel holds of ours, whether this process or an earlier one put it there."""
-        routes: dict[_RouteKey, NextHops] = {}
-        async for route in await self._netlink.route("dump", family=AF_INET6, proto=PROTOCOL):
-            table = route.get("RTA_TABLE")
-            if route.get("RTA_PRIORITY") == METRIC and (table == _MAIN_TABLE or _dscp_of(table)):
-                prefix = Prefix(parse_address(route.get("RTA_DST") or "::"), route["dst_len"])
-                routes[table, prefix] = _read_next_hops(route)
-        rules = set()
-        async for rule in await self._netlink.rule("dump", family=AF_INET6):
-            self.port = rule["header"]["pid"]
-            table = rule.get("FRA_TABLE")
-            if rule.get("FRA_PROTOCOL") == PROTOCOL and rule.get("FRA_PRIORITY") == table and _dscp_of(table):
-                rules.add(_dscp_of(table))
-        self._routes, self._rules = routes, rules
+    def read_back(self, *, with_exits: bool = False) -> Iterator[None]:
+        """Learns what the kernel holds of ours, whether this process or an earlier one put it there.
 
-    async def apply(self, forwarding: Forwarding) -> list[str]:
-        """Returns what the kernel refused; call `read_back` before trying again."""
-        wanted = {(_MAIN_TABLE, prefix): hops for prefix, hops in forwarding.best_effort.items()}
-        for dscp, routes in forwarding.classes.items():
-            wanted |= {(CLASS_BASE + dscp, prefix): hops for prefix, hops in routes.items()}
-        refusals: list[str] = []
-        # New before old, so that a prefix that is being replaced by a shorter one is never without a route.
-        for key, next_hops in wanted.items():
-            if self._routes.get(key) != next_hops:
-                await self._change(refusals, "route", "replace", _route(key) | _write_next_hops(next_hops))
-        for key in self._routes.keys() - wanted.keys():
-            await self._change(refusals, "route", "del", _route(key))
-        for dscp in self._rules ^ forwarding.classes.keys():
-            await self._change(refusals, "rule", "del" if dscp in self._rules else "add", _rule(dscp))
-        self._routes, self._rules = wanted, set(forwarding.classes)
-        return refusals
+        Routes of the label plane's exits, if they are read, are removed by the next `apply`.
+        """
+        self._installed, self._foreign, self._planned_for = defaultdict(dict), set(), None
+        self._rules.read_back()
+        for routes in _slices(read_routes(), BATCH):
+            for route in routes:
+                if not is_our_route(route):
+                    self.notice(route)
+                elif with_exits or route.shelf.table not in EXIT_TABLES:
+                    self._installed[route.shelf][route.prefix] = route.target
+            yield
 
-    async def _change(self, refusals: list[str], kind: str, verb: str, fields: dict[str, Any]) -> None:
-        try:
-            await getattr(self._netlink, kind)(verb, family=AF_INET6, **fields)
-        except NetlinkError as error:
-            if verb != "del" or error.code not in _ALREADY_GONE:
-                subject = fields.get("dst", "") or f"for DSCP {_dscp_of(fields['table'])}"
-                refusals.append(f"cannot {verb} {kind} {subject}: {error.args[1]}")
+    def notice(self, foreign: Route) -> bool:
+        """Whether somebody else's route calls for `apply`."""
+        if foreign.shelf.table != MAIN_TABLE or foreign.prefix in self._foreign:
+            return False
+        self._foreign.add(foreign.prefix)
+        if not any(foreign.prefix.covers(prefix) for prefix in self._installed.get(_MAIN_BACKUPS, ())):
+            return False
+        self._planned_for = None
+        return True
+
+    def apply(self, forwarding: Forwarding, up: frozenset[int]) -> Iterator[None]:
+        """After a refusal, call `read_back` before trying again."""
+        tables: _Tables = {CLASS_BASE + dscp: routes for dscp, routes in forwarding.classes.items()}
+        tables[MAIN_TABLE] = forwarding.best_effort
+        inputs = tables, up, self._detours.protected
+        if inputs != self._planned_for:  # Containers compare their members by identity first.
+            self._planned_for = inputs
+            wanted: _Shelves = defaultdict(dict)
+            yield from self._plan(tables, up, wanted)
+            rules = {Rule(table, table, table - CLASS_BASE) for table in tables if table != MAIN_TABLE}
+            rules |= {Rule(BACKUP_PRIORITY, BACKUP_TABLE)} if _MAIN_BACKUPS in wanted else set()
+            # New before old, so that a prefix that gives way to a shorter one is never without a route.
+            yield from self._add(wanted)
+            self._rules.add(rules)
+            self._rules.keep_only(rules)
+            yield from self._remove_all_but(wanted)
+            self._installed = wanted
+        self._detours.keep_only(self._ways)
+
+    def _plan(self, tables: _Tables, up: frozenset[int], wanted: _Shelves) -> Iterator[None]:
+        users: Counter[NextHops] = Counter()
+        for routes in tables.values():
+            for some in _slices(routes.values(), _COMPARED_AT_ONCE):
+                users.update(some)
+                yield
+        targets = self._choose_targets(users, up)
+        covers = self._foreign | tables[MAIN_TABLE].keys()
+        lengths = {prefix.length for prefix in covers}
+
+        def backup_shelf(table: int, prefix: Prefix) -> Shelf:
+            """Out of the main table's sight, unless another route there would take the packet first."""
+            if table == MAIN_TABLE and prefix not in self._foreign:
+                shorter = (Prefix.of(prefix.address, length) for length in lengths if length < prefix.length)
+                if covers.isdisjoint(shorter):
+                    return _MAIN_BACKUPS
+            return Shelf(table, BACKUP_METRIC)
+
+        for table, routes in tables.items():
+            shelf = wanted[Shelf(table, METRIC)]
+            for entries in _slices(routes.items(), _COMPARED_AT_ONCE):
+                for prefix, hops in entries:
+                    first, backup = targets[hops]
+                    if first or table != MAIN_TABLE:
+                        shelf[prefix] = first or ()
+                    if backup:
+                        wanted[backup_shelf(table, prefix)][prefix] = backup
+                yield
+
+    def _choose_targets(
+        self, users: Counter[NextHops], up: frozenset[int]
+    ) -> dict[NextHops, tuple[Target | None, int | None]]:
+        """For each set of next hops, where its routes and their backup routes point."""
+        load: Counter[int] = Counter()
+        for hops, count in users.items():
+            load.update({hop.interface: count for hop in hops})
+        self._crowded = {
+            index
+            for index, count in load.items()
+            if count > (CROWD // 2 if index in self._crowded else CROWD)
+        }
+        protected = self._detours.protected
+        self._ways = set()
+        targets: dict[NextHops, tuple[Target | None, int | None]] = {}
+        for hops in users:
+            way = Way(hops, any(hop.interface in self._crowded for hop in hops))
+            if all(hop.address for hop in hops) and not protected.isdisjoint(way.gateways):
+                self._ways.add(way)
+                targets[hops] = self._detours.open(way)
+            else:
+                targets[hops] = in_order(tuple(hop for hop in hops if hop.interface in up)), None
+        return targets
+
+    def _add(self, wanted: _Shelves) -> Iterator[None]:
+        for shelf, routes in wanted.items():
+            installed = self._installed[shelf]
+            for entries in _slices(routes.items(), _COMPARED_AT_ONCE):
+                changed = [entry for entry in entries if installed.get(entry[0]) != entry[1]]
+                for batch in _slices(changed, BATCH):
+                    self._channel.send([put_route(shelf, *entry) for entry in batch])
+                    yield
+                yield
+
+    def _remove_all_but(self, wanted: _Shelves) -> Iterator[None]:
+        for shelf, installed in self._installed.items():
+            for prefixes in _slices(installed.keys() - wanted.get(shelf, {}).keys(), BATCH):
+                self._channel.send([remove_route(shelf, prefix) for prefix in prefixes])
+                yield
 
 
-def _dscp_of(table: int | None) -> int:
-    """0 when the table is not one of our classes'."""
-    return table - CLASS_BASE if table and CLASS_BASE < table < CLASS_BASE + 64 else 0
-
-
-def _route(key: _RouteKey) -> dict[str, Any]:
-    table, prefix = key
-    return {"table": table, "dst": str(prefix), "proto": PROTOCOL, "priority": METRIC}
-
-
-def _rule(dscp: int) -> dict[str, Any]:
-    return {"tos": dscp << 2, "table": CLASS_BASE + dscp, "priority": CLASS_BASE + dscp, "protocol": PROTOCOL}
-
-
-def _write_next_hops(next_hops: NextHops) -> dict[str, Any]:
-    def way(hop: NextHop) -> dict[str, Any]:
-        return {"oif": hop.interface} | ({"gateway": format_address(hop.address)} if hop.address else {})
-
-    match next_hops:
-        case ():
-            return {"type": "throw"}
-        case (only,):
-            return way(only)
-        case _:
-            return {"multipath": [way(hop) | {"hops": hop.weight - 1} for hop in next_hops]}
-
-
-def _read_next_hops(route: Any) -> NextHops:
-    def gateway(message: Any) -> int | None:
-        text = message.get("RTA_GATEWAY")
-        return parse_address(text) if text else None
-
-    if route["type"] == _THROW:
-        return ()
-    if multipath := route.get("RTA_MULTIPATH"):
-        return tuple(sorted(NextHop(hop["oif"], gateway(hop), hop["hops"] + 1) for hop in multipath))
-    return (NextHop(route.get("RTA_OIF"), gateway(route)),)
+def _slices(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    iterator = iter(items)
+    while some := list(itertools.islice(iterator, size)):
+        yield some

@@ -1,21 +1,29 @@
 """Keeps the router's picture of the links, and the kernel's forwarding state, up to date."""
 
 import asyncio
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from qosd.journal import Journal
+from qosd.linux.detours import Detours
 from qosd.linux.fib import Fib
+from qosd.linux.label_plane import LabelPlane
 from qosd.linux.links import read_links
+from qosd.linux.neighbors import Neighbors, gateway_of
+from qosd.linux.netlink import Channel
+from qosd.linux.nftables import Nftables
 from qosd.linux.traffic import TrafficCounter
 from qosd.linux.watcher import Watcher
-from qosd.ports import Forwarding, LinkStatus, Traffic
+from qosd.ports import Forwarding, LinkStatus, PathTraffic, Plane, Traffic
 from qosd.settings import Settings
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
 _RETRY_DELAY = 1.0
+_SLICE = 0.001  # How long a long job runs before packets, timers and urgent changes get a turn.
 
 
 class Kernel:
@@ -28,21 +36,42 @@ class Kernel:
         self._journal = journal
         self._on_links = on_links
         self._netlink = AsyncIPRoute(groups=0)
-        self._fib = Fib(self._netlink)
-        self._watcher = Watcher()
-        self._traffic = TrafficCounter()
+        self._channel = Channel()
+        self._watcher = Watcher(self._channel.port)
+        self._nftables = Nftables(self._repair_nftables)
+        self._neighbors = Neighbors(self._channel)
+        self._labels = LabelPlane(self._channel, self._nftables, self._neighbors, settings.router_id)
+        self._detours = Detours(self._channel)
+        self._fib = Fib(self._channel, self._detours)
+        self._traffic = TrafficCounter(self._nftables)
+        self.planes: frozenset[Plane] = self._labels.planes
+        """How this kernel can carry labels."""
         self._links: dict[str, LinkStatus] = {}
+        self._up: frozenset[int] = frozenset()
         self._went_down: set[int] = set()
         self._wanted = Forwarding()
         self._applied: Forwarding | None = None
-        self._links_stale = self._counters_stale = self._audit_due = True
+        self._waiting: list[tuple[int, Callable[[], None]]] = []
+        """Callbacks, each with the version that it waits for."""
+        self._version = 0
+        self._labels_stale = self._routes_stale = self._links_stale = self._counters_stale = True
+        self._audit_due = False
         self._audit_timer: asyncio.TimerHandle | None = None
         self._work = asyncio.Event()
         self._refused = self._closing = False
 
     @property
     def in_line(self) -> bool:
-        return self._applied is self._wanted and not (self._links_stale or self._refused)
+        return self._applied is self._wanted and not (
+            self._links_stale or self._routes_stale or self._refused
+        )
+
+    def when_in_line(self, callback: Callable[[], None]) -> None:
+        """Calls back once what is wanted now has been applied, even if the kernel refused part of it."""
+        if self._applied is self._wanted:
+            callback()
+        else:
+            self._waiting.append((self._version, callback))
 
     def configure(self, settings: Settings) -> None:
         self._counters_stale |= _counted(settings) != _counted(self._settings)
@@ -51,9 +80,13 @@ class Kernel:
         self._work.set()
 
     def forward(self, forwarding: Forwarding) -> None:
-        if forwarding is not self._wanted:
-            self._wanted = forwarding
-            self._work.set()
+        if forwarding is self._wanted:
+            return
+        before, self._wanted, self._applied = self._wanted, forwarding, None
+        self._version += 1
+        self._apply_again()
+        if forwarding.detours is not before.detours and not self._closing:
+            self._switch_detours_if_ready()
 
     def read_traffic(self) -> dict[int, Traffic]:
         try:
@@ -64,45 +97,45 @@ class Kernel:
             self._work.set()
             return {}
 
+    def read_path_traffic(self) -> PathTraffic:
+        return self._labels.read_traffic()
+
     def close(self) -> None:
         """Makes `run` remove all that we installed, and return."""
         self._closing = True
         self._work.set()
 
     async def run(self) -> None:
-        """The first round sweeps away what an earlier run left, since nothing is wanted yet."""
         loop = asyncio.get_running_loop()
         loop.add_reader(self._watcher, self._read_events)
         try:
+            await self._sweep()
             while not self._closing:
                 self._work.clear()
                 try:
                     await self._do_work()
                 except (OSError, NetlinkError) as error:
-                    self._journal.complain(
-                        "kernel.netlink_errors", "netlink", f"{error}; reading everything again"
-                    )
-                    self._reopen()
-                    self._links_stale = True
-                    self._audit_within(_RETRY_DELAY)
+                    self._recover(error)
                 await self._work.wait()
         finally:
+            self._closing = True
             loop.remove_reader(self._watcher)
-            await self._withdraw()
+            await self._sweep()
+            await self._count_classes(None)
+            for each in (self._nftables, self._netlink, self._channel, self._watcher):
+                each.close()
 
     async def _do_work(self) -> None:
-        # Routes first: after a failure they are the urgent part.
-        if self._audit_due:
-            self._audit_due = False
-            await self._fib.read_back()
-            self._applied = None
-        if self._applied is not self._wanted:
-            wanted = self._wanted
-            refusals = await self._fib.apply(wanted)
-            self._applied, self._refused = wanted, bool(refusals)
-            for refusal in refusals:
-                self._journal.complain("kernel.refusals", "kernel", refusal)
-                self._audit_within(_RETRY_DELAY)
+        # Forwarding first: after a failure it is the urgent part.
+        audited, self._audit_due = self._audit_due, False
+        if audited:
+            self._labels.read_back()
+            self._detours.read_back()
+            self._labels_stale = self._routes_stale = True
+            await self._in_slices(self._fib.read_back())
+        if self._routes_stale:
+            await self._apply()
+            self._report_refusals(audited)
         if self._links_stale:
             self._links_stale = False
             self._went_down.clear()
@@ -113,6 +146,61 @@ class Kernel:
             self._counters_stale = False
             await self._count_classes(_counted(self._settings))
 
+    async def _apply(self) -> None:
+        self._routes_stale = False
+        wanted, version = self._wanted, self._version
+        await self._apply_urgent_part()
+        await self._in_slices(self._fib.apply(wanted, self._up))
+        if self._version == version:
+            await self._apply_labels(wanted)  # Lets go of the aliases that the old routes used.
+        self._applied = wanted if self._version == version else None
+        self._call_back(version)
+
+    async def _apply_urgent_part(self) -> None:
+        if self._labels_stale and not self._closing:
+            self._labels_stale = False
+            wanted = self._wanted
+            await self._apply_labels(wanted)
+            # A later wish that `forward` could carry out at once must not be undone.
+            if not self._switch_detours_if_ready():
+                self._detours.switch(wanted.detours, self._up, self._labels.aliases)
+
+    async def _apply_labels(self, wanted: Forwarding) -> None:
+        names = {link.index: name for name, link in self._links.items()}
+        await self._labels.apply(wanted, names, self._up, self._detours.aliases_in_use)
+
+    def _switch_detours_if_ready(self) -> bool:
+        detours, aliases = self._wanted.detours, self._labels.aliases
+        hops = [
+            each.hop
+            for each in detours.values()
+            if each.hop.label is not None and each.hop.interface in self._up
+        ]
+        ready = aliases.issuperset(map(gateway_of, hops))
+        if ready:
+            self._detours.switch(detours, self._up, aliases)
+        return ready
+
+    async def _in_slices(self, job: Iterator[None]) -> None:
+        pause_at = time.monotonic() + _SLICE
+        for _ in job:
+            if time.monotonic() > pause_at:
+                await asyncio.sleep(0)
+                await self._apply_urgent_part()
+                pause_at = time.monotonic() + _SLICE
+
+    async def _sweep(self) -> None:
+        """Removes all forwarding state of ours, whether this process or an earlier one installed it."""
+        nothing = Forwarding()
+        self._labels_stale = False
+        self._labels.read_back()
+        self._detours.read_back()
+        await self._in_slices(self._fib.read_back(with_exits=True))
+        await self._in_slices(self._fib.apply(nothing, frozenset()))
+        await self._apply_labels(nothing)
+        for refusal in self._take_refusals():
+            self._journal.record(refusal, "warning")
+
     async def _count_classes(self, dscps: list[int] | None) -> None:
         try:
             await self._traffic.count_classes(dscps)
@@ -122,21 +210,45 @@ class Kernel:
                     "kernel.counter_errors", "nftables", f"{error}; classes will not see load"
                 )
 
-    async def _withdraw(self) -> None:
-        await self._fib.read_back()
-        for refusal in await self._fib.apply(Forwarding()):
-            self._journal.record(refusal, "warning")
-        await self._count_classes(None)
-        self._netlink.close()
-        self._watcher.close()
+    def _report_refusals(self, audited: bool) -> None:
+        """A first refusal is usually a link that has just failed, and only earns a fresh look."""
+        refusals = self._take_refusals()
+        self._refused = bool(refusals) or (self._refused and not audited)
+        if audited:
+            for refusal in refusals:
+                self._journal.complain("kernel.refusals", "kernel", refusal)
+        if refusals or self._neighbors.unresolved:
+            self._audit_within(_AUDIT_DELAY if refusals and not audited else _RETRY_DELAY)
 
-    def _reopen(self) -> None:
+    def _take_refusals(self) -> list[str]:
+        refusals, self._channel.refusals = self._channel.refusals, []
+        return refusals
+
+    def _recover(self, error: Exception) -> None:
+        self._journal.complain("kernel.netlink_errors", "netlink", f"{error}; reading everything again")
         self._netlink.close()
         self._netlink = AsyncIPRoute(groups=0)
-        self._fib = Fib(self._netlink)
+        self._links_stale = self._refused = True
+        self._applied = self._wanted
+        self._call_back(self._version)
+        self._audit_within(_RETRY_DELAY)
+
+    def _call_back(self, version: int) -> None:
+        for awaited, callback in self._waiting:
+            if awaited <= version:
+                asyncio.get_running_loop().call_soon(callback)
+        self._waiting = [each for each in self._waiting if each[0] > version]
+
+    def _apply_again(self) -> None:
+        self._labels_stale = self._routes_stale = True
+        self._work.set()
+
+    def _repair_nftables(self) -> None:
+        self._counters_stale = True
+        self._audit_within(0)
 
     def _read_events(self) -> None:
-        changes = self._watcher.read(self._fib.port)
+        changes = self._watcher.read()
         if changes.went_down:
             self._went_down |= changes.went_down
             self._set_links(self._links)
@@ -145,17 +257,27 @@ class Kernel:
             self._work.set()
         if changes.forwarding:
             self._audit_within(_AUDIT_DELAY)
+        uncovering = [route for route in changes.foreign_routes if self._fib.notice(route)]
+        if self._neighbors.learn(changes.neighbors) or uncovering:
+            self._apply_again()
 
     def _set_links(self, links: dict[str, LinkStatus]) -> None:
         """A lost carrier is told at once, and overrules a dump that was under way when it happened."""
-        down = self._went_down
+        down, before = self._went_down, self._links
         self._links = {
             name: replace(link, up=False) if link.index in down else link for name, link in links.items()
         }
+        self._up = frozenset(link.index for link in self._links.values() if link.up)
+        if self._links != before:
+            self._apply_again()
         self._on_links(self._links)
 
     def _audit_within(self, delay: float) -> None:
-        self._audit_timer = self._audit_timer or asyncio.get_running_loop().call_later(delay, self._audit)
+        loop = asyncio.get_running_loop()
+        if loop.time() + delay < (self._audit_timer.when() if self._audit_timer else math.inf):
+            if self._audit_timer:
+                self._audit_timer.cancel()
+            self._audit_timer = loop.call_later(delay, self._audit)
 
     def _audit(self) -> None:
         self._audit_timer, self._audit_due = None, True

@@ -1,43 +1,139 @@
-"""Netlink framing, for the two jobs that pyroute2 is too slow for: events, and polling counters."""
+"""Netlink framing, for the jobs that pyroute2 is too slow for: routes in bulk, events and counters."""
 
+import errno
+import os
+import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-NLMSG_ERROR, NLMSG_DONE = 2, 3
-NLM_F_DUMP_REQUEST = 0x301
+BATCH = 128
+"""Requests in one write. Their refusals, were all refused, fit in the default receive buffer."""
 
+REPLACE, EXCLUSIVE, CREATE = 0x100, 0x200, 0x400
+
+_ERROR, _DONE = 2, 3
+_REQUEST, _ACKNOWLEDGE, _DUMP = 0x1, 0x4, 0x300
+_SOL_NETLINK, _CAP_ACK = 270, 10
 _HEADER = struct.Struct("=IHHII")
 _ATTRIBUTE = struct.Struct("=HH")
 _ATTRIBUTE_TYPE_MASK = 0x3FFF
+_ALREADY_GONE = (errno.ESRCH, errno.ENOENT, errno.ENODEV)
+
+U32 = struct.Struct("=I")
 
 
 class Message(NamedTuple):
     type: int
-    port: int
-    """The socket whose request caused it; 0 for the kernel's own doing."""
+    sequence: int
     payload: bytes
 
 
-def pack_message(kind: int, flags: int, payload: bytes) -> bytes:
-    return _HEADER.pack(_HEADER.size + len(payload), kind, flags, 0, 0) + payload
+class Request(NamedTuple):
+    type: int
+    flags: int
+    """Without CREATE it is a removal."""
+    payload: bytes
+    kind: str
+    subject: object
+    """With `kind`, what a refusal calls it."""
+
+
+class Channel:
+    """Asks the kernel for changes. It has made or refused them by the time that the write returns."""
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+        self._socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
+        self._socket.bind((0, 0))
+        self.port: int = self._socket.getsockname()[0]
+        self.refusals: list[str] = []
+        """For the owner to report and clear."""
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def send(self, requests: Sequence[Request]) -> None:
+        for request, code in self.attempt(requests):
+            if request.flags & CREATE or code not in _ALREADY_GONE:
+                verb = "install" if request.flags & CREATE else "remove"
+                self.refusals.append(f"cannot {verb} {request.kind} {request.subject}: {os.strerror(code)}")
+
+    def attempt(self, requests: Sequence[Request]) -> list[tuple[Request, int]]:
+        """Returns those that failed, each with its errno."""
+        failures = []
+        for start in range(0, len(requests), BATCH):
+            numbered = enumerate(requests[start : start + BATCH], start)
+            self._socket.send(
+                b"".join([_pack(each.type, each.flags, each.payload, n) for n, each in numbered])
+            )
+            for answer in waiting(self._socket):
+                failures.append((requests[answer.sequence], _error_code(answer.payload)))
+        return failures
+
+
+def query(
+    kind: int, payload: bytes, protocol: int = socket.NETLINK_ROUTE, *, dump: bool = True
+) -> Iterator[bytes]:
+    """The payloads of the answer, fetched as they are used. Raises OSError."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol) as handle:
+        handle.send(_pack(kind, _DUMP if dump else _ACKNOWLEDGE, payload, 0))
+        while True:
+            for message in _messages(handle.recv(0x10000)):
+                if message.type in (_DONE, _ERROR):
+                    if code := _error_code(message.payload):
+                        raise OSError(code, os.strerror(code))
+                    return
+                yield message.payload
+
+
+def waiting(handle: socket.socket) -> Iterator[Message]:
+    """What can be read without blocking. Raises OSError with ENOBUFS when some was lost."""
+    while True:
+        try:
+            data = handle.recv(0x10000, socket.MSG_DONTWAIT)
+        except BlockingIOError:
+            return
+        yield from _messages(data)
 
 
 def pack_attribute(kind: int, value: bytes) -> bytes:
     return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
 
 
-def messages(data: bytes) -> Iterator[Message]:
-    offset = 0
-    while offset < len(data):
-        length, kind, _, _, port = _HEADER.unpack_from(data, offset)
-        yield Message(kind, port, data[offset + _HEADER.size : offset + length])
-        offset += length + -length % 4
+def pack_number(kind: int, value: int) -> bytes:
+    return pack_attribute(kind, U32.pack(value))
 
 
-def attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
-    offset = 0
+def number(value: bytes | None) -> int:
+    """A 32-bit attribute; 0 when it is absent."""
+    return U32.unpack(value)[0] if value else 0
+
+
+def attribute_list(data: bytes, offset: int = 0) -> list[tuple[int, bytes]]:
+    found = []
     while offset < len(data):
         length, kind = _ATTRIBUTE.unpack_from(data, offset)
-        yield kind & _ATTRIBUTE_TYPE_MASK, data[offset + _ATTRIBUTE.size : offset + length]
-        offset += length + -length % 4
+        found.append((kind & _ATTRIBUTE_TYPE_MASK, data[offset + 4 : offset + length]))
+        offset += length + 3 & ~3
+    return found
+
+
+def attributes(data: bytes, offset: int = 0) -> dict[int, bytes]:
+    return dict(attribute_list(data, offset))
+
+
+def _pack(kind: int, flags: int, payload: bytes, sequence: int) -> bytes:
+    return _HEADER.pack(_HEADER.size + len(payload), kind, _REQUEST | flags, sequence, 0) + payload
+
+
+def _messages(data: bytes) -> Iterator[Message]:
+    offset = 0
+    while offset < len(data):
+        length, kind, _, sequence, _ = _HEADER.unpack_from(data, offset)
+        yield Message(kind, sequence, data[offset + _HEADER.size : offset + length])
+        offset += length + 3 & ~3
+
+
+def _error_code(payload: bytes) -> int:
+    return -int(struct.unpack_from("=i", payload)[0])

@@ -1,18 +1,33 @@
-"""Hears that the kernel's links, addresses, routes or rules changed."""
+"""Hears that the kernel's links, addresses, neighbours, routes, nexthops or rules changed."""
 
+import ctypes
 import errno
 import socket
 import struct
 from dataclasses import dataclass, field
 
-from qosd.linux.fib import PROTOCOL
+from qosd.linux.fib import is_our_route
 from qosd.linux.links import is_running
-from qosd.linux.netlink import messages
+from qosd.linux.neighbors import DEL_NEIGHBOR, NEW_NEIGHBOR, Entry, is_alias, parse_neighbor
+from qosd.linux.netlink import waiting
+from qosd.linux.nexthops import DEL_NEXTHOP, NEW_NEXTHOP, is_our_nexthop
+from qosd.linux.routes import DEL_ROUTE, NEW_ROUTE, Route, parse_route
 
-_GROUP_LINK, _GROUP_IPV6_ADDRESS, _GROUP_IPV6_ROUTE, _GROUP_IPV6_RULE = 1, 9, 11, 19
-_NEW_LINK, _DEL_LINK, _NEW_ADDRESS, _DEL_ADDRESS, _NEW_ROUTE, _DEL_ROUTE = 16, 17, 20, 21, 24, 25
+_GROUPS = {
+    "link": 1,
+    "neighbour": 3,
+    "IPv6 address": 9,
+    "IPv6 route": 11,
+    "IPv6 rule": 19,
+    "MPLS route": 27,
+    "MPLS settings": 29,
+    "nexthop": 32,
+}
+_NEW_LINK, _DEL_LINK, _NEW_ADDRESS, _DEL_ADDRESS = 16, 17, 20, 21
 _LINK = struct.Struct("=BxHiI")
-_ROUTE_PROTOCOL_OFFSET = 5
+_SO_ATTACH_FILTER = 26
+_LOAD_WORD, _JUMP_IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
+_PORT_OFFSET = 12
 
 
 @dataclass
@@ -20,15 +35,17 @@ class Changes:
     went_down: set[int] = field(default_factory=set)
     links: bool = False
     forwarding: bool = False
-    """Our routes or rules may no longer be as we left them."""
+    """What we installed may no longer be as we left it."""
+    neighbors: list[Entry] = field(default_factory=list)
+    foreign_routes: list[Route] = field(default_factory=list)
 
 
 class Watcher:
-    def __init__(self) -> None:
-        groups = _GROUP_LINK, _GROUP_IPV6_ADDRESS, _GROUP_IPV6_ROUTE, _GROUP_IPV6_RULE
+    def __init__(self, own_port: int) -> None:
+        """What the socket `own_port` asks for is no news."""
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._socket.setblocking(False)
-        self._socket.bind((0, sum(1 << group - 1 for group in groups)))
+        _ignore_port(self._socket, own_port)
+        self._socket.bind((0, sum(1 << group - 1 for group in _GROUPS.values())))
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -36,28 +53,56 @@ class Watcher:
     def close(self) -> None:
         self._socket.close()
 
-    def read(self, own_port: int) -> Changes:
-        """All that waits. What the socket `own_port` asked for is no news."""
+    def read(self) -> Changes:
+        """All that waits."""
         changes = Changes()
         while True:
             try:
-                data = self._socket.recv(0x10000)
-            except BlockingIOError:
+                for kind, _, payload in waiting(self._socket):
+                    _note(changes, kind, payload)
                 return changes
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
                 changes.links = changes.forwarding = True  # Events were lost, so anything may have happened.
-                continue
-            for kind, port, payload in messages(data):
-                if kind in (_NEW_LINK, _DEL_LINK):
-                    family, _, index, flags = _LINK.unpack_from(payload)
-                    # A bridge reports a port that leaves it as a deleted link of family AF_BRIDGE.
-                    if family == socket.AF_UNSPEC and (kind == _DEL_LINK or not is_running(flags)):
-                        changes.went_down.add(index)
-                    changes.links = changes.forwarding = True
-                elif kind in (_NEW_ADDRESS, _DEL_ADDRESS):
-                    changes.links = True
-                elif port != own_port:
-                    is_route = kind in (_NEW_ROUTE, _DEL_ROUTE)
-                    changes.forwarding |= not is_route or payload[_ROUTE_PROTOCOL_OFFSET] == PROTOCOL
+
+
+def _note(changes: Changes, kind: int, payload: bytes) -> None:
+    is_ipv6 = payload[0] == socket.AF_INET6
+    if kind in (_NEW_LINK, _DEL_LINK):
+        family, _, index, flags = _LINK.unpack_from(payload)
+        # A bridge reports a port that leaves it as a deleted link of family AF_BRIDGE.
+        if family == socket.AF_UNSPEC and (kind == _DEL_LINK or not is_running(flags)):
+            changes.went_down.add(index)
+        changes.links = changes.forwarding = True
+    elif kind in (_NEW_ADDRESS, _DEL_ADDRESS):
+        changes.links = True
+    elif kind in (NEW_NEIGHBOR, DEL_NEIGHBOR):
+        if is_ipv6:
+            entry = parse_neighbor(payload)
+            changes.neighbors.append(entry)
+            changes.forwarding |= is_alias(entry.gateway.address)
+    elif kind in (NEW_NEXTHOP, DEL_NEXTHOP):
+        changes.forwarding |= is_our_nexthop(payload)
+    elif kind in (NEW_ROUTE, DEL_ROUTE) and is_ipv6:
+        route = parse_route(payload)
+        if is_our_route(route):
+            changes.forwarding = True
+        elif kind == NEW_ROUTE:
+            changes.foreign_routes.append(route)
+    else:
+        changes.forwarding = True
+
+
+def _ignore_port(handle: socket.socket, port: int) -> None:
+    """In the kernel, or the echo of a long batch would overflow the socket and hide a lost carrier."""
+    program = [
+        (_LOAD_WORD, 0, 0, _PORT_OFFSET),
+        (_JUMP_IF_EQUAL, 0, 1, socket.htonl(port)),
+        (_RETURN, 0, 0, 0),
+        (_RETURN, 0, 0, 0xFFFFFFFF),
+    ]
+    code = ctypes.create_string_buffer(b"".join(struct.pack("=HBBI", *step) for step in program))
+    handle.setsockopt(
+        socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code))
+    )

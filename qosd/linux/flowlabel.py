@@ -1,0 +1,115 @@
+"""The back end that carries a label in the IPv6 flow label, and the nftables table that IPv6 passes through.
+
+prerouting -> from_source -> labelled -> label_N, or unlabel
+                          -> steer_transit
+           -> entering -> steer_entering
+output     -> entering
+postrouting -> detour_N
+"""
+
+from collections.abc import Iterable, Mapping
+
+from packets.addresses import format_address
+from qosd.linux.exits import CLEAR_MARK, Exits
+from qosd.linux.neighbors import label_of
+from qosd.linux.numbering import ALIASES, MARK_EXIT
+from qosd.linux.ruleset import Elements, Ruleset
+from qosd.linux.sources import FROM_A_SOURCE
+from qosd.ports import LabelHop
+
+LABEL_BASE = 0xF0000
+DEMANDS = "demands"
+HASH_RANGE = 1 << 16
+HAS_PORTS = "meta l4proto @with_ports exthdr frag missing"
+
+_WHOLE_WORD = 0xFFFFFFFF  # Which half of a hash lands in a 16-bit field depends on the version of nft.
+_MAX_DEMANDS = 1024
+_DEMAND_TIMEOUT = "10s"
+# nft 1.0.6 computes only on whole bytes. The low half of this one is the top of the flow label.
+_TOP = "@nh,8,8"
+_IN_OUR_RANGE = f"{_TOP} & 0x0f == 0x0f"
+_STAYS_ON_THE_LINK = ["ip6 daddr ff00::/8 accept", "ip6 daddr fe80::/10 accept", "ip6 saddr fe80::/10 accept"]
+_NEIGHBOR_DISCOVERY = "icmpv6 type 133-137 accept"
+
+
+def flow_hash(seed: int, *, ports: bool, modulus: int = HASH_RANGE) -> str:
+    fields = "ip6 saddr . ip6 daddr" + (" . th sport . th dport" if ports else "")
+    return f"jhash {fields} mod {modulus} seed {seed:#x}"
+
+
+def counter_name(label: int) -> str:
+    return f"label_{label}"
+
+
+def rides_in_flow_label(hop: LabelHop) -> bool:
+    return hop.plane == "flowlabel" and hop.label is not None
+
+
+def send_to(hop: LabelHop, exits: Exits) -> str:
+    """Statements that put an IPv6 packet on a hop of either plane. An MPLS exit pushes its label."""
+    label = f"ip6 flowlabel set {LABEL_BASE | (hop.label or 0):#x} " if rides_in_flow_label(hop) else ""
+    return label + exits.statement(hop)
+
+
+def skeleton(sources: Mapping[str, Elements], seed: int) -> Ruleset:
+    """The table without labels, steering or detours."""
+    ruleset = Ruleset(sets=dict(sources))
+    protocols = dict.fromkeys(("6", "17", "33", "132", "136"), "")  # TCP, UDP, DCCP, SCTP, UDP-Lite
+    ruleset.sets["with_ports"] = Elements("set", "type inet_proto", protocols)
+    ruleset.hooks = {
+        "prerouting": "type filter hook prerouting priority mangle",
+        "output": "type route hook output priority mangle",
+        "postrouting": "type filter hook postrouting priority mangle",
+    }
+    ruleset.chains = {
+        "prerouting": [
+            "meta iiftype loopback accept",  # Which is also how a packet returns from having MPLS removed.
+            *_STAYS_ON_THE_LINK,
+            *(f"{match} goto from_source" for match in FROM_A_SOURCE),
+            "goto entering",
+        ],
+        "output": ["meta oiftype loopback accept", *_STAYS_ON_THE_LINK, "goto entering"],
+        "entering": [f"{_IN_OUR_RANGE} {_TOP} set {_TOP} & 0xf7", _NEIGHBOR_DISCOVERY, "goto steer_entering"],
+        "from_source": [f"{_IN_OUR_RANGE} goto labelled", _NEIGHBOR_DISCOVERY, "goto steer_transit"],
+        "labelled": ["ip6 flowlabel vmap @labels", "goto unlabel"],
+        # The host's own flow label is lost, and routers further on may hash on it (RFC 6438).
+        "unlabel": [
+            f"{_TOP} set {_TOP} & 0xf0 | 0x01",
+            f"{HAS_PORTS} @nh,16,16 set {flow_hash(seed, ports=True, modulus=_WHOLE_WORD)} accept",
+            f"@nh,16,16 set {flow_hash(seed, ports=False, modulus=_WHOLE_WORD)} accept",
+        ],
+        # If the link is a tunnel, its outer packet would inherit the mark.
+        "postrouting": [f"meta mark & {MARK_EXIT:#x} != 0 {CLEAR_MARK} accept"],
+    }
+    return ruleset
+
+
+def add_labels(ruleset: Ruleset, labels: Mapping[int, LabelHop | None], exits: Exits) -> None:
+    verdicts = {}
+    for label, hop in labels.items():
+        name = counter_name(label)
+        verdict = "accept" if hop and rides_in_flow_label(hop) else "goto unlabel"
+        ruleset.counters.add(name)
+        ruleset.chains[name] = [f"counter name {name} {send_to(hop, exits) if hop else ''} {verdict}"]
+        verdicts[str(LABEL_BASE | label)] = f"goto {name}"
+    ruleset.sets["labels"] = Elements("map", "typeof ip6 flowlabel : verdict", verdicts)
+
+
+def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
+    verdicts = {}
+    for alias in aliases:
+        name = f"detour_{label_of(alias)}"
+        ruleset.chains[name] = [f"ip6 flowlabel set {LABEL_BASE | label_of(alias):#x}"]
+        verdicts[format_address(alias)] = f"goto {name}"
+    if verdicts:
+        ruleset.sets["detours"] = Elements("map", "type ipv6_addr : verdict", verdicts)
+        ruleset.chains["postrouting"].append("rt ip6 nexthop vmap @detours")
+        # A host that was redirected to an alias would find nobody there.
+        target = f"@th,64,{ALIASES.length} {ALIASES.address >> 128 - ALIASES.length:#x}"
+        ruleset.chains["output"].insert(0, f"icmpv6 type nd-redirect {target} drop")
+
+
+def add_demands(ruleset: Ruleset) -> None:
+    declaration = f"type ipv6_addr; flags dynamic, timeout; timeout {_DEMAND_TIMEOUT}; size {_MAX_DEMANDS}"
+    ruleset.sets[DEMANDS] = Elements("set", declaration)
+    ruleset.chains["entering"].insert(-1, f"update @{DEMANDS} {{ ip6 daddr counter }}")

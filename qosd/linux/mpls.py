@@ -1,0 +1,156 @@
+"""The back end that carries a label in an MPLS header.
+
+The kernel's MPLS routes swap labels, but can neither count them nor tell who sent them, so a netdev table
+looks first. A label that ends here, or goes on in the flow label, is turned into IPv6 Explicit NULL
+(RFC 3032 2.1), which the kernel pops and hands back through the loopback device with its mark intact.
+"""
+
+import contextlib
+import socket
+import struct
+from collections.abc import Container, Mapping
+from pathlib import Path
+
+from packets.addresses import Prefix
+from qosd.linux.exits import Exits
+from qosd.linux.flowlabel import counter_name, rides_in_flow_label
+from qosd.linux.mpls_routes import SYSCTLS, push_label, put_label, read_labels, remove_label
+from qosd.linux.netlink import Channel
+from qosd.linux.nftables import MPLS_TABLE, Nftables
+from qosd.linux.numbering import EXIT_TABLES, METRIC
+from qosd.linux.routes import Shelf, put_route, remove_route
+from qosd.linux.ruleset import Elements, Ruleset
+from qosd.linux.sources import FROM_A_SOURCE
+from qosd.ports import PATH_LABELS, LabelHop, NextHop
+
+_LOOPBACK = 1
+_PLATFORM = 0  # Stands for platform_labels among the interface indexes.
+_ORIGINALS = "original_sysctls"
+_LABEL = "@nh,0,20"
+_POP = "@nh,0,16 set 0 @nh,16,8 set @nh,16,8 & 0x0f | 0x20 accept"
+
+
+class Mpls:
+    def __init__(self, channel: Channel, exits: Exits) -> None:
+        self._channel = channel
+        self._exits = exits
+        self._installed: dict[int, LabelHop] = {}
+        self._wanted: dict[int, LabelHop] = {}
+        self._inputs: set[int] = set()
+        self._switched_on: set[int] = set()
+        self._originals: dict[int, int] = {}
+        """The sysctls that we changed, as they were. The table holds a copy, in case we are killed."""
+        with contextlib.suppress(OSError):
+            self._originals = dict(
+                struct.unpack("=II", key) for key, _ in Nftables.read_set(MPLS_TABLE, _ORIGINALS)
+            )
+
+    def probe(self) -> bool:
+        """Asking for a route that pushes a label also makes the kernel load its MPLS modules."""
+        shelf, prefix = Shelf(EXIT_TABLES[-1], METRIC), Prefix(0, 128)
+        push = put_route(shelf, prefix, (NextHop(_LOOPBACK, None),), push_label(PATH_LABELS.start))
+        if self._channel.attempt([push]):
+            return False
+        self._channel.send([remove_route(shelf, prefix)])
+        try:
+            _sysctl_of(_PLATFORM).open("r+").close()
+        except OSError:
+            return False
+        return all(hop for _, hop in read_labels())  # Otherwise another program gives out our labels.
+
+    def read_back(self) -> None:
+        self._installed = {label: hop for label, hop in read_labels() if hop}
+        self._switched_on.clear()
+
+    def ruleset(
+        self,
+        labels: Mapping[int, LabelHop | None],
+        inputs: Mapping[int, str],
+        sources: Mapping[str, Elements],
+        up: Container[int],
+    ) -> Ruleset | None:
+        """Plans for these labels to arrive on `inputs`, which are interface names by index."""
+        inputs = {index: name for index, name in inputs.items() if '"' not in name}  # nft cannot quote it.
+        self._inputs = {_PLATFORM, *inputs} if inputs else set()
+        self._wanted = {}
+        if not inputs:
+            return None
+        for index in self._inputs - self._switched_on - self._originals.keys():
+            if (value := _read_sysctl(index)) is not None and value < _needed(index):
+                self._originals[index] = value
+        originals = {f"{index} . {value}": "" for index, value in self._originals.items()}
+        ruleset = Ruleset(sets={**sources, _ORIGINALS: Elements("set", "type mark . mark", originals)})
+        for index, name in inputs.items():
+            chain = f"ingress_{index}_{name.encode().hex()}"
+            ruleset.hooks[chain] = f'type filter hook ingress device "{name}" priority 0'
+            ruleset.chains[chain] = [f"meta protocol 0x8847 @nh,0,16 < {PATH_LABELS.stop >> 4} goto arriving"]
+        ruleset.chains["arriving"] = [*(f"{match} goto labelled" for match in FROM_A_SOURCE), "drop"]
+        ruleset.chains["labelled"] = [f"{_LABEL} vmap @labels", _POP]
+        verdicts = {}
+        for label, hop in labels.items():
+            if label in PATH_LABELS:
+                name = counter_name(label)
+                ruleset.counters.add(name)
+                ruleset.chains[name] = [f"counter name {name} {self._plan(label, hop, up)}"]
+                verdicts[str(label)] = f"goto {name}"
+        ruleset.sets["labels"] = Elements("map", f"typeof {_LABEL} : verdict", verdicts)
+        return ruleset
+
+    def add_routes(self) -> None:
+        """Before the ruleset is applied, so that no label is let through to a missing route."""
+        if self._wanted:
+            self._switch_on({_PLATFORM})
+        self._channel.send(
+            [put_label(*each) for each in self._wanted.items() if self._installed.get(each[0]) != each[1]]
+        )
+        self._installed |= self._wanted
+
+    def finish(self) -> None:
+        """After the ruleset is applied, so that no input is ever open to strangers."""
+        self._channel.send([remove_label(label) for label in self._installed.keys() - self._wanted.keys()])
+        self._installed = dict(self._wanted)
+        self._switch_on(self._inputs)
+        self._switched_on &= self._inputs
+        for index in self._originals.keys() - self._inputs:
+            self._write_sysctl(index, self._originals.pop(index))
+
+    def _plan(self, label: int, hop: LabelHop | None, up: Container[int]) -> str:
+        if hop is None:
+            return _POP
+        if rides_in_flow_label(hop):  # The IPv6 header starts at bit 32.
+            return (
+                f"@nh,40,8 set @nh,40,8 | 0x0f @nh,48,16 set {hop.label} {self._exits.statement(hop)} {_POP}"
+            )
+        if hop.interface in up:
+            self._wanted[label] = LabelHop(hop.interface, hop.address, hop.label, "mpls")
+        return "accept"
+
+    def _switch_on(self, indexes: set[int]) -> None:
+        for index in indexes - self._switched_on:
+            if (value := _read_sysctl(index)) is not None and value < _needed(index):
+                self._write_sysctl(index, _needed(index))
+            self._switched_on.add(index)
+
+    def _write_sysctl(self, index: int, value: int) -> None:
+        try:
+            _sysctl_of(index).write_text(str(value))
+        except OSError as error:
+            if _read_sysctl(index) is not None:  # Otherwise its device has gone.
+                self._channel.refusals.append(f"cannot set {error.filename}: {error.strerror}")
+
+
+def _needed(index: int) -> int:
+    return PATH_LABELS.stop if index == _PLATFORM else 1
+
+
+def _sysctl_of(index: int) -> Path:
+    if index == _PLATFORM:
+        return SYSCTLS / "platform_labels"
+    return SYSCTLS / "conf" / socket.if_indextoname(index) / "input"
+
+
+def _read_sysctl(index: int) -> int | None:
+    try:
+        return int(_sysctl_of(index).read_text())
+    except OSError:
+        return None

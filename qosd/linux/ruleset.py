@@ -1,0 +1,67 @@
+"""An nftables table as a value, and the commands that turn one such value into another."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from qosd.ports import Tally
+
+
+class Table(NamedTuple):
+    family: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.family} {self.name}"
+
+
+class Elements(NamedTuple):
+    """A set or a map."""
+
+    kind: str
+    declaration: str
+    members: Mapping[str, str] = {}
+    """By key. The values of a set are empty."""
+
+
+@dataclass
+class Ruleset:
+    """A name's declaration or hook never changes; only members and rules do."""
+
+    counters: set[str] = field(default_factory=set)
+    sets: dict[str, Elements] = field(default_factory=dict)
+    chains: dict[str, list[str]] = field(default_factory=dict)
+    hooks: dict[str, str] = field(default_factory=dict)
+    """Of the base chains."""
+
+
+def commands(table: Table, old: Ruleset, new: Ruleset, totals: Mapping[str, Tally]) -> Iterator[str]:
+    """New counters start from `totals`. Each thing is made before, and removed after, what refers to it."""
+    for name in new.counters - old.counters:
+        start = totals.get(name, Tally(0, 0))
+        yield f"add counter {table} {name} {{ packets {start.packets} bytes {start.bytes}; }}"
+    for name in new.chains.keys() - old.chains.keys():
+        yield f"add chain {table} {name}" + (f" {{ {new.hooks[name]}; }}" if name in new.hooks else "")
+    for name, elements in new.sets.items():
+        if name not in old.sets:
+            yield f"add {elements.kind} {table} {name} {{ {elements.declaration}; }}"
+        yield from _change_members(
+            table, name, old.sets[name].members if name in old.sets else {}, elements.members
+        )
+    for name, rules in new.chains.items():
+        if rules != old.chains.get(name):
+            if name in old.chains:
+                yield f"flush chain {table} {name}"
+            yield from (f"add rule {table} {name} {rule}" for rule in rules)
+    gone = old.chains.keys() - new.chains.keys()
+    yield from (f"flush chain {table} {name}" for name in gone)
+    yield from (f"delete {old.sets[name].kind} {table} {name}" for name in old.sets.keys() - new.sets.keys())
+    yield from (f"delete chain {table} {name}" for name in gone)
+    yield from (f"delete counter {table} {name}" for name in old.counters - new.counters)
+
+
+def _change_members(table: Table, name: str, old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[str]:
+    if gone := [key for key, value in old.items() if new.get(key) != value]:
+        yield f"delete element {table} {name} {{ {', '.join(gone)} }}"
+    if added := [f"{key} : {value}" if value else key for key, value in new.items() if old.get(key) != value]:
+        yield f"add element {table} {name} {{ {', '.join(added)} }}"

@@ -1,0 +1,36 @@
+"""Whose labels are believed, in the terms of nftables."""
+
+from collections.abc import Container, Mapping
+
+from qosd.linux.nexthops import Gateway
+from qosd.linux.ruleset import Elements
+
+LabelSources = Mapping[int, frozenset[int] | None]
+
+FROM_A_SOURCE = ("iif @source_links", "iif . ether saddr @source_neighbors")
+"""A packet is from a source if either of these matches."""
+
+_MAC_SIZE = 6
+
+
+def named_sources(sources: LabelSources, up: Container[int]) -> set[Gateway]:
+    """The neighbours whose MAC addresses must be known."""
+    return {
+        Gateway(index, each)
+        for index, addresses in sources.items()
+        if index in up
+        for each in addresses or ()
+    }
+
+
+def source_sets(sources: LabelSources, macs: Mapping[Gateway, bytes]) -> dict[str, Elements]:
+    links = {str(index): "" for index, addresses in sources.items() if addresses is None}
+    neighbors = {
+        f"{neighbor.interface} . {mac.hex(':')}": ""
+        for neighbor, mac in macs.items()
+        if len(mac) == _MAC_SIZE and neighbor.address in (sources.get(neighbor.interface) or ())
+    }
+    return {
+        "source_links": Elements("set", "type iface_index", links),
+        "source_neighbors": Elements("set", "type iface_index . ether_addr", neighbors),
+    }

@@ -1,0 +1,79 @@
+"""A process that runs a Kernel on the interfaces named in its arguments, and obeys pickled calls on stdin."""
+
+import asyncio
+import pickle
+import sys
+import time
+
+from qosd.journal import Journal
+from qosd.linux.kernel import Kernel
+from qosd.settings import InterfaceSettings, Settings
+from qosd.timers import Clock
+
+
+class Driver:
+    def __init__(self, router_id, names):
+        self._journal = Journal(Clock(0))
+        self._links = {}
+        self.started = asyncio.Event()
+        interfaces = tuple(InterfaceSettings(name=name) for name in names)
+        self.kernel = Kernel(Settings(router_id=router_id, interfaces=interfaces), self._journal, self._told)
+
+    def _told(self, links):
+        self._links = links
+        self.started.set()
+
+    async def forward(self, *states):
+        for state in states:
+            applied = asyncio.Event()
+            self.kernel.forward(state)
+            self.kernel.when_in_line(applied.set)
+            await applied.wait()
+
+    async def forward_without_waiting(self, state):
+        self.kernel.forward(state)
+
+    async def forward_timed(self, *states):
+        """The seconds that it took, and the longest that a timer had to wait meanwhile."""
+        start, longest = time.monotonic(), 0
+        work = asyncio.create_task(self.forward(*states))
+        while not work.done():
+            before = time.monotonic()
+            await asyncio.sleep(0.001)
+            longest = max(longest, time.monotonic() - before)
+        return time.monotonic() - start, longest
+
+    async def traffic(self):
+        return self.kernel.read_path_traffic()
+
+    async def planes(self):
+        return self.kernel.planes
+
+    async def links(self):
+        return self._links
+
+    async def in_line(self):
+        return self.kernel.in_line
+
+    async def complaints(self):
+        return [event.message for event in self._journal.take_events()]
+
+
+async def main():
+    driver = Driver(int(sys.argv[1]), sys.argv[2:])
+
+    async def obey():
+        await driver.started.wait()
+        try:
+            while True:
+                name, arguments = await asyncio.to_thread(pickle.load, sys.stdin.buffer)
+                pickle.dump(await getattr(driver, name)(*arguments), sys.stdout.buffer)
+                sys.stdout.flush()
+        except EOFError:
+            driver.kernel.close()
+
+    await asyncio.gather(driver.kernel.run(), obey())
+
+
+if __name__ == "__main__":
+    asyncio.run(main())
