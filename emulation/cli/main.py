@@ -18,6 +18,7 @@ _MODULES = {
     "capture": "capture",
     "traffic": "traffic",
     "down": "down",
+    "run": "run",
     "info": "info",
     "route": "route",
 }

@@ -25,6 +25,7 @@ from emulation.lab.plan import Plan
 from emulation.lab.preflight import check_machine
 from emulation.lab.status import describe
 from emulation.topology.model import Topology
+from qosd.control.client import ask
 from qosd.errors import UserError
 
 T = TypeVar("T")
@@ -104,9 +105,13 @@ class Lab:
 
     def show(self, router: str, what: str) -> Any:
         """What `qosd show WHAT --json` prints there."""
+        return self.ask(router, {"command": "show", "what": what})
+
+    def ask(self, router: str, request: dict[str, Any]) -> Any:
+        """The answer from its control socket. Raises UserError with a refusal."""
         if self.plan.node(router).daemon != "qosd":
             raise UserError(f"{router!r} does not run qosd")
-        return Qosd(self.plan.node(router), self._directory.path).show(what)
+        return ask(Qosd(self.plan.node(router), self._directory.path).socket, request, _ORDER_SECONDS)
 
     def run(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.CompletedProcess[str]":
         """`subprocess.run` in a node, capturing text and checking the status unless told otherwise."""

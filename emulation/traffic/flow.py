@@ -7,6 +7,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from qosd.units import format_rate
+
 Floats: TypeAlias = NDArray[np.float64]
 Pattern = Literal["constant", "poisson", "on-off"]
 Protocol = Literal["udp", "tcp"]
@@ -36,6 +38,15 @@ class Flow(msgspec.Struct, frozen=True, kw_only=True):
     port: int = 0
     """At the target. 0 takes any that is free."""
     seed: int = 0
+
+    def __str__(self) -> str:
+        if self.protocol == "tcp":
+            what = f"TCP at up to {format_rate(self.rate)}" if self.rate else "TCP"
+        else:
+            pattern = f"{self.on:g} s on and {self.off:g} s off" if self.pattern == "on-off" else self.pattern
+            what = f"{format_rate(self.rate)} of UDP, {pattern}, in frames of {self.size} bytes"
+        when = f"{self.start:g} s to {self.stop:g} s"
+        return f"{what}, DSCP {self.dscp}, from {self.source} to {self.target}, {when}"
 
     @property
     def spacing(self) -> float:

@@ -40,8 +40,7 @@ class Player:
     """Ready once made. `start` sets it going; leaving a `with` block stops it, and the records stay."""
 
     def __init__(self, lab: Lab, flows: Sequence[Flow]) -> None:
-        if sum(flow.time_on / flow.spacing for flow in flows) > MOST_PACKETS:
-            raise UserError(f"this traffic is over {MOST_PACKETS:,} packets; lower its rate or its duration")
+        check_volume(flows)
         self.origin = 0.0
         """The Unix time from which the flows' times count."""
         self._flows = list(flows)
@@ -200,6 +199,11 @@ class Player:
     def _end_workers(self) -> None:
         for process in self._workers:
             process.communicate()
+
+
+def check_volume(flows: Sequence[Flow]) -> None:
+    if sum(flow.time_on / flow.spacing for flow in flows) > MOST_PACKETS:
+        raise UserError(f"this traffic is over {MOST_PACKETS:,} packets; lower its rate or its duration")
 
 
 def _tell(process: "subprocess.Popen[bytes]", message: object) -> None:

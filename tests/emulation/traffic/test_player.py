@@ -27,7 +27,8 @@ def lab():
 
 def test_the_command_measures_a_known_delay_and_path(lab):
     figures = json.loads(qoslab("traffic", "a", "c", "--seconds", "0.4", "--json", lab=lab).stdout)
-    assert (figures["sent"], figures["lost"]) == (50, 0) or figures["warnings"]
+    assert figures["sent"] in (49, 50) or figures["warnings"]
+    assert figures["lost"] == 0
     assert 0.020 <= figures["delay"] < 0.030
     assert figures["paths"] == [["a", "b", "c"]]
 

@@ -1,0 +1,144 @@
+"""Turns what a backend observed into the figures of results.json."""
+
+import itertools
+from collections import Counter
+
+import msgspec
+import numpy as np
+
+from emulation.lab.plan import Plan
+from emulation.scenario.events import AddRouter, Event, Impair, SetLink, SetNode
+from emulation.scenario.expectations import judge
+from emulation.scenario.measures import growth, over_time, plain, summarise
+from emulation.scenario.model import Json, Observations, Trial
+from emulation.traffic.flow import Floats, Flow
+from emulation.traffic.records import Packets, outages
+
+_LEAST_OUTAGE_PACKETS = 3
+_MOST_OUTAGES = 20
+
+
+def analyse(trial: Trial, seen: Observations) -> Json:
+    plan, edges = Plan(trial.topology), trial.edges
+    return {
+        "name": trial.name,
+        "daemons": dict(Counter(router.daemon for router in trial.topology.routers)),
+        "origin": seen.origin,
+        "edges": plain(edges),
+        "traffic": [
+            {"name": name, "flows": [flow.name for flow in flows], **_figures(flows, seen, edges)}
+            for name, flows in trial.traffic.items()
+        ],
+        "flows": [_flow(flow, seen, edges) for flow in trial.flows],
+        "nodes": [
+            {"name": each.name, "kind": "router", "latitude": each.latitude, "longitude": each.longitude}
+            for each in trial.topology.routers
+        ]
+        + [{"name": each.name, "kind": "host"} for each in trial.topology.hosts],
+        "links": _links(plan, seen, edges),
+        "phases": _phases(trial, plan),
+        "control": _control(seen, edges),
+        "events": _events(trial, seen),
+        "router_events": [each._asdict() for each in sorted(seen.router_events)],
+        "captures": [point.file for point in trial.captures],
+        "expectations": judge(trial, seen),
+        "warnings": seen.warnings,
+    }
+
+
+def _figures(flows: tuple[Flow, ...], seen: Observations, edges: Floats) -> Json:
+    recorded = [(flow, seen.flows[flow.name]) for flow in flows]
+    return {
+        "summary": summarise(recorded, flows[0].start, flows[0].stop),
+        "series": over_time(recorded, edges),
+    }
+
+
+def _flow(flow: Flow, seen: Observations, edges: Floats) -> Json:
+    record = seen.flows[flow.name]
+    found = outages(record) if isinstance(record, Packets) else []
+    longest = sorted(found, key=lambda each: -each.packets)[:_MOST_OUTAGES]
+    changes = itertools.groupby(seen.paths.get(flow.name, ()), key=lambda sample: sample.nodes)
+    return {
+        **msgspec.structs.asdict(flow),
+        "description": str(flow),
+        **_figures((flow,), seen, edges),
+        "outages": [each._asdict() for each in sorted(longest) if each.packets >= _LEAST_OUTAGE_PACKETS],
+        "paths": [
+            {"time": times[0], "last_seen": times[-1], "nodes": list(nodes)}
+            for nodes, samples in changes
+            if (times := [sample.time for sample in samples])
+        ],
+    }
+
+
+def _links(plan: Plan, seen: Observations, edges: Floats) -> list[Json]:
+    links: list[Json] = [
+        {"number": each.number, "ends": list(each.link.ends), "bandwidth": each.bandwidth, "load": {}}
+        for each in plan.segments
+    ]
+    for link, node, times, totals in seen.links:
+        links[link - 1]["load"][node] = plain(8 * growth(times, totals, edges) / np.diff(edges))
+    return links
+
+
+def _control(seen: Observations, edges: Floats) -> Json:
+    during = [packet for packet in seen.control if edges[0] <= packet.time < edges[-1]]
+    types: dict[str, dict[str, int]] = {}
+    for packet in during:
+        totals = types.setdefault(packet.type, {"packets": 0, "bytes": 0})
+        totals["packets"] += 1
+        totals["bytes"] += packet.size
+    sizes = np.histogram([each.time for each in during], edges, weights=[each.size for each in during])[0]
+    return {"types": dict(sorted(types.items())), "rate": plain(8 * sizes / np.diff(edges))}
+
+
+def _phases(trial: Trial, plan: Plan) -> list[Json]:
+    """The stretches between events, each with what is out of order and the bandwidths that have changed."""
+    turns = _traffic_turns(trial)
+    times = sorted(
+        {0.0, trial.duration, *(event.time for event in trial.events), *(time for time, _ in turns)}
+    )
+    nodes = {event.node for event in trial.events if isinstance(event, AddRouter)}
+    links: set[int] = set()
+    bandwidths: dict[str, int] = {}
+    phases = []
+    for start, stop in itertools.pairwise(times):
+        events: list[Event] = [event for event in trial.events if event.time == start]
+        for event in events:
+            match event:
+                case SetLink() | Impair():
+                    numbers = {port.link for port in plan.ports_towards(event.a, event.b, event.link)}
+                    if isinstance(event, SetLink):
+                        links = links | numbers if event.failure else links - numbers
+                    elif "bandwidth" in event.changes:
+                        bandwidths = bandwidths | dict.fromkeys(map(str, numbers), event.changes["bandwidth"])
+                case SetNode(failure="carrier" | "silent"):
+                    nodes.add(event.node)
+                case SetNode() | AddRouter():
+                    nodes.discard(event.node)
+        state = {"failed_nodes": sorted(nodes), "failed_links": sorted(links), "bandwidths": bandwidths}
+        after = [*map(str, events), *(text for time, text in turns if time == start)]
+        phases.append({"start": start, "stop": stop, "after": after, **state})
+    return phases
+
+
+def _events(trial: Trial, seen: Observations) -> list[Json]:
+    """`time` is when it was due, and `started` and `finished` when it was carried out."""
+    rows: list[tuple[float, str, float, float, str | None]]
+    rows = [
+        (event.time, str(event), started, finished, refusal)
+        for event, started, finished, refusal in seen.outcomes
+    ]
+    rows += [(time, text, time, time, None) for time, text in _traffic_turns(trial)]
+    keys = ("time", "text", "started", "finished", "refusal")
+    return [dict(zip(keys, row, strict=True)) for row in sorted(rows, key=lambda row: row[0])]
+
+
+def _traffic_turns(trial: Trial) -> list[tuple[float, str]]:
+    return [
+        (time, f"{name} {verb}")
+        for name, flows in trial.traffic.items()
+        for time, verb in ((flows[0].start, "starts"), (flows[0].stop, "stops"))
+        if 0 < time < trial.duration
+    ]

@@ -1,0 +1,175 @@
+"""The Backend that runs a trial in a real lab."""
+
+import contextlib
+import functools
+import os
+import secrets
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from emulation.lab.conditions import Conditions
+from emulation.lab.lab import Lab
+from emulation.lab.plan import Plan
+from emulation.lab.preflight import check_machine
+from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
+from emulation.scenario.meters import Meters
+from emulation.scenario.model import ControlPacket, Observations, Outcome, Progress, RouterEvent, Trial
+from emulation.traffic.player import Player, check_volume
+from emulation.traffic.tcp import Transfer, require_iperf3
+from emulation.traffic.wiretap import Wiretap
+from qosd.errors import UserError
+from qosd.units import format_time
+
+_LATE_SECONDS = 0.25
+_PROGRESS_SECONDS = 5
+_LINGER_SECONDS = 0.5
+
+
+class Namespaces:
+    name = "namespaces"
+
+    def __init__(self, lab_name: str | None = None) -> None:
+        self._lab_name = lab_name or f"run-{os.getpid()}-{secrets.token_hex(2)}"
+
+    def check(self, trial: Trial) -> None:
+        plan = Plan(trial.topology)
+        Conditions.initial(plan)
+        check_volume([flow for flow in trial.flows if flow.protocol == "udp"])
+        check_machine(plan)
+        if any(flow.protocol == "tcp" for flow in trial.flows):
+            require_iperf3()
+
+    def run(self, trial: Trial, folder: Path, progress: Progress) -> Observations:
+        progress(f"starting {len(trial.topology.routers)} routers")
+        with Lab.up(trial.topology, self._lab_name, wait=False) as lab:
+            for event in trial.events:
+                if isinstance(event, AddRouter):
+                    lab.fail_node(event.node)
+            lab.wait_converged()
+            progress(f"converged; running for {format_time(trial.duration)}")
+            return _Run(lab, trial, progress).observe(folder)
+
+
+class _Run:
+    def __init__(self, lab: Lab, trial: Trial, progress: Progress) -> None:
+        self._lab = lab
+        self._trial = trial
+        self._progress = progress
+        self._seen = Observations()
+        # A router may take seconds to answer for a path, and the rest of the timeline must not wait.
+        self._asker = ThreadPoolExecutor(1)
+        self._questions: list[Future[None]] = []
+
+    def observe(self, folder: Path) -> Observations:
+        lab, trial, seen = self._lab, self._trial, self._seen
+        udp = [flow for flow in trial.flows if flow.protocol == "udp"]
+        tcp = [flow for flow in trial.flows if flow.protocol == "tcp"]
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._asker.shutdown, wait=False, cancel_futures=True)
+            transfers = [stack.enter_context(Transfer(lab, flow, trial.interval)) for flow in tcp]
+            player = stack.enter_context(Player(lab, udp))
+            wiretap = stack.enter_context(Wiretap(lab))
+            captures = [
+                stack.enter_context(lab.capture(a, b, folder / file, link=link))
+                for a, b, link, file in trial.captures
+            ]
+            meters = stack.enter_context(Meters(lab, trial.interval))
+            player.start()
+            seen.origin = player.origin
+            self._follow_timeline(transfers)
+            player.finish(_LINGER_SECONDS + self._longest_delay())
+            for question in self._questions:
+                question.result()
+
+        for flow in udp:
+            seen.flows[flow.name] = player.packets(flow.name)
+            seen.paths[flow.name] = player.paths(flow.name, wiretap)
+        for transfer in transfers:
+            seen.flows[transfer.flow.name] = volumes = transfer.volumes()
+            if len(volumes.times) == 1:
+                seen.warnings.append(f"iperf3 could not connect, so {transfer.flow.name!r} carried nothing")
+        seen.links = meters.links(seen.origin)
+        seen.control = [
+            ControlPacket(moment - seen.origin, kind, size) for moment, kind, size in wiretap.control
+        ]
+        seen.warnings += player.problems() + meters.problems()
+        if dropped := sum(capture.dropped for capture in captures):
+            seen.warnings.append(f"the captures lack {dropped:,} frames that came too fast to be written")
+        if (
+            late := max((each.started - each.event.time for each in seen.outcomes), default=0)
+        ) > _LATE_SECONDS:
+            seen.warnings.append(f"the timeline ran up to {format_time(late)} late")
+        self._hear_routers()
+        return seen
+
+    @property
+    def _now(self) -> float:
+        return time.time() - self._seen.origin
+
+    def _follow_timeline(self, transfers: list[Transfer]) -> None:
+        duration = self._trial.duration
+        steps: list[tuple[float, Callable[[], object]]] = [(duration, lambda: None)]
+        steps += [(event.time, functools.partial(self._begin, event)) for event in self._trial.events]
+        for transfer in transfers:
+            steps.append((transfer.flow.start, functools.partial(self._start_transfer, transfer)))
+            steps.append((transfer.flow.stop, transfer.stop))
+        for second in range(_PROGRESS_SECONDS, round(duration), _PROGRESS_SECONDS):
+            steps.append(
+                (second, functools.partial(self._progress, f"{second} s of {format_time(duration)}"))
+            )
+        for moment, step in sorted(steps, key=lambda each: each[0]):
+            time.sleep(max(0.0, moment - self._now))
+            step()
+
+    def _start_transfer(self, transfer: Transfer) -> None:
+        transfer.start(self._now)
+
+    def _begin(self, event: Event) -> None:
+        if isinstance(event, PathCommand):
+            self._questions.append(self._asker.submit(self._carry_out, event))
+        else:
+            self._carry_out(event)
+
+    def _carry_out(self, event: Event) -> None:
+        lab, started, refusal = self._lab, self._now, None
+        match event:
+            case SetLink(failure=None):
+                lab.restore_link(event.a, event.b, link=event.link)
+            case SetLink():
+                lab.fail_link(event.a, event.b, silent=event.failure == "silent", link=event.link)
+            case SetNode(failure=None) | AddRouter():
+                lab.restore_node(event.node)
+            case SetNode():
+                lab.fail_node(event.node, silent=event.failure == "silent")
+            case Impair():
+                lab.impair(event.a, event.b, link=event.link, **event.changes)
+            case PathCommand():
+                try:
+                    lab.ask(event.router, event.request)
+                except UserError as error:
+                    refusal = str(error)
+        self._seen.outcomes.append(Outcome(event, started, self._now, refusal))
+        self._progress(f"at {event.time:g} s, {event}" + (f": refused: {refusal}" if refusal else ""))
+
+    def _longest_delay(self) -> float:
+        """More than any path's, as it adds up as many of the slowest links as a path can have."""
+        topology = self._trial.topology
+        delays = [link.delay + link.jitter for link in topology.links]
+        changes = [event.changes for event in self._trial.events if isinstance(event, Impair)]
+        delays += [each.get("delay", 0) + each.get("jitter", 0) for each in changes]
+        return sum(sorted(delays)[-len(topology.routers) :])
+
+    def _hear_routers(self) -> None:
+        for router in self._lab.describe()["routers"]:
+            name = router["name"]
+            if router["state"] == "died":
+                self._seen.warnings.append(f"the daemon of {name!r} died during the run")
+            elif router["state"] == "up" and router["daemon"] == "qosd":
+                with contextlib.suppress(UserError):  # Restored a moment ago, it may not listen yet.
+                    self._seen.router_events += [
+                        RouterEvent(moment, name, each["level"], each["message"])
+                        for each in self._lab.show(name, "events")["events"]
+                        if 0 <= (moment := each["time"] - self._seen.origin) <= self._trial.duration
+                    ]

@@ -1,0 +1,121 @@
+"""The files that a run leaves."""
+
+import contextlib
+import csv
+import json
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from emulation.report.scenario import render_report
+from emulation.scenario.measures import MEASURES
+from emulation.scenario.model import Json
+from emulation.scenario.results import FORMAT, Results
+from qosd.errors import UserError
+
+_FIGURES = ("sent", "lost", *MEASURES, "outage")
+_HEADINGS = {
+    "flows.csv": ("flow", "source", "target", *_FIGURES),
+    "series.csv": ("flow", "time", *MEASURES),
+    "links.csv": ("link", "source", "target", "time", "load"),
+    "control.csv": ("type", "packets", "bytes"),
+    "events.csv": ("time", "router", "event"),
+}
+_FILES = ("results.json", "report.html", *_HEADINGS)
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@contextlib.contextmanager
+def staging_folder(out: Path | None) -> Iterator[Path]:
+    """What is written there moves to `out` at the end, so a run that fails leaves an earlier one whole."""
+    if out is None:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder)
+        return
+    if os.path.lexists(out) and not out.is_dir():
+        raise UserError(f"{out}: this is a file; the results need a folder")
+    for missing in reversed([each for each in (out, *out.parents) if not each.exists()]):
+        missing.mkdir(exist_ok=True)
+        _give_to_caller(missing)
+    earlier = _earlier_captures(out)
+    with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as folder:
+        yield Path(folder)
+        for capture in earlier:
+            capture.unlink(missing_ok=True)
+        for file in Path(folder).iterdir():
+            _give_to_caller(file)
+            file.replace(out / file.name)
+
+
+def write_results(results: Results, folder: Path) -> None:
+    (folder / "results.json").write_text(json.dumps(results.data) + "\n", encoding="utf-8")
+    (folder / "report.html").write_text(render_report(results.data), encoding="utf-8")
+    for name, headings in _HEADINGS.items():
+        rows = ((each["name"], *row) for each in results.data["variants"] for row in _rows(name, each))
+        write_csv(folder / name, ("variant", *headings), rows)
+
+
+def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(headings)
+        writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS) else value
+
+
+def _rows(name: str, variant: Json) -> Iterator[Sequence[object]]:
+    times = variant["edges"][:-1]
+    match name:
+        case "flows.csv":
+            for flow in variant["flows"]:
+                yield (
+                    flow["name"],
+                    flow["source"],
+                    flow["target"],
+                    *(flow["summary"][key] for key in _FIGURES),
+                )
+        case "series.csv":
+            for flow in variant["flows"]:
+                for row in zip(times, *(flow["series"][key] for key in MEASURES), strict=True):
+                    yield flow["name"], *row
+        case "links.csv":
+            for link in variant["links"]:
+                for node, loads in link["load"].items():
+                    others = " ".join(end for end in link["ends"] if end != node)
+                    yield from (
+                        (link["number"], node, others, *row) for row in zip(times, loads, strict=True)
+                    )
+        case "control.csv":
+            for kind, totals in variant["control"]["types"].items():
+                yield kind, totals["packets"], totals["bytes"]
+        case "events.csv":
+            events = [(each["started"], "", each["text"]) for each in variant["events"]]
+            events += [(each["time"], each["router"], each["message"]) for each in variant["router_events"]]
+            yield from ((round(time, 6), router, text) for time, router, text in sorted(events))
+
+
+def _earlier_captures(out: Path) -> list[Path]:
+    """Those of the run that this one replaces. Refuses a folder in which it would overwrite anything else."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        earlier = json.loads((out / "results.json").read_bytes())
+        if earlier["format"] == FORMAT:
+            names = {name for variant in earlier["variants"] for name in variant["captures"]}
+            return [path for path in out.glob("capture-*.pcapng") if path.name in names]
+    for path in [*(out / name for name in _FILES), *out.glob("capture-*.*-*.pcapng")]:
+        if os.path.lexists(path):
+            raise UserError(
+                f"{path} is not from an earlier run, and would be overwritten; choose another folder"
+            )
+    return []
+
+
+def _give_to_caller(path: Path) -> None:
+    """Under sudo, the results belong to the user behind it."""
+    with contextlib.suppress(KeyError, ValueError, PermissionError):
+        user, group = int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"])
+        os.chown(path, user, group, follow_symlinks=False)

@@ -1,0 +1,180 @@
+"""Finds and reads a scenario, and makes a checked Trial of each variant."""
+
+import os
+import re
+from importlib import resources
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from emulation.lab.plan import Plan
+from emulation.scenario.events import PathCommand
+from emulation.scenario.expectations import check_expectation
+from emulation.scenario.flows import expand_traffic
+from emulation.scenario.model import CapturePoint, Scenario, Trial
+from emulation.scenario.schema import VERSION, ScenarioFile, ScenarioYaml, VariantEntry, check_name
+from emulation.scenario.timeline import Timeline, blaming, link_ends
+from emulation.topology.decoding import decode
+from emulation.topology.model import Topology
+from emulation.topology.native import _base, _build
+from emulation.topology.schema import Name, TopologyFile
+from emulation.topology.sketch import FormatError
+from emulation.topology.sources import load_topology
+from qosd.config import check_classes
+from qosd.errors import UserError
+from qosd.schema import Place, SchemaError, convert, read_bytes, suggest, to_plain
+from qosd.settings import QosSettings
+
+_SHARED = Name("the scenario's topology")
+_LONGEST_RUN = 86_400
+_MOST_INTERVALS = 10_000
+_INTERVALS = (0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 900)
+_USUAL_INTERVALS = 100
+
+
+def builtin_scenarios() -> list[str]:
+    files = resources.files("topologies").joinpath("scenarios").iterdir()
+    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+
+
+def load_scenario(spec: str | os.PathLike[str], *, seed: int | None = None) -> Scenario:
+    """The file or the built-in scenario that `spec` names. Raises UserError."""
+    spec = os.fspath(spec)
+    path = Path(os.path.expanduser(spec))
+    if not os.path.exists(path) or os.path.isdir(path):
+        if spec.lower() in builtin_scenarios():
+            path = Path(str(resources.files("topologies")), "scenarios", f"{spec.lower()}.yaml")
+        elif not os.path.isdir(path) and not re.search(r"[/.]", spec):
+            raise UserError(
+                f"{spec}: no such file or built-in scenario; {suggest(spec, builtin_scenarios())}"
+            )
+    try:
+        text, notes = decode(read_bytes(path), str(path))
+    except FormatError as error:
+        raise UserError(f"{path}: {error}") from None
+    name = "".join(c if c.isprintable() else "_" for c in path.stem)
+    return _read(text, str(path), name, path.parent, seed, notes)
+
+
+def parse_scenario(text: str, *, folder: Path = Path(), seed: int | None = None) -> Scenario:
+    """A scenario from its YAML. The files that it names are looked for in `folder`. Raises UserError."""
+    return _read(text, "scenario", "scenario", folder, seed, [])
+
+
+def _read(text: str, source: str, name: str, folder: Path, seed: int | None, notes: list[str]) -> Scenario:
+    document = ScenarioYaml(text, source, ScenarioFile, VERSION)
+    file = document.content if seed is None else replace(document.content, seed=seed)
+    try:
+        shared = _topology(file.topology, None, folder, ("topology",))
+        trials = _trials(file, shared, folder)
+    except SchemaError as error:
+        raise document.explain(error) from None
+    notes += [note for trial in trials for note in trial.topology.notes]
+    description = file.description.strip()
+    return Scenario(str(file.name or name), description, file.seed, trials, text, tuple(dict.fromkeys(notes)))
+
+
+def _trials(file: ScenarioFile, shared: Topology, folder: Path) -> tuple[Trial, ...]:
+    if not 0.1 <= file.duration <= _LONGEST_RUN:
+        raise SchemaError(("duration",), "this must be from 100ms to a day")
+    usual = next(each for each in _INTERVALS if file.duration / each <= _USUAL_INTERVALS)
+    interval = usual if file.interval is None else file.interval
+    if not max(0.01, file.duration / _MOST_INTERVALS) <= interval <= file.duration:
+        raise SchemaError(
+            ("interval",), f"this must be at least 10ms, and fit 1 to {_MOST_INTERVALS:,} times"
+        )
+    variants = file.variants or (VariantEntry(name=Name("default")),)
+    names = _variant_names(file, variants)
+    trials = []
+    for position, (name, variant) in enumerate(zip(names, variants, strict=True)):
+        plan = Plan(_vary(variant, shared, folder, ("variants", position)))
+        traffic = expand_traffic(file, plan)
+        events = Timeline(file, shared, plan, variant.requests or {}).events(name)
+        paths = [event.request["name"] for event in events if isinstance(event, PathCommand)]
+        expectations = {
+            number: entry
+            for number, entry in enumerate(file.expectations)
+            if entry.variants is None or name in entry.variants
+        }
+        for number, entry in expectations.items():
+            check_expectation(entry, plan, traffic, paths, file.duration, ("expect", number))
+        trials.append(
+            Trial(
+                name=name,
+                topology=plan.topology,
+                seed=file.seed,
+                duration=float(file.duration),
+                interval=float(interval),
+                traffic=traffic,
+                events=events,
+                captures=_captures(file, plan, name, position),
+                expectations=tuple(expectations.values()),
+            )
+        )
+    return tuple(trials)
+
+
+def _variant_names(file: ScenarioFile, variants: tuple[VariantEntry, ...]) -> list[str]:
+    names: list[str] = []
+    for position, variant in enumerate(variants):
+        if variant.name is None or variant.name in names:
+            raise SchemaError(("variants", position), "each variant needs a name of its own")
+        names.append(str(variant.name))
+    limits = {
+        "timeline": [entry.variants for entry in file.timeline],
+        "expect": [entry.variants for entry in file.expectations],
+    }
+    for key, lists in limits.items():
+        for position, chosen in enumerate(lists):
+            if chosen == ():
+                raise SchemaError((key, position, "variants"), "name a variant, or leave this out for all")
+            for name in chosen or ():
+                check_name(name, names, "variant", (key, position, "variants"))
+    return names
+
+
+def _topology(keys: TopologyFile, shared: Topology | None, folder: Path, place: Place) -> Topology:
+    def load_base(spec: str) -> Topology:
+        return shared if shared and spec is _SHARED else load_topology(spec, folder)
+
+    if shared and not keys.base:
+        keys = replace(keys, base=_SHARED)
+    try:
+        return _build(keys, _base(keys, load_base))
+    except SchemaError as error:
+        raise SchemaError((*place, *(() if error.place == ("base",) else error.place)), error.cause) from None
+
+
+def _vary(variant: VariantEntry, shared: Topology, folder: Path, place: Place) -> Topology:
+    topology = _topology(variant, shared, folder, place)
+    if variant.daemon:
+        own = {entry.name for entry in variant.routers if entry.daemon}
+        routers = [
+            each if each.name in own else replace(each, daemon=variant.daemon) for each in topology.routers
+        ]
+        topology = replace(topology, routers=tuple(routers))
+    key = "algorithm"
+    try:
+        if variant.algorithm:
+            if not topology.classes:
+                raise SchemaError((), "this is for the topology's classes, and it has none")
+            classes = tuple(replace(each, algorithm=str(variant.algorithm)) for each in topology.classes)
+            check_classes(classes, "classes")
+            topology = replace(topology, classes=classes)
+        key = "policy"
+        if variant.policy:
+            qos = convert(to_plain(topology.qos) | {"policy": variant.policy.lower()}, QosSettings)
+            topology = replace(topology, qos=qos)
+    except SchemaError as error:
+        raise SchemaError((*place, key), error.cause) from None
+    return topology
+
+
+def _captures(file: ScenarioFile, plan: Plan, variant: str, position: int) -> tuple[CapturePoint, ...]:
+    points = []
+    for number, entry in enumerate(file.captures):
+        with blaming(("captures", number)):
+            a, b = link_ends(plan, entry.ends, entry.link)
+        words = "-".join(re.sub(r"\W+", "-", word[:16]).strip("-") for word in (variant, a, b))
+        points.append(CapturePoint(a, b, entry.link, f"capture-{position + 1}.{number + 1}-{words}.pcapng"))
+    return tuple(points)

@@ -1,0 +1,47 @@
+"""The results of a scenario, as scripts and tests read them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from emulation.scenario.model import Json
+from qosd.errors import UserError
+from qosd.schema import suggest
+
+FORMAT = "qoslab-results"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Results:
+    data: Json
+    """What results.json holds."""
+
+    @property
+    def failures(self) -> list[str]:
+        """A sentence for each expectation that did not hold."""
+        return [
+            f"{variant['name']}: {each['subject']}, {each['start']:g} s to {each['stop']:g} s: "
+            f"expected {each['expected']}, measured {each['measured']}"
+            for variant in self.data["variants"]
+            for each in variant["expectations"]
+            if not each["held"]
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons not to trust the figures."""
+        return [
+            f"{each['name']}: {warning}" for each in self.data["variants"] for warning in each["warnings"]
+        ]
+
+    def summary(self, flow: str, variant: str | None = None) -> dict[str, Any]:
+        """The figures of a flow or a demand matrix. The variant may be left out when there is one."""
+        variants = {each["name"]: each for each in self.data["variants"]}
+        if variant is None and len(variants) == 1:
+            (variant,) = variants
+        if variant not in variants:
+            raise UserError(f"name one of the variants; {suggest(variant or '', list(variants))}")
+        flows = {each["name"]: each for each in variants[variant]["traffic"] + variants[variant]["flows"]}
+        if flow not in flows:
+            raise UserError(f"there is no flow {flow!r}; {suggest(flow, list(flows))}")
+        return dict(flows[flow]["summary"])

@@ -1,0 +1,62 @@
+"""Runs every variant of a scenario on a backend."""
+
+import datetime
+import functools
+import importlib.metadata
+import os
+import platform
+from pathlib import Path
+
+from emulation.scenario.analysis import analyse
+from emulation.scenario.model import Backend, Progress, Scenario
+from emulation.scenario.output import staging_folder, write_results
+from emulation.scenario.reader import load_scenario
+from emulation.scenario.results import FORMAT, VERSION, Results
+
+
+def run_scenario(
+    scenario: Scenario | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    backend: Backend | None = None,
+    progress: Progress = lambda _: None,
+) -> Results:
+    """In namespaces, unless a `backend` is given. With `out`, writes files there. Raises UserError."""
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario)
+    if backend is None:
+        from emulation.scenario.namespaces import Namespaces
+
+        backend = Namespaces()
+    for trial in scenario.trials:
+        backend.check(trial)
+    started = datetime.datetime.now(datetime.UTC)
+    with staging_folder(None if out is None else Path(out)) as folder:
+        variants = []
+        for number, trial in enumerate(scenario.trials, 1):
+            tell = functools.partial(_tell, progress, f"[{number}/{len(scenario.trials)}] {trial.name}")
+            variants.append(analyse(trial, backend.run(trial, folder, tell)))
+        results = Results(
+            {
+                "format": FORMAT,
+                "version": VERSION,
+                "name": scenario.name,
+                "description": scenario.description,
+                "passed": all(each["held"] for variant in variants for each in variant["expectations"]),
+                "seed": scenario.seed,
+                "qoslab": importlib.metadata.version("ospf-qosd"),
+                "backend": backend.name,
+                "started": started.isoformat(timespec="seconds"),
+                "machine": f"{platform.system()} {platform.release()}, {os.cpu_count()} CPUs",
+                "notes": list(scenario.notes),
+                "scenario": scenario.text,
+                "variants": variants,
+            }
+        )
+        if out is not None:
+            write_results(results, folder)
+    return results
+
+
+def _tell(progress: Progress, variant: str, news: str) -> None:
+    progress(f"{variant}: {news}")

@@ -1,0 +1,161 @@
+"""Checks a scenario's timeline against a network, and expands it into single events."""
+
+import contextlib
+import random
+from collections.abc import Iterator
+from ipaddress import IPv6Network
+from typing import Any
+
+from emulation.lab.conditions import Failure, Quality
+from emulation.lab.plan import Plan
+from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
+from emulation.scenario.schema import (
+    ROUTER_LISTS,
+    Names,
+    ScenarioFile,
+    TimelineEntry,
+    given_keys,
+    one_of,
+    refuse_keys,
+)
+from emulation.topology.model import Topology
+from qosd.errors import UserError
+from qosd.schema import Place, SchemaError
+from qosd.units import format_time
+
+_QUALITIES = ("delay", "jitter", "loss", "bandwidth")
+_OPTIONS = {
+    "fail": ("link", "silent"),
+    "restore": ("link",),
+    "flap": ("link", "silent", "times", "down", "up"),
+    "random": ("silent", "times", "down", "up"),
+    "impair": ("link", *_QUALITIES),
+    "add": (),
+    "request": (),
+    "remove": (),
+}
+
+
+@contextlib.contextmanager
+def blaming(place: Place) -> Iterator[None]:
+    try:
+        yield
+    except UserError as error:
+        raise SchemaError(place, str(error)) from None
+
+
+def link_ends(plan: Plan, ends: Names, link: int | None = None) -> tuple[str, str]:
+    if len(ends) != 2:
+        raise UserError("name the link by its two ends, like [a, b]")
+    plan.ports_towards(ends[0], ends[1], link)
+    return str(ends[0]), str(ends[1])
+
+
+class Timeline:
+    def __init__(self, file: ScenarioFile, shared: Topology, plan: Plan, requests: dict[str, Any]) -> None:
+        """Random failures are drawn from the `shared` topology, so that every variant suffers the same."""
+        self._file = file
+        self._shared = shared
+        self._plan = plan
+        self._requests = requests
+        self._ingresses: dict[str, str] = {}
+        self._failed: set[tuple[str, ...]] = set()
+
+    def events(self, variant: str) -> tuple[Event, ...]:
+        events: list[Event] = []
+        for position, entry in sorted(enumerate(self._file.timeline), key=lambda item: item[1].at):
+            if entry.variants is not None and variant not in entry.variants:
+                continue
+            place = ("timeline", position)
+            action = one_of(entry, _OPTIONS, place)
+            allowed = {action, "variants", *_OPTIONS[action]}
+            refuse_keys(entry, [key for key in given_keys(entry) if key not in allowed], repr(action), place)
+            with blaming((*place, action)):
+                events += self._expand(entry, position)
+            if events[-1].time >= self._file.duration:
+                cause = f"at {format_time(events[-1].time)} the run is over; make its duration longer"
+                raise SchemaError((*place, "at"), cause)
+        return tuple(sorted(events, key=lambda event: event.time))
+
+    def _expand(self, entry: TimelineEntry, position: int) -> list[Event]:
+        at = float(entry.at)
+        failure: Failure = "silent" if entry.silent else "carrier"
+        if entry.fail is not None:
+            self._failed.add(tuple(sorted(entry.fail)))
+            return [self._set(at, entry.fail, entry.link, failure)]
+        if entry.restore is not None:
+            event = self._set(at, entry.restore, entry.link, None)
+            if tuple(sorted(entry.restore)) not in self._failed:
+                raise UserError("nothing fails this before then")
+            return [event]
+        if entry.impair is not None:
+            return [self._impair(entry, entry.impair)]
+        if entry.add is not None:
+            return [AddRouter(at, self._router(entry.add))]
+        if entry.request is not None:
+            return [self._request(at, entry.request | self._requests)]
+        if entry.remove is not None:
+            if entry.remove not in self._ingresses:
+                raise UserError(f"no path {entry.remove!r} is requested before then")
+            name = str(entry.remove)
+            return [PathCommand(at, self._ingresses[name], {"command": "path-del", "name": name})]
+
+        down, up = (1.0 if each is None else each for each in (entry.down, entry.up))
+        chooser = random.Random(f"{self._file.seed} timeline {position}")
+        events = []
+        for turn in range(entry.times or 1):
+            names, link = (entry.flap, entry.link) if entry.flap is not None else self._draw(entry, chooser)
+            start = round(at + turn * (down + up), 9)
+            events += [self._set(start, names, link, failure), self._set(start + down, names, link, None)]
+        return events
+
+    def _draw(self, entry: TimelineEntry, chooser: random.Random) -> tuple[Any, int | None]:
+        added = {each.add for each in self._file.timeline}
+        choices: list[tuple[tuple[str, ...], int | None]]
+        if entry.random == "link":
+            choices = [(link.ends[:2], number) for number, link in enumerate(self._shared.links, 1)]
+        else:
+            choices = [((router.name,), None) for router in self._shared.routers]
+        if not (choices := [each for each in choices if added.isdisjoint(each[0])]):
+            raise UserError(f"there is no {entry.random} to choose")
+        return chooser.choice(choices)
+
+    def _set(self, time: float, names: Names, link: int | None, failure: Failure | None) -> Event:
+        if len(names) == 1 and link is None:
+            return SetNode(time, self._plan.node(names[0]).name, failure)
+        return SetLink(time, *link_ends(self._plan, names, link), link, failure)
+
+    def _impair(self, entry: TimelineEntry, ends: Names) -> Impair:
+        a, b = link_ends(self._plan, ends, entry.link)
+        given = {key: getattr(entry, key) for key in _QUALITIES if getattr(entry, key) is not None}
+        changes: dict[str, Any] = {key: (int if key == "bandwidth" else float)(given[key]) for key in given}
+        if not changes:
+            raise UserError(f"say what changes: {', '.join(_QUALITIES)}")
+        Quality(**changes).check(f"link {a} - {b}")
+        return Impair(float(entry.at), a, b, entry.link, changes)
+
+    def _request(self, time: float, keys: dict[str, Any]) -> PathCommand:
+        for key in ("name", "router", "to"):
+            if key not in keys:
+                raise UserError(f"missing key `{key}`")
+        router = self._router(keys.pop("router"))
+        if (daemon := self._plan.node(router).daemon) != "qosd":
+            raise UserError(f"{router!r} runs {daemon}, which has no paths; limit this item with 'variants'")
+        keys["to"] = self._prefix(keys["to"])
+        for key in keys.keys() & ROUTER_LISTS:
+            keys[key] = [self._plan.node(self._router(name)).router_id for name in keys[key]]
+        self._ingresses[keys["name"]] = router
+        return PathCommand(time, router, keys | {"command": "path-add"})
+
+    def _router(self, name: str) -> str:
+        if (node := self._plan.node(name)).kind != "router":
+            raise UserError(f"{name!r} is a host, not a router")
+        return node.name
+
+    def _prefix(self, text: str) -> str:
+        with contextlib.suppress(ValueError):
+            return str(IPv6Network(text))
+        node = self._plan.node(text)
+        return (
+            f"{node.address}/128" if node.kind == "router" else str(self._plan.segment(node.ports[0]).prefix)
+        )

@@ -1,0 +1,82 @@
+import json
+import re
+import subprocess
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from emulation import parse_scenario, run_scenario
+from emulation.lab.directory import LabDirectory
+from tests.support.labs import qoslab
+from tests.support.tools import STOCK_ROUTERS
+
+
+@pytest.mark.namespaces("iperf3")
+def test_a_timeline_moves_real_traffic():
+    scenario = parse_scenario("""
+        topology:
+          routers: [a, b, c, late]
+          links: [{ends: [a, b], cost: 50}, [a, late], [late, b], {ends: [b, c], bandwidth: 4Mbit}]
+        duration: 9s
+        traffic:
+          - {name: udp, source: a, target: b, rate: 1Mbit, size: 250}
+          - {name: tcp, source: b, target: c, protocol: tcp, start: 1s, stop: 4s}
+        timeline:
+          - {at: 1s, add: late}
+          - {at: 6s, fail: late}
+          - {at: 7s, impair: [a, b], delay: 30ms}
+        expect:
+          - {flow: udp, until: 1s, avoid: late, max_loss: 0%}
+          - {flow: udp, by: 5.5s, until: 5.9s, via: late}
+          - {flow: udp, by: 6s, max_outage: 1s}
+          - {flow: udp, by: 8s, avoid: late, min_delay: 30ms, max_delay: 40ms, min_throughput: 0.9Mbit}
+          - {flow: tcp, by: 2s, min_throughput: 3Mbit, max_throughput: 4.2Mbit}
+          - {link: [b, c], by: 2s, until: 3.5s, min_load: 3.2Mbit, max_load: 4.1Mbit}
+          - {link: [b, c], by: 5s, max_load: 50kbit}
+    """)
+    results = run_scenario(scenario)
+    assert results.failures == []
+    events = results.data["variants"][0]["router_events"]
+    assert any(each["router"] == "a" and "Full" in each["message"] and each["time"] > 1 for each in events)
+
+
+@pytest.mark.namespaces("tshark", *STOCK_ROUTERS)
+def test_control_bytes_agree_with_tshark_and_a_failed_expectation_sets_the_status(tmp_path, lab_name):
+    (tmp_path / "s.yaml").write_text("""
+        topology: line:2
+        duration: 3s
+        traffic: [{name: f, source: r1, target: r2, rate: 100kbit}]
+        timeline: [{at: 0.5s, impair: [r1, r2], loss: 50%}]
+        captures: [[r1, r2]]
+        variants: [{name: stock, routers: {r1: frr, r2: bird}}]
+        expect: [{flow: f, max_loss: 1%}]
+    """)
+    done = qoslab("run", "s.yaml", "--out", "out", lab=lab_name, cwd=tmp_path, check=False)
+    assert done.returncode == 3
+    assert "failed: stock: f, 0 s to 3 s: expected loss at most 1%" in done.stderr
+    assert not LabDirectory(lab_name).path.exists()
+
+    results = json.loads((tmp_path / "out/results.json").read_text())
+    (variant,) = results["variants"]
+    fields = ["-T", "fields", "-e", "frame.time_epoch", "-e", "ospf.msg", "-e", "frame.len"]
+    command = ["tshark", "-r", tmp_path / "out" / variant["captures"][0], "-Y", "ospf", *fields]
+    seen = Counter()
+    for line in subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines():
+        time, kind, size = line.split()
+        if 0 <= float(time) - variant["origin"] < 3:
+            seen[kind] += int(size)
+    types = variant["control"]["types"]
+    assert types["hello"]["bytes"] == seen["1"] > 0
+    assert sum(each["bytes"] for each in types.values()) == seen.total()
+
+
+@pytest.mark.namespaces
+def test_the_manuals_examples_work(tmp_path):
+    manual = (Path(__file__).parents[3] / "docs/scenarios.md").read_text()
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", manual, re.DOTALL))
+    assert len(parse_scenario(blocks["yaml"]).trials) == 2
+    names = {}
+    exec(blocks["python"], names)
+    names["test_video_survives_a_failure"](tmp_path)
+    assert "link r3 - r4 fails" in (tmp_path / "report.html").read_text()
