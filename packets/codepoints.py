@@ -29,6 +29,15 @@ class PacketType(IntEnum):
     MIGRATION = 10
     SLEEP = 11
     WAKE = 12
+    # Private, for explicit paths.
+    PATH_SETUP = 13
+    PATH_CONFIRM = 14
+    PATH_NOTICE = 15
+    PATH_TEARDOWN = 16
+    PATH_ACK = 17
+    PATH_REFRESH = 18
+    SPIDER = 19
+    SPIDER_RETURN = 20
 
 
 class LsType(IntEnum):
@@ -62,6 +71,8 @@ class QosTlvType(IntEnum):
     CLASS = 3
     CAPABILITY = 4
     DETOUR = 5
+    RESERVATION = 6
+    RESERVABLE = 7
 
 
 # Flags are plain integers because enum.IntFlag is slow to combine.

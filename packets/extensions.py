@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from packets.codepoints import PacketType
 from packets.layout import U8, U16, U32, Bandwidth, Loss, Microseconds, Milliseconds, SealedRecord
+from packets.path_messages import PathMessage
 from packets.recovery_messages import RecoveryMessage
 
 
@@ -37,4 +38,4 @@ class QosStateAck(SealedRecord, frozen=True):
     loss: Loss
 
 
-Extension = QosState | QosStateAck | RecoveryMessage
+Extension = QosState | QosStateAck | RecoveryMessage | PathMessage

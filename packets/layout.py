@@ -6,6 +6,7 @@ records is sent as a 32-bit count and then the records.
 
 import struct
 from collections.abc import Callable
+from enum import IntEnum
 from functools import cache
 from typing import Annotated, Any, NamedTuple, Self, get_args, get_origin, get_type_hints
 
@@ -23,6 +24,18 @@ class Wire(NamedTuple):
     """For the struct module; it may end in padding."""
     to_wire: Callable[[Any], Any] = int
     from_wire: Callable[[Any], Any] = int
+    names: type[IntEnum] | None = None
+    """What the values of a field that is a choice are called."""
+
+
+def choice(kind: type[IntEnum], format: str = "B") -> Wire:
+    def from_wire(code: int) -> IntEnum:
+        try:
+            return kind(code)
+        except ValueError:
+            raise MalformedPacket(f"{code} is no {kind.__name__}") from None
+
+    return Wire(format, int, from_wire, kind)
 
 
 def _ticks(per_second: int) -> Wire:
@@ -37,6 +50,10 @@ U8 = Annotated[int, Wire("B")]
 U16 = Annotated[int, Wire("H")]
 U32 = Annotated[int, Wire("I")]
 RouterId = Annotated[int, Wire("I")]
+Label = Annotated[int, Wire("I")]
+Flag = Annotated[bool, Wire("B", int, bool)]
+BitRate = Annotated[int, Wire("Q")]
+"""bit/s, exactly."""
 PaddedU8 = Annotated[int, Wire("B3x")]
 Address = Annotated[int, Wire("16s", lambda address: address.to_bytes(16), int.from_bytes)]
 BitSet = Annotated[frozenset[int], Wire("I", lambda bits: sum(1 << bit for bit in bits), _bit_numbers)]

@@ -9,6 +9,8 @@ from packets.codepoints import QosTlvType
 from packets.errors import MalformedPacket
 from packets.layout import U16, U32, Address, Bandwidth, BitSet, Delay, Loss, PaddedU8, Record, RouterId
 
+USUAL_RESERVABLE = 0.95
+
 _TLV = struct.Struct("!HH")
 
 
@@ -66,6 +68,21 @@ class DetourTlv(Record, frozen=True):
     path: tuple[Hop, ...]
 
 
+class ReservationTlv(Record, frozen=True):
+    """Only for a link on which explicit paths hold bandwidth. Its LinkTlv's `free` leaves theirs out."""
+
+    interface_id: U32
+    guaranteed: Bandwidth
+    idle: Bandwidth
+    """The capacity less the measured load alone."""
+
+
+class ReservableTlv(Record, frozen=True):
+    """How much of each link paths may hold. Without this TLV it is USUAL_RESERVABLE."""
+
+    share: Loss
+
+
 class UnknownTlv(msgspec.Struct, frozen=True):
     type: int
     value: bytes
@@ -74,7 +91,7 @@ class UnknownTlv(msgspec.Struct, frozen=True):
         return self.value
 
 
-KnownTlv = LinkTlv | StubTlv | ClassTlv | CapabilityTlv | DetourTlv
+KnownTlv = LinkTlv | StubTlv | ClassTlv | CapabilityTlv | DetourTlv | ReservationTlv | ReservableTlv
 Tlv = KnownTlv | UnknownTlv
 
 _KINDS: dict[int, type[KnownTlv]] = {
@@ -83,6 +100,8 @@ _KINDS: dict[int, type[KnownTlv]] = {
     QosTlvType.CLASS: ClassTlv,
     QosTlvType.CAPABILITY: CapabilityTlv,
     QosTlvType.DETOUR: DetourTlv,
+    QosTlvType.RESERVATION: ReservationTlv,
+    QosTlvType.RESERVABLE: ReservableTlv,
 }
 _TYPES: dict[type[Tlv], int] = {kind: code for code, kind in _KINDS.items()}
 

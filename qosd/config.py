@@ -8,9 +8,10 @@ from typing import Any
 import msgspec
 
 from qosd.errors import UserError
+from qosd.lsp.settings import EngineeringSettings, PathSettings
 from qosd.paths.registry import find_algorithm
-from qosd.schema import Place, SchemaError, convert, read_text, to_plain
-from qosd.settings import Settings, TrafficClass
+from qosd.schema import Place, SchemaError, convert, read_text, suggest, to_plain
+from qosd.settings import QosSettings, Settings, TrafficClass
 
 
 def load_config(path: Path) -> Settings:
@@ -47,6 +48,20 @@ def check_classes(classes: Sequence[TrafficClass], key: str) -> None:
             raise SchemaError((key, position, "algorithm"), refusal)
 
 
+def check_path(path: PathSettings, place: Place) -> None:
+    try:
+        mistake = find_algorithm(path.algorithm).foreign_option(path)
+    except UserError as error:
+        mistake = str(error)
+    if mistake:
+        raise SchemaError((*place, "algorithm"), mistake)
+
+
+def check_engineering(engineering: EngineeringSettings | None, qos: QosSettings) -> None:
+    if engineering and engineering.enabled and not qos.measure:
+        raise SchemaError(("engineering",), "this needs the links' load, and qos has measure switched off")
+
+
 def _check(settings: Settings) -> None:
     if not settings.router_id:
         raise SchemaError(("router_id",), "0.0.0.0 means 'no router' in OSPF; choose another")
@@ -60,6 +75,19 @@ def _check(settings: Settings) -> None:
             areas = f"this is in {to_plain(interface.area)} and the first is in {to_plain(settings.area)}"
             raise SchemaError(("interface", position, "area"), f"all interfaces must share one area: {areas}")
     check_classes(settings.classes, "class")
+    check_engineering(settings.engineering, settings.qos)
+    _check_unique("path", "name", [each.name for each in settings.paths])
+    takers = {each.selector: each.name for each in reversed(settings.paths)}
+    for position, path in enumerate(settings.paths):
+        check_path(path, ("path", position))
+        if (taker := takers[path.selector]) != path.name:
+            raise SchemaError(("path", position), f"path {taker!r} already takes just this traffic")
+    names = [each.name for each in settings.interfaces]
+    for name in settings.pre_resv.interfaces if settings.pre_resv else ():
+        if name not in names:
+            raise SchemaError(
+                ("pre_resv", "interfaces"), f"{name!r} is no [[interface]]; {suggest(name, names)}"
+            )
 
 
 def _check_unique(section: str, key: str, values: Sequence[object]) -> None:

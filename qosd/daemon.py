@@ -9,6 +9,8 @@ import signal
 import sys
 import time
 import traceback
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +18,17 @@ from packets.addresses import format_id
 from qosd.cli.output import format_moment
 from qosd.config import load_config
 from qosd.control.commands import execute
+from qosd.control.pending import Pending
 from qosd.control.server import control_server
 from qosd.errors import UserError
 from qosd.linux.bfd_socket import BfdSocket
 from qosd.linux.kernel import Kernel
 from qosd.linux.namespace import claim_namespace, forwarding_enabled
 from qosd.linux.raw_socket import RawSocket
-from qosd.ports import LinkStatus
+from qosd.lsp.leases import Reply
+from qosd.ports import LinkStatus, Outgoing, PathTraffic
 from qosd.qos.load import SAMPLE_INTERVAL
+from qosd.request_server import RequestServer
 from qosd.router import Router
 from qosd.settings import Settings
 
@@ -54,6 +59,10 @@ class Daemon:
         self._kernel = Kernel(settings, self._journal, self._links_changed)
         self._wakeup: asyncio.TimerHandle | None = None
         self._bfd_socket: BfdSocket | None = None
+        self._requests = RequestServer(self._journal, self._request_received)
+        self._links: dict[str, LinkStatus] = {}
+        self._waiting: list[Callable[[], None]] = []
+        """For the forwarding state that the router now wants to be in the kernel."""
         self._stopped = False
 
     async def run(self) -> None:
@@ -111,8 +120,10 @@ class Daemon:
     def _links_changed(self, links: dict[str, LinkStatus]) -> None:
         if self._stopped:
             return
-        self._router.set_planes(time.monotonic(), getattr(self._kernel, "planes", frozenset()))
+        self._router.set_planes(time.monotonic(), self._kernel.planes)
         self._router.set_links(time.monotonic(), links)
+        self._links = links
+        self._requests.follow(self._router.settings.pre_resv, links)
         speaking = {each.id for each in self._router.ospf.interfaces.values() if each.speaks}
         for error in self._socket.listen_on(speaking):
             self._journal.complain("daemon.join_errors", "multicast", f"cannot join the OSPF groups: {error}")
@@ -122,12 +133,35 @@ class Daemon:
         if self._stopped:
             return
         self._loop.call_later(SAMPLE_INTERVAL, self._sample_traffic)
+        self._count_paths()
         if self._router.settings.qos.measure:
             self._router.count_traffic(time.monotonic(), self._kernel.read_traffic())
         self._follow_router()
 
-    def _execute(self, request: Any) -> dict[str, Any]:
+    def _count_paths(self) -> None:
+        traffic = self._kernel.read_path_traffic() if self._router.paths.counting else PathTraffic()
+        self._router.count_path_traffic(time.monotonic(), traffic)
+
+    def _request_received(self, interface: str, sender: int, data: bytes, reply: Reply) -> None:
+        def reply_when_ready(answer: bytes) -> None:
+            self._waiting.append(partial(reply, answer))
+
+        if not self._stopped:
+            self._router.receive_request(time.monotonic(), interface, sender, data, reply_when_ready)
+            self._follow_router()
+
+    async def _execute(self, request: Any) -> dict[str, Any]:
+        if self._stopped:
+            raise UserError("the router is stopping")
+        if request == {"command": "show", "what": "paths"}:
+            self._count_paths()
         answer = execute(self._router, time.monotonic(), request)
+        if isinstance(answer, Pending):
+            ready = asyncio.Event()
+            answer.when_done(lambda: self._waiting.append(ready.set))
+            self._follow_router()
+            await ready.wait()
+            return answer.result()
         if "settled" in answer:
             answer["settled"] &= self._kernel.in_line
         return answer
@@ -145,6 +179,7 @@ class Daemon:
             self._journal.record(f"not reloaded, the old settings stay: {error}", "warning")
         else:
             self._kernel.configure(settings)
+            self._requests.follow(settings.pre_resv, self._links)
             self._announce("reloaded")
         self._follow_router()
 
@@ -156,7 +191,10 @@ class Daemon:
             if self._wakeup:
                 self._wakeup.cancel()
             self._router.shut_down(time.monotonic())
+            self._requests.follow(None, {})
             self._send_packets()
+            while self._waiting:
+                self._waiting.pop(0)()
             self._kernel.close()
 
     def _announce(self, what: str) -> None:
@@ -169,6 +207,8 @@ class Daemon:
         """Carries out all that the router has asked for since the last call."""
         self._send_packets()
         self._kernel.forward(self._router.forwarding)
+        while self._waiting:
+            self._kernel.when_in_line(self._waiting.pop(0))
         self._log_events()
         deadline = self._router.next_deadline()
         if not self._stopped and deadline < (self._wakeup.when() if self._wakeup else math.inf):
@@ -178,15 +218,19 @@ class Daemon:
 
     def _send_packets(self) -> None:
         for packet in self._router.take_packets():
-            try:
-                (self._bfd_socket if packet.bfd and self._bfd_socket else self._socket).send(packet)
-            except OSError as error:
-                if error.errno in _LINK_GONE:
-                    self._journal.counters["daemon.unsent_packets"] += 1
-                else:
-                    self._journal.complain(
-                        "daemon.unsent_packets", "socket", f"cannot send: {error.strerror}"
-                    )
+            if packet.after_forwarding and not self._stopped:
+                self._waiting.append(partial(self._send, packet))
+            else:
+                self._send(packet)
+
+    def _send(self, packet: Outgoing) -> None:
+        try:
+            (self._bfd_socket if packet.bfd and self._bfd_socket else self._socket).send(packet)
+        except OSError as error:
+            if error.errno in _LINK_GONE:
+                self._journal.counters["daemon.unsent_packets"] += 1
+            else:
+                self._journal.complain("daemon.unsent_packets", "socket", f"cannot send: {error.strerror}")
 
     def _log_events(self) -> None:
         if events := self._router.take_events():

@@ -2,12 +2,17 @@
 
 import random
 
+from msgspec.structs import replace
+
 from packets.extensions import Extension, QosState, QosStateAck
+from packets.recovery_messages import RecoveryMessage
 from qosd.errors import UserError
 from qosd.journal import Event, Journal, name_some
+from qosd.lsp.leases import Reply
+from qosd.lsp.service import ExplicitPaths
 from qosd.ospf.instance import Hooks, Ospf
 from qosd.ospf.neighbor import Neighbor
-from qosd.ports import Forwarding, Incoming, LinkStatus, Outgoing, Plane, Traffic
+from qosd.ports import Forwarding, Incoming, LinkStatus, Outgoing, PathTraffic, Plane, Traffic
 from qosd.qos.advertising import Advertiser
 from qosd.qos.classes import ClassRoutes
 from qosd.qos.link_state import LinkState
@@ -30,7 +35,7 @@ class Router:
         self.journal = Journal(self.clock)
         self._class_update = Throttle(self.clock, self._route_classes, _CLASS_BURST, _CLASS_INTERVAL)
         hooks = Hooks(
-            self._links_changed, self._route_classes, self._class_update.request, self._extension_received
+            self._links_changed, self._routes_changed, self._qos_lsas_changed, self._extension_received
         )
         self.ospf = Ospf(settings.router_id, self.clock, self.journal, random.Random(seed), hooks)
         self.monitor = LinkMonitor(self.ospf, settings, epoch)
@@ -38,10 +43,11 @@ class Router:
         self.bfd = Bfd(self.ospf)
         self.recovery = Recovery(self.ospf, self.monitor, self._publish, self._neighbor_liveness)
         self.classes: dict[str, ClassRoutes] = {}
-        self.forwarding = Forwarding()
-        """Replaced by a new object whenever it changes."""
+        self.paths = ExplicitPaths(self.ospf, self.monitor, self.link_state)
+        self._routed = self._forwarding = Forwarding()
         self._links: dict[str, LinkStatus] = {}
         self.ospf.configure(settings)
+        self.paths.configure(settings)
 
     # Events in.
 
@@ -60,8 +66,18 @@ class Router:
         """The kinds of label that the system can switch."""
         self.clock.now = now
         if planes != self.recovery.planes:
-            self.recovery.planes = planes
+            self.recovery.planes = self.paths.signalling.planes = planes
             self.ospf.local_change()
+
+    def count_path_traffic(self, now: float, traffic: PathTraffic) -> None:
+        """Just before each `count_traffic`. It may be empty unless `paths.counting`."""
+        self.clock.now = now
+        self.paths.count(traffic)
+
+    def receive_request(self, now: float, interface: str, sender: int, data: bytes, reply: Reply) -> None:
+        """An application's UDP datagram. The reply should wait until the forwarding state is in place."""
+        self.clock.now = now
+        self.paths.leases.receive(interface, sender, data, reply)
 
     def count_traffic(self, now: float, traffic: dict[int, Traffic]) -> None:
         """By interface index, every `qos.load.SAMPLE_INTERVAL`."""
@@ -82,14 +98,32 @@ class Router:
         self.settings = self.monitor.settings = settings
         self.ospf.configure(settings)
         self.set_links(now, self._links)
+        self.paths.configure(settings)
 
     def shut_down(self, now: float) -> None:
         """Says goodbye. Send the packets, apply the forwarding state, and drop the router."""
         self.clock.now = now
+        self.paths.shut_down()
         self.ospf.shut_down()
-        self.forwarding = Forwarding()
+        self._forwarding, self.paths.signalling.changed = Forwarding(), False
 
     # Results out.
+
+    @property
+    def forwarding(self) -> Forwarding:
+        """Replaced by a new object whenever it changes."""
+        if self.paths.signalling.changed:
+            self.paths.signalling.changed = False
+            routed, engineering = self._routed, self.paths.engineering
+            forwarding = replace(
+                routed,
+                steering=(*self.paths.directory.steering(), *routed.steering, *engineering.steering()),
+                labels={**routed.labels, **self.paths.labels()},
+                count_demands=engineering.settings.enabled,
+            )
+            if forwarding != self._forwarding:
+                self._forwarding = forwarding
+        return self._forwarding
 
     def next_deadline(self) -> float:
         return self.clock.next_deadline()
@@ -114,16 +148,29 @@ class Router:
         self.monitor.follow_ospf()
         self.bfd.follow_ospf()
         self.recovery.follow_ospf()
+        self.paths.links_changed()
         self.advertiser.follow_ospf()
+
+    def _routes_changed(self) -> None:
+        self._route_classes()
+        self.paths.routes_changed()
+
+    def _qos_lsas_changed(self) -> None:
+        self._class_update.request()
+        self.paths.link_state_changed()
 
     def _extension_received(self, neighbor: Neighbor, message: Extension, arrived_at: float) -> None:
         if isinstance(message, QosState | QosStateAck):
             self.monitor.receive(neighbor, message, arrived_at)
-        else:
+        elif isinstance(message, RecoveryMessage):
             self.recovery.receive(neighbor, message)
+        else:
+            self.paths.receive(neighbor, message, arrived_at)
 
     def _neighbor_liveness(self, neighbor: Neighbor, alive: bool) -> None:
         """Recovery has lost a neighbour, well before OSPF's dead timer, or has heard it again."""
+        protection = self.paths.protection
+        (protection.neighbor_alive if alive else protection.neighbor_lost)(neighbor)
 
     def _route_classes(self) -> None:
         self._class_update.cancel()
@@ -143,10 +190,10 @@ class Router:
 
     def _publish(self) -> None:
         forwarding = self.recovery.forwarding()
-        if forwarding.classes != self.forwarding.classes:
+        if forwarding.classes != self._routed.classes:
             self.journal.counters["qos.class_route_changes"] += 1
-        if forwarding != self.forwarding:
-            self.forwarding = forwarding
+        if forwarding != self._routed:
+            self._routed, self.paths.signalling.changed = forwarding, True
 
     def _report_fallbacks(self, before: ClassRoutes | None, now: ClassRoutes) -> None:
         old = before.fallbacks if before else set()

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
+from packets.qos_lsa import USUAL_RESERVABLE
+from qosd.lsp.settings import EngineeringSettings, PathSettings, RequestSettings
 from qosd.paths.graph import Medium
 from qosd.paths.request import Colour, Request
 from qosd.schema import DottedId, Section
@@ -74,6 +76,8 @@ class QosSettings(Section, frozen=True, kw_only=True):
     """B of qosr 4.3 and 4.4; a tenth of each link's capacity when not given."""
     growth: Annotated[float, Meta(gt=1, le=1000)] = 2.0
     hold: Seconds = Seconds(1)
+    reservable: Fraction = Fraction(USUAL_RESERVABLE)
+    """How much of each link explicit paths may hold."""
 
     def __post_init__(self) -> None:
         if self.period < 0.1:
@@ -98,6 +102,9 @@ class Settings(Section, frozen=True, kw_only=True):
     min_ls_arrival: Seconds = Seconds(0)
     qos: QosSettings = QosSettings()
     recovery: RecoverySettings = RecoverySettings()
+    engineering: EngineeringSettings | None = None
+    pre_resv: RequestSettings | None = None
+    paths: tuple[PathSettings, ...] = field(default=(), name="path")
     classes: tuple[TrafficClass, ...] = field(default=(), name="class")
     interfaces: tuple[InterfaceSettings, ...] = field(default=(), name="interface")
 

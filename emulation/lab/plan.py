@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import Literal
 
+from emulation.topology.explicit import path_settings
 from emulation.topology.model import Daemon, Link, Topology
 from qosd.errors import UserError
+from qosd.lsp.settings import PathSettings, RequestSettings
 from qosd.schema import DottedId, suggest
 from qosd.settings import InterfaceSettings, Settings
 from qosd.units import Delay, Rate, Seconds
@@ -155,6 +157,9 @@ class Plan:
             control_socket=socket,
             qos=self.topology.qos,
             recovery=self.topology.recovery,
+            engineering=self.topology.engineering,
+            pre_resv=self._requests(router),
+            paths=self._paths(router),
             classes=self.topology.classes,
             interfaces=tuple(interfaces),
         )
@@ -168,6 +173,20 @@ class Plan:
             for key, word in words.items()
             if word and (uses[word] == 1 or word == self.nodes[key].name)
         )
+
+    def _paths(self, router: Node) -> tuple[PathSettings, ...]:
+        own = [path for path in self.topology.paths if path.ingress == router.name]
+        if not own:
+            return ()
+        addresses = {node.name: node.address for node in self.routers + self.hosts}
+        ids = {node.name: DottedId.parse(node.router_id) for node in self.routers}
+        return tuple(path_settings(path, addresses, ids) for path in own)
+
+    def _requests(self, router: Node) -> RequestSettings | None:
+        to_hosts = tuple(port.name for port in router.ports if self.segment(port).to_host)
+        if self.topology.request_bandwidth is None or not to_hosts:
+            return None
+        return RequestSettings(interfaces=to_hosts, bandwidth=Rate(self.topology.request_bandwidth))
 
     def _add_segment(self, link: Link, prefix: str | None, bandwidth: int | None, *, to_host: bool) -> None:
         number = len(self.segments) + 1

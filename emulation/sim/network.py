@@ -16,8 +16,9 @@ from emulation.sim.nodes import End, Machine, StockRouter, Wire
 from emulation.topology.model import Topology
 from packets.addresses import MULTICAST, Prefix, parse_address
 from qosd.control.commands import execute
+from qosd.control.pending import Pending
 from qosd.errors import UserError
-from qosd.ports import Incoming, Outgoing, Traffic
+from qosd.ports import Incoming, Outgoing, PathTraffic, Tally, Traffic
 from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router
 
@@ -64,9 +65,12 @@ class Network:
     def run(self, seconds: float) -> None:
         end = self.now + seconds
         while self._agenda[0][0] <= end:
-            self.now, _, action = heapq.heappop(self._agenda)
-            action()
-        self.now = end
+            self._step()
+        self.now = max(self.now, end)
+
+    def _step(self) -> None:
+        self.now, _, action = heapq.heappop(self._agenda)
+        action()
 
     def run_until(self, condition: Callable[[], object], timeout: float, step: float = 0.1) -> bool:
         deadline = self.now + timeout
@@ -104,10 +108,21 @@ class Network:
         machine.router = None
 
     def ask(self, name: str, request: dict[str, Any]) -> dict[str, Any]:
-        """As the control socket would."""
+        """As the control socket would. Time runs on while the answer is awaited."""
+        router, pending = self.router(name), self.submit(name, request)
+        while not pending.done and self.machines[name].router is router:
+            self._step()
+        return pending.result()
+
+    def submit(self, name: str, request: dict[str, Any]) -> Pending:
+        """Like `ask`, without waiting."""
         answer = execute(self.router(name), self.now, request)
         self.follow(self.machines[name])
-        return answer
+        if isinstance(answer, Pending):
+            return answer
+        pending = Pending()
+        pending.finish(answer)
+        return pending
 
     def show(self, name: str, what: str) -> dict[str, Any]:
         return self.ask(name, {"command": "show", "what": what})
@@ -166,12 +181,15 @@ class Network:
         self.after(SAMPLE_INTERVAL, self._sample)
         carry(self.flows, SAMPLE_INTERVAL)
         for machine in self.machines.values():
-            if machine.router and machine.router.settings.qos.measure:
+            if machine.router is None:
+                continue
+            machine.router.count_path_traffic(self.now, _path_traffic(machine))
+            if machine.router.settings.qos.measure:
                 traffic = {
                     index: Traffic(round(end.sent), dict(end.offered)) for index, end in machine.ends.items()
                 }
                 machine.router.count_traffic(self.now, traffic)
-                self.follow(machine)
+            self.follow(machine)
 
     def _carriers_changed(self, wire: Wire) -> None:
         for end in wire.ends:
@@ -205,3 +223,8 @@ class Network:
             )
             machine.router.receive(self.now, incoming)
             self.follow(machine)
+
+
+def _path_traffic(machine: Machine) -> PathTraffic:
+    labels = {label: Tally(machine.label_packets[label], sent) for label, sent in machine.label_bytes.items()}
+    return PathTraffic(labels, dict(machine.demand_bytes) if machine.forwarding.count_demands else {})

@@ -29,7 +29,8 @@ class StockRouter(Router):
 
     def _route_classes(self) -> None:
         routes = self.ospf.table.routes
-        self.forwarding = Forwarding(
+        self.paths.signalling.changed = True
+        self._routed = Forwarding(
             {prefix: each.next_hops for prefix, each in routes.items() if each.next_hops}
         )
 

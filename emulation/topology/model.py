@@ -4,6 +4,7 @@ from typing import Literal
 
 import msgspec
 
+from qosd.lsp.settings import EngineeringSettings, PathTerms
 from qosd.paths.graph import Medium
 from qosd.settings import LinkType, QosSettings, RecoverySettings, TrafficClass
 
@@ -52,6 +53,14 @@ class Demand(msgspec.Struct, frozen=True, kw_only=True):
     rate: int
 
 
+class ExplicitPath(PathTerms, frozen=True, kw_only=True):
+    """As in a router's configuration, but with names: `to` and `source` are a node or a prefix."""
+
+    ingress: str
+    via: tuple[str, ...] = ()
+    backup_via: tuple[str, ...] = ()
+
+
 class Topology(msgspec.Struct, frozen=True, kw_only=True):
     """Names are any printable text, and unique among routers and hosts together."""
 
@@ -62,6 +71,10 @@ class Topology(msgspec.Struct, frozen=True, kw_only=True):
     classes: tuple[TrafficClass, ...] = ()
     qos: QosSettings = QosSettings()
     recovery: RecoverySettings = RecoverySettings()
+    engineering: EngineeringSettings | None = None
+    paths: tuple[ExplicitPath, ...] = ()
+    request_bandwidth: int | None = None
+    """What the hosts of each router may hold together through Pre_Resv."""
     bfd: bool = False
     """At 3 x 50 ms, between all routers."""
     hello: int = 1

@@ -5,14 +5,16 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
+from emulation.topology.explicit import check_paths
 from emulation.topology.geography import fibre_delay
 from emulation.topology.model import Demand, Host, Link, Router, Topology
 from emulation.topology.schema import VERSION, LinkOptions, TopologyFile
 from emulation.topology.yaml_file import YamlFile
-from qosd.config import check_classes
+from qosd.config import check_classes, check_engineering
 from qosd.errors import UserError
 from qosd.schema import Place, SchemaError, Section, suggest
 from qosd.settings import check_hello_timers
+from qosd.units import Rate
 
 
 def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topology]) -> Topology:
@@ -20,7 +22,10 @@ def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topo
     file = document.content
     try:
         base = _base(file, load_base)
-        return replace(_build(file, base), name=str(file.name or name))
+        topology = replace(_build(file, base), name=str(file.name or name))
+        check_engineering(topology.engineering, topology.qos)
+        check_paths(topology)
+        return topology
     except SchemaError as error:
         raise document.explain(error) from None
 
@@ -49,6 +54,8 @@ def _scaled(base: Topology, factor: float) -> Topology:
         base,
         links=tuple(replace(link, bandwidth=scale(link.bandwidth)) for link in base.links),
         hosts=tuple(replace(host, bandwidth=host.bandwidth and scale(host.bandwidth)) for host in base.hosts),
+        paths=tuple(replace(path, bandwidth=Rate(path.bandwidth * factor)) for path in base.paths),
+        request_bandwidth=base.request_bandwidth and round(base.request_bandwidth * factor),
         demands=tuple(replace(demand, rate=round(demand.rate * factor)) for demand in base.demands),
     )
 
@@ -70,6 +77,9 @@ def _build(file: TopologyFile, base: Topology) -> Topology:
         classes=base.classes if file.classes is None else file.classes,
         qos=file.qos or base.qos,
         recovery=file.recovery or base.recovery,
+        engineering=file.engineering or base.engineering,
+        paths=base.paths if file.paths is None else file.paths,
+        request_bandwidth=int(file.pre_resv.bandwidth) if file.pre_resv else base.request_bandwidth,
         bfd=base.bfd if file.bfd is None else file.bfd,
         hello=hello,
         dead=dead,

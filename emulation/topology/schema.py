@@ -4,8 +4,9 @@ from typing import Annotated, ClassVar, Self
 
 from msgspec import Meta
 
-from emulation.topology.model import Daemon
+from emulation.topology.model import Daemon, ExplicitPath
 from emulation.topology.yaml_file import Entry
+from qosd.lsp.settings import EngineeringSettings
 from qosd.paths.graph import Medium
 from qosd.paths.request import Colour
 from qosd.schema import Section
@@ -88,6 +89,10 @@ class DemandEntry(Section, frozen=True, kw_only=True):
     rate: Rate
 
 
+class PreResvEntry(Section, frozen=True, kw_only=True):
+    bandwidth: Rate
+
+
 class TopologyFile(Section, frozen=True, kw_only=True):
     version: Annotated[int, Meta(ge=1)] = VERSION
     name: Name | None = None
@@ -101,6 +106,9 @@ class TopologyFile(Section, frozen=True, kw_only=True):
     demands: tuple[DemandEntry, ...] | None = None
     qos: QosSettings | None = None
     recovery: RecoverySettings | None = None
+    engineering: EngineeringSettings | None = None
+    paths: tuple[ExplicitPath, ...] | None = None
+    pre_resv: PreResvEntry | None = None
     bfd: bool | None = None
     hello: Seconds | None = None
     dead: Seconds | None = None

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from packets.addresses import format_id
+from qosd.cli import paths
 from qosd.cli.output import add_command, print_json, run_command
 from qosd.cli.route_query import add_request_options, print_answer, request_from
 from qosd.cli.show import PRINTERS
@@ -44,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     route.add_argument("--class", dest="traffic_class", metavar="NAME", help="route as this class is routed")
     add_request_options(route)
     _add_socket_option(route)
+
+    paths.register(commands, _add_socket_option)
     return run_command(parser, argv)
 
 

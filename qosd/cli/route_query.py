@@ -20,37 +20,38 @@ def add_request_options(parser: argparse.ArgumentParser) -> None:
         "--algorithm",
         default="wsp",
         metavar="NAME",
-        help="spf, wsp (the default), swp, ccpf, rfc2676-classes, qos-bf, hybrid, h-mcop, xue, or a plug-in",
+        help="spf, wsp (the default), swp, ccpf, rfc2676-classes, qos-bf, hybrid, h-mcop, xue, spider, "
+        "or a plug-in",
     )
     add = parser.add_argument_group("constraints on every link").add_argument
     add("--bandwidth", metavar="RATE", help="the least free bandwidth, like 4Mbit")
     add("--link-delay", metavar="TIME", help="the most delay, like 50ms")
-    add("--colours", metavar="N,...", help="a link must have one of these", **_list_of(_number))
-    add("--avoid-colours", metavar="N,...", help="a link must have none of these", **_list_of(_number))
-    add("--avoid-media", metavar="MEDIUM,...", help=f"any of {', '.join(Medium)}", **_list_of(str))
+    add("--colours", metavar="N,...", help="a link must have one of these", **comma_list(number))
+    add("--avoid-colours", metavar="N,...", help="a link must have none of these", **comma_list(number))
+    add("--avoid-media", metavar="MEDIUM,...", help=f"any of {', '.join(Medium)}", **comma_list(str))
 
     add = parser.add_argument_group("bounds on the whole path").add_argument
     add("--delay", metavar="TIME", help="like 100ms")
     add("--jitter", metavar="TIME", help="like 5ms")
     add("--loss", metavar="PERCENT", help="like 1%%")
-    add("--hops", metavar="N", type=_number, help="a LAN is one hop")
-    add("--price", metavar="N", type=_number, help="the sum of the links' prices")
+    add("--hops", metavar="N", type=number, help="a LAN is one hop")
+    add("--price", metavar="N", type=number, help="the sum of the links' prices")
 
     add = parser.add_argument_group("options of particular algorithms").add_argument
     add(
         "--bands",
         metavar="RATE,...",
         help="ccpf, rfc2676-classes: where each band starts (default 64kbit,1.5Mbit,4Mbit)",
-        **_list_of(str),
+        **comma_list(str),
     )
     add("--service", metavar="TYPE", help=f"ccpf: {', '.join(get_args(Service))} (default: the first)")
     add(
         "--weights",
         metavar="METRIC=N,...",
         help="hybrid: of delay, loss, bandwidth, hops and price (default 1 each)",
-        **_list_of(_named_number),
+        **comma_list(_named_number),
     )
-    add("--max-paths", metavar="N", type=_number, help="xue: split the bandwidth over up to N paths")
+    add("--max-paths", metavar="N", type=number, help="xue: split the bandwidth over up to N paths")
     add("--path-bandwidth", metavar="RATE", help="xue: the least that each of them must carry")
 
 
@@ -92,12 +93,12 @@ def _link_row(link: Json) -> list[str]:
     return [" > ".join(link["ends"]), name, has, in_words(name, link["bound"])]
 
 
-def _list_of(item: Callable[[str], object]) -> dict[str, Any]:
+def comma_list(item: Callable[[str], object]) -> dict[str, Any]:
     """Settings for an option that takes values separated by commas, and may be repeated."""
     return {"action": "extend", "type": lambda text: [item(each.strip()) for each in text.split(",")]}
 
 
-def _number(text: str) -> object:
+def number(text: str) -> object:
     """The number that `text` spells. Other text is left for the schema, which says what is wrong."""
     for kind in (int, float):
         try:
@@ -111,4 +112,4 @@ def _named_number(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} needs a metric and a number, like delay=2")
-    return name.strip(), _number(value)
+    return name.strip(), number(value)

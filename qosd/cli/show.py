@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from qosd.cli.output import format_moment, print_table
+from qosd.cli.paths import print_paths
 from qosd.units import format_fraction, format_rate, format_time
 
 Json = dict[str, Any]
@@ -151,6 +152,7 @@ PRINTERS: dict[str, Callable[[Json], None]] = {
     "routes": _routes,
     "qos": _qos,
     "backup": _backup,
+    "paths": print_paths,
     "table": _columns(
         "table", "destination", "hops", "bandwidth", "next_hops", bandwidth=format_rate, next_hops=_first_hops
     ),

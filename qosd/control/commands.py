@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from qosd.control import ospf_views, qos_views, recovery_views
+from qosd.control import ospf_views, path_commands, qos_views, recovery_views
 from qosd.control.live_route import RouteQuery, find_route
+from qosd.control.pending import Pending
 from qosd.errors import UserError
+from qosd.lsp.settings import PathSettings
 from qosd.router import Router
 from qosd.schema import SchemaError, Section, convert, suggest
 
@@ -19,6 +21,7 @@ _VIEWS = {
     "qos": qos_views.qos,
     "table": qos_views.table,
     "backup": recovery_views.backup,
+    "paths": path_commands.paths,
 }
 
 
@@ -26,7 +29,11 @@ class Show(Section, frozen=True, kw_only=True):
     what: str
 
 
-def execute(router: Router, now: float, request: Any) -> dict[str, Any]:
+class DeletePath(Section, frozen=True, kw_only=True):
+    name: str
+
+
+def execute(router: Router, now: float, request: Any) -> dict[str, Any] | Pending:
     router.clock.now = now
     try:
         match request:
@@ -37,7 +44,11 @@ def execute(router: Router, now: float, request: Any) -> dict[str, Any]:
                 return _VIEWS[what](router)
             case {"command": "route", **arguments}:
                 return find_route(router, convert(arguments, RouteQuery))
+            case {"command": "path-add", **arguments}:
+                return path_commands.add_path(router, convert(arguments, PathSettings))
+            case {"command": "path-del", **arguments}:
+                return path_commands.delete_path(router, convert(arguments, DeletePath).name)
             case _:
-                raise UserError("a request needs a command: show or route")
+                raise UserError("a request needs a command: show, route, path-add or path-del")
     except SchemaError as error:
         raise UserError(": ".join([*map(str, error.place), error.cause])) from None

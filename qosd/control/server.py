@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from qosd.errors import UserError
 
 _TIMEOUT = 30.0
 
-Executor = Callable[[Any], dict[str, Any]]
+Executor = Callable[[Any], Awaitable[dict[str, Any]]]
 
 
 @contextlib.asynccontextmanager
@@ -23,8 +23,8 @@ async def control_server(path: str, execute: Executor) -> AsyncIterator[None]:
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # A client that leaves, stalls, or sends an endless line loses only its own answer.
         with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+            writer.write(msgspec.json.encode(await _reply(reader, execute)) + b"\n")
             async with asyncio.timeout(_TIMEOUT):
-                writer.write(msgspec.json.encode(await _reply(reader, execute)) + b"\n")
                 await writer.drain()
 
     server = await asyncio.start_unix_server(serve, sock=_bind(path))
@@ -37,11 +37,12 @@ async def control_server(path: str, execute: Executor) -> AsyncIterator[None]:
 
 async def _reply(reader: asyncio.StreamReader, execute: Executor) -> dict[str, Any]:
     try:
-        request = msgspec.json.decode(await reader.readline())
+        async with asyncio.timeout(_TIMEOUT):
+            request = msgspec.json.decode(await reader.readline())
     except (ValueError, RecursionError, msgspec.DecodeError):
         return {"error": "a request is one line of JSON, of at most 64 KiB"}
     try:
-        return {"answer": execute(request)}
+        return {"answer": await execute(request)}
     except UserError as error:
         return {"error": str(error)}
 

@@ -25,6 +25,7 @@ OPTIONS = {
     "max_paths": "xue",
     "path_bandwidth": "xue",
 }
+EXPLICIT_INSTEAD = "or ask for an explicit path, with [[path]] or qosd path add"
 _KEEPS_BOUND = {
     "delay": "qos-bf with no other path-wide bound, or link_delay",
     "hops": "wsp with no other path-wide bound",
@@ -53,7 +54,7 @@ class Algorithm:
         return self.answer(graph, source, target, request).paths
 
     def answer(self, graph: Graph, source: int, target: int, request: Request) -> Answer:
-        if mistake := self._foreign_option(request):
+        if mistake := self.foreign_option(request):
             raise UserError(mistake)
         if source == target:
             return Answer([Path(())])
@@ -68,13 +69,14 @@ class Algorithm:
 
     def class_refusal(self, request: Request) -> str | None:
         """Why routers cannot forward by this algorithm hop by hop; None when they can."""
-        if mistake := self._foreign_option(request):
+        if mistake := self.foreign_option(request):
             return mistake
         for bound in asked(request, PATH_BOUNDS):
             if bound != self.minimises(request):
                 return (
                     f"{self.name} cannot keep a class within a bound on {bound}: each router chooses afresh, "
                     f"without knowing how much of it a packet has used; use {_KEEPS_BOUND[bound]}"
+                    f"; {EXPLICIT_INSTEAD}"
                 )
         return None
 
@@ -109,7 +111,7 @@ class Algorithm:
             for vertex, hops in enumerate(tree.first_hops)
         ]
 
-    def _foreign_option(self, request: Request) -> str | None:
+    def foreign_option(self, request: Request) -> str | None:
         for option in asked(request, tuple(OPTIONS)):
             if option not in self.options:
                 return f"{option} is an option of {OPTIONS[option]}, and means nothing to {self.name}"

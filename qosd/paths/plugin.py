@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from importlib.metadata import EntryPoint
 
 from qosd.errors import UserError
-from qosd.paths.algorithm import OPTIONS, Algorithm, FirstHops
+from qosd.paths.algorithm import EXPLICIT_INSTEAD, OPTIONS, Algorithm, FirstHops
 from qosd.paths.constraints import Weight, broken
 from qosd.paths.dijkstra import then_hops
 from qosd.paths.graph import Graph, Link, Path
@@ -90,7 +90,7 @@ class _BySearch(Algorithm):
     def class_refusal(self, request: Request) -> str | None:
         return (
             f"the plug-in {self.name!r} searches for whole paths, on which routers may disagree and loop; "
-            "to drive a class, give it a link weight with by_weight"
+            f"to drive a class, give it a link weight with by_weight; {EXPLICIT_INSTEAD}"
         )
 
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:

@@ -23,6 +23,7 @@ _BUILT_IN = {
     "hybrid": ("hybrid", "Hybrid"),
     "h-mcop": ("h_mcop", "HMcop"),
     "xue": ("xue", "Xue"),
+    "spider": ("spider", "MostIdle"),
 }
 
 

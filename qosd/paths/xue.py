@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from qosd.paths.algorithm import Algorithm
+from qosd.paths.algorithm import EXPLICIT_INSTEAD, Algorithm
 from qosd.paths.graph import UNLIMITED, Graph, Path
 from qosd.paths.request import Request
 from qosd.paths.search import best_path
@@ -24,7 +24,8 @@ class Xue(Algorithm):
         if request.max_paths > 1:
             return (
                 "xue cannot split a class over several paths: they differ in length, so routers that each "
-                "split afresh would loop; use max_paths = 1, which shares the load over equal paths"
+                "split afresh would loop; use max_paths = 1, which shares the load over equal paths; "
+                + EXPLICIT_INSTEAD
             )
         return super().class_refusal(request)
 

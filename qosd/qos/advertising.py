@@ -4,12 +4,21 @@ from msgspec.structs import replace
 
 from packets.codepoints import LsType
 from packets.lsa import LSA_HEADER_SIZE
-from packets.qos_lsa import ClassTlv, LinkTlv, StubTlv, Tlv, encode_tlv
+from packets.qos_lsa import (
+    USUAL_RESERVABLE,
+    ClassTlv,
+    LinkTlv,
+    ReservableTlv,
+    ReservationTlv,
+    StubTlv,
+    Tlv,
+    encode_tlv,
+)
 from qosd.ospf.batches import LSA_ROOM, batches
 from qosd.ospf.instance import Ospf
 from qosd.qos.link_state import class_digest
 from qosd.qos.monitor import LinkMonitor
-from qosd.qos.policies import trigger, without_noise
+from qosd.qos.policies import reservation_changed, trigger, without_noise
 from qosd.timers import Timer
 
 _AUTHOR = "qos"
@@ -20,6 +29,7 @@ class Advertiser:
         self._ospf = ospf
         self._monitor = monitor
         self.advertised: dict[int, LinkTlv] = {}
+        self._reserved: dict[int, ReservationTlv] = {}
         self._structure: list[Tlv] | None = None
         self._held_back = False
         self._hold_timer = Timer(ospf.clock, self.consider)
@@ -33,7 +43,7 @@ class Advertiser:
         else:
             self._period_timer.stop()
         links = [replace(each, free=0, delay=0, jitter=0, loss=0, shares=()) for each in self._measure()]
-        structure = [*self._classes_and_stubs(), *links]
+        structure = [*self._configured(), *links]
         if structure != self._structure:
             self._structure = structure
             self._advertise("topology")
@@ -43,10 +53,15 @@ class Advertiser:
     def consider(self) -> None:
         """One link's trigger advertises all links (qosr 4.4)."""
         settings = self._monitor.settings.qos
+        reserved = self._monitor.reserved()
         for current in self._measure():
             advertised = self.advertised.get(current.interface_id)
             comparable = advertised and len(advertised.shares) == len(current.shares)
-            if advertised and comparable and (reason := trigger(settings, advertised, current)):
+            reason = trigger(settings, advertised, current) if advertised and comparable else None
+            old, new = self._reserved.get(current.interface_id), reserved.get(current.interface_id)
+            if not reason and reservation_changed(settings, old, new, current.capacity):
+                reason = "reservation"
+            if reason:
                 if not self._hold_timer.running:
                     self._advertise(reason)
                 elif not self._held_back:
@@ -62,8 +77,10 @@ class Advertiser:
     def _measure(self) -> list[LinkTlv]:
         return [self._monitor.figures(interface) for interface in self._monitor.links()]
 
-    def _classes_and_stubs(self) -> list[Tlv]:
+    def _configured(self) -> list[Tlv]:
+        reservable = self._monitor.settings.qos.reservable
         return [
+            *([] if reservable == USUAL_RESERVABLE else [ReservableTlv(reservable)]),
             *(ClassTlv(each.dscp, class_digest(each)) for each in self._monitor.settings.classes),
             *(
                 StubTlv(interface.id, prefix.length, prefix.address)
@@ -78,7 +95,8 @@ class Advertiser:
             link.interface_id: without_noise(self.advertised.get(link.interface_id, link), link)
             for link in self._measure()
         }
-        tlvs = map(encode_tlv, [*self._classes_and_stubs(), *self.advertised.values()])
+        self._reserved = self._monitor.reserved()
+        tlvs = map(encode_tlv, [*self._configured(), *self.advertised.values(), *self._reserved.values()])
         bodies = [b"".join(batch) for batch in batches(tlvs, len, LSA_ROOM)]
         ospf.originator.publish(
             _AUTHOR,

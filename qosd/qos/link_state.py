@@ -8,7 +8,7 @@ import msgspec
 from packets.addresses import Prefix
 from packets.codepoints import LsType, Options
 from packets.metrics import decode_bandwidth, encode_bandwidth
-from packets.qos_lsa import ClassTlv, LinkTlv, QosLsa, StubTlv
+from packets.qos_lsa import CapabilityTlv, ClassTlv, LinkTlv, QosLsa, ReservableTlv, ReservationTlv, StubTlv
 from qosd.ospf.database import Database
 from qosd.ospf.topology import Topology
 from qosd.paths.graph import Graph, Kind, Link, Medium
@@ -24,7 +24,10 @@ AnyRequest = TypeVar("AnyRequest", bound=Request)
 class LinkState:
     def __init__(self, topology: Topology, database: Database) -> None:
         self.topology = topology
-        # All three by the advertising router's vertex.
+        # All by the advertising router's vertex.
+        self.capabilities: dict[int, int] = {}
+        self.reservable: dict[int, float] = {}
+        self.reserved: dict[tuple[int, int], ReservationTlv] = {}
         self._links: dict[tuple[int, int], LinkTlv] = {}
         self._stub_ports: dict[tuple[int, int], int] = {}
         self._digests: dict[tuple[int, int], int] = {}
@@ -70,6 +73,12 @@ class LinkState:
             match tlv:
                 case LinkTlv():
                     self._links[vertex, tlv.interface_id] = tlv
+                case CapabilityTlv():
+                    self.capabilities[vertex] = tlv.flags
+                case ReservableTlv():
+                    self.reservable[vertex] = tlv.share
+                case ReservationTlv():
+                    self.reserved[vertex, tlv.interface_id] = tlv
                 case ClassTlv():
                     self._digests[vertex, tlv.dscp] = tlv.digest
                 case StubTlv() if stub := self.topology.prefixes.get(Prefix(tlv.address, tlv.length)):

@@ -3,7 +3,7 @@
 from functools import partial
 
 from packets.extensions import QosState, QosStateAck
-from packets.qos_lsa import ClassShare, LinkTlv
+from packets.qos_lsa import ClassShare, LinkTlv, ReservationTlv
 from qosd.ospf.instance import Ospf
 from qosd.ospf.interface import Interface
 from qosd.ospf.neighbor import Neighbor
@@ -12,6 +12,7 @@ from qosd.paths.graph import Medium
 from qosd.ports import Traffic
 from qosd.qos.load import LoadMeter
 from qosd.qos.probing import ProbeSession
+from qosd.qos.reservations import Reservations
 from qosd.settings import Settings
 
 MEDIA = tuple(Medium)
@@ -28,6 +29,7 @@ class LinkMonitor:
         self._epoch = epoch
         self.settings = settings
         self.sessions: dict[Neighbor, ProbeSession] = {}
+        self.reservations = Reservations()
         self._meters: dict[int, LoadMeter] = {}
         self._available: dict[tuple[int, int], int] = {}
 
@@ -95,18 +97,34 @@ class LinkMonitor:
             ),
         )
 
+    def capacity(self, interface: Interface) -> int:
+        return interface.settings.bandwidth or interface.link.speed or _UNKNOWN_SPEED
+
+    def reserved(self) -> dict[int, ReservationTlv]:
+        ports = self.reservations.ports()
+        return {
+            link.id: ReservationTlv(
+                link.id, self.reservations.guaranteed(link.id), self.meter(link).free(self.capacity(link))
+            )
+            for link in (self.links() if ports else ())
+            if link.id in ports
+        }
+
     def _bandwidths(self, interface: Interface) -> tuple[int, int]:
-        capacity = interface.settings.bandwidth or interface.link.speed or _UNKNOWN_SPEED
-        return capacity, self.meter(interface).free(capacity)
+        """The capacity, and what is free. What a path uses of its reservation is in the load already."""
+        capacity = self.capacity(interface)
+        return capacity, max(self.meter(interface).free(capacity) - self.reservations.unused(interface.id), 0)
 
     def _update_available(self) -> None:
         """A class ignores itself and every class with a lower DSCP, so no two classes chase each other."""
         classes = self.settings.classes
         before, self._available = self._available, {}
         for interface in self.links():
-            capacity, meter = self._bandwidths(interface)[0], self.meter(interface)
+            capacity, meter = self.capacity(interface), self.meter(interface)
+            promised = self.reservations.unused(interface.id)
             for each in classes:
                 now = meter.available(capacity, {other.dscp for other in classes if other.dscp <= each.dscp})
+                now = max(now - promised, 0)
                 held = before.get((interface.id, each.dscp), now)
                 # Without this, every update that a class's own move causes could move it again.
                 noise = min(_NOISE_OF_CAPACITY * capacity, _NOISE_OF_VALUE * held)

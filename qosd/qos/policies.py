@@ -4,7 +4,7 @@ import math
 
 from msgspec.structs import replace
 
-from packets.qos_lsa import LinkTlv
+from packets.qos_lsa import LinkTlv, ReservationTlv
 from qosd.settings import QosSettings
 
 # The paper's policies speak of bandwidth alone. The other figures use the threshold, above these floors.
@@ -31,6 +31,19 @@ def trigger(settings: QosSettings, advertised: LinkTlv, current: LinkTlv) -> str
         if abs(old - new) > max(settings.threshold * new, floor) or (name == "loss" and old and not new):
             return name
     return None
+
+
+def reservation_changed(
+    settings: QosSettings, advertised: ReservationTlv | None, current: ReservationTlv | None, capacity: int
+) -> bool:
+    """On a full link a reservation does not show in the free bandwidth."""
+    if settings.policy == "periodic":
+        return False
+    if advertised is None or current is None:
+        return advertised != current
+    unreserved = [max(capacity - each.guaranteed, 0) for each in (advertised, current)]
+    pairs = unreserved, (advertised.idle, current.idle)
+    return any(bandwidth_changed(settings, old, new, capacity) for old, new in pairs)
 
 
 def without_noise(advertised: LinkTlv, current: LinkTlv) -> LinkTlv:

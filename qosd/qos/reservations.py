@@ -80,7 +80,9 @@ class Reservations:
         return sum(max(_held(claims) - self._used(claims), 0) for claims in self._paths(port, None))
 
     def held_by_group(self, port: int, path: PathId, group: int) -> int:
-        return sum(each.bandwidth for claims in self._paths(port, path) for each in claims if each.group == group)
+        return sum(
+            each.bandwidth for claims in self._paths(port, path) for each in claims if each.group == group
+        )
 
     def _paths(self, port: int, path: PathId | None) -> list[Iterable[Claim]]:
         paths = self._claims.get(port, {})

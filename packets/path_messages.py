@@ -1,0 +1,213 @@
+"""Packet types 13 to 20: the signalling of explicit paths, and the spiders. docs/paths.md has the layouts."""
+
+from enum import IntEnum
+from typing import Annotated, ClassVar
+
+from packets.codepoints import PacketType
+from packets.layout import (
+    U8,
+    U16,
+    U32,
+    Bandwidth,
+    BitRate,
+    Delay,
+    Flag,
+    Label,
+    Loss,
+    Microseconds,
+    Record,
+    RouterId,
+    choice,
+)
+
+
+class LabelPlane(IntEnum):
+    FLOWLABEL = 0
+    MPLS = 1
+
+
+class Role(IntEnum):
+    WORKING = 0
+    BACKUP = 1
+    REPAIR = 2
+
+
+class Scheme(IntEnum):
+    """How a route is protected."""
+
+    NONE = 0
+    MAKAM = 1
+    HASKIN = 2
+    SPIDER_NEXT = 3
+    SPIDER_EGRESS = 4
+
+
+class Cause(IntEnum):
+    NO_BANDWIDTH = 1
+    NO_NEIGHBOR = 2
+    NO_PLANE = 3
+    NO_ROOM = 4
+    NO_ANSWER = 5
+    FORGOTTEN = 6
+    LINK_FAILED = 7
+    REPAIRING = 8
+    UPSTREAM_FAILED = 9
+    """The only one that travels towards the egress."""
+
+
+class Metric(IntEnum):
+    """Times are in microseconds, loss in millionths, and sets are bit masks."""
+
+    LINK_DELAY = 1
+    COLOURS = 2
+    AVOID_COLOURS = 3
+    AVOID_MEDIA = 4
+    DELAY = 5
+    JITTER = 6
+    LOSS = 7
+    HOPS = 8
+    PRICE = 9
+
+
+class SpiderKind(IntEnum):
+    SCOUT = 0
+    """Of S-DQRA. The others are S-DQRRA's."""
+    FATHER = 1
+    MOTHER = 2
+    CHILD = 3
+
+
+class Constraint(Record, frozen=True):
+    metric: Annotated[Metric, choice(Metric, "B3x")]
+    value: U32
+
+
+class RouteHop(Record, frozen=True):
+    router: RouterId
+    interface_id: U32
+    """By which the route leaves that router; 0 at its end."""
+    present: BitRate = 0
+    """How much of this traffic ordinary routing already sends over that link."""
+
+
+class PathSetup(Record, frozen=True):
+    """Travels downstream, and reserves as it goes. `head` and `number` name the route."""
+
+    TYPE: ClassVar = PacketType.PATH_SETUP
+    serial: U32
+    """What the neighbour's PathAck repeats; 0 asks for none."""
+    head: RouterId
+    number: U32
+    ingress: RouterId
+    tunnel: U32
+    """With `ingress`, the path that this route belongs to."""
+    group: U32
+    """Within a path, the routes of one group add up, and different groups share their reservation."""
+    bandwidth: BitRate
+    role: Annotated[Role, choice(Role)]
+    plane: Annotated[LabelPlane, choice(LabelPlane)]
+    scheme: Annotated[Scheme, choice(Scheme)]
+    guaranteed: Flag
+    turn_label: Label
+    """Haskin: the label with which the sender takes traffic back."""
+    repairs: U32
+    """For a repair, the number of the ingress's route that it joins."""
+    hops: tuple[RouteHop, ...]
+    constraints: tuple[Constraint, ...]
+
+
+class PathConfirm(Record, frozen=True):
+    """Travels upstream: the rest of the route forwards, and takes this label."""
+
+    TYPE: ClassVar = PacketType.PATH_CONFIRM
+    serial: U32
+    head: RouterId
+    number: U32
+    label: Label
+
+
+class PathNotice(Record, frozen=True):
+    """A refusal or a failure, and the link at which it happened."""
+
+    TYPE: ClassVar = PacketType.PATH_NOTICE
+    serial: U32
+    head: RouterId
+    number: U32
+    cause: Annotated[Cause, choice(Cause, "B3x")]
+    router: RouterId
+    interface_id: U32
+    available: BitRate = 0
+
+
+class PathTeardown(Record, frozen=True):
+    TYPE: ClassVar = PacketType.PATH_TEARDOWN
+    serial: U32
+    head: RouterId
+    number: U32
+
+
+class PathAck(Record, frozen=True):
+    TYPE: ClassVar = PacketType.PATH_ACK
+    serial: U32
+
+
+class RouteKey(Record, frozen=True):
+    head: RouterId
+    number: U32
+
+
+class PathRefresh(Record, frozen=True):
+    """The routes that the sender still leads through the receiver."""
+
+    TYPE: ClassVar = PacketType.PATH_REFRESH
+    routes: tuple[RouteKey, ...]
+
+
+class Strand(Record, frozen=True):
+    """A link that a spider has crossed, in the direction that the traffic would take."""
+
+    router: RouterId
+    interface_id: U32
+    capacity: Bandwidth
+    free: Bandwidth
+    delay: Delay
+    jitter: Delay
+    loss: Loss
+    price: U16
+
+
+class Spider(Record, frozen=True):
+    """spider 2.1.1 and 3.1.1. `ingress` and `number` name the search, or the route to repair."""
+
+    TYPE: ClassVar = PacketType.SPIDER
+    ingress: RouterId
+    number: U32
+    tunnel: U32
+    origin: RouterId
+    egress: RouterId
+    kind: Annotated[SpiderKind, choice(SpiderKind)]
+    second_try: Flag
+    guaranteed: Flag
+    most_hops: U8
+    bandwidth: BitRate
+    life: Microseconds
+    """What is left of it. The paper's start time would need clocks that agree."""
+    break_at: U32
+    """For a repair, the position in the route of the first router that is known to lie past the failure."""
+    trail: tuple[Strand, ...]
+    constraints: tuple[Constraint, ...]
+
+
+class SpiderReturn(Record, frozen=True):
+    """A spider on its way home with a whole route: the routers of `trail`, and then `end`."""
+
+    TYPE: ClassVar = PacketType.SPIDER_RETURN
+    ingress: RouterId
+    number: U32
+    end: RouterId
+    kind: Annotated[SpiderKind, choice(SpiderKind, "B3x")]
+    trail: tuple[Strand, ...]
+
+
+Signal = PathSetup | PathConfirm | PathNotice | PathTeardown
+PathMessage = Signal | PathAck | PathRefresh | Spider | SpiderReturn

@@ -1,0 +1,159 @@
+"""The area as an ingress sees it: where a prefix is, and how much each link could give one path."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from packets.addresses import Prefix, format_id
+from packets.codepoints import Capability
+from packets.path_messages import LabelPlane, RouteHop
+from packets.qos_lsa import USUAL_RESERVABLE
+from qosd.errors import UserError
+from qosd.ospf.routing import RoutingTable, longest_match
+from qosd.paths.dijkstra import shortest_paths
+from qosd.paths.graph import Graph, Kind, Link, Path
+from qosd.qos.link_state import LinkState
+
+LinkId = tuple[int, int]
+"""A router ID, and the interface by which the link leaves that router."""
+Refusals = Mapping[LinkId, int | None]
+"""What routers have just said of their links: the room that is left, or None for a link to keep off."""
+
+_PLANE_FLAGS = {LabelPlane.FLOWLABEL: Capability.FLOW_LABELS, LabelPlane.MPLS: Capability.MPLS}
+_ROUNDING = 1.001  # An advertised bandwidth is rounded down by less than this.
+
+
+class Route(NamedTuple):
+    hops: tuple[RouteHop, ...]
+    bandwidth: int
+
+    @property
+    def links(self) -> list[LinkId]:
+        return [(hop.router, hop.interface_id) for hop in self.hops[:-1]]
+
+
+class Area:
+    def __init__(self, table: RoutingTable, link_state: LinkState) -> None:
+        self.topology = table.topology
+        self.link_state = link_state
+        self.source = self.topology.source
+        self._table = table
+
+    def link_id(self, link: Link) -> LinkId:
+        return self.topology.router_ids[link.source], link.port
+
+    def attached(self, destination: Prefix) -> list[int]:
+        """The routers at which a path to `destination` may end. Raises UserError."""
+        prefix = longest_match(self.topology.prefixes, destination)
+        if prefix is None:
+            raise UserError(f"no prefix in the area covers {destination}")
+        routers = self._owners(prefix)
+        if self.source in routers:
+            raise UserError(f"{destination} is attached to this router, so it needs no path")
+        if destination.length < 128:
+            # The egress would route such packets on, perhaps back to us.
+            for other in self._table.routes:
+                inside = other.length > destination.length and destination.covers(other)
+                if inside and self._owners(other) != routers:
+                    raise UserError(f"{destination} includes {other}, which lies behind another router")
+        return routers
+
+    def egress(self, destination: Prefix) -> int:
+        """The nearest of them that can end a path. Raises UserError."""
+        reachable = [each for each in self.attached(destination) if self._distance[each] < math.inf]
+        able = [each for each in reachable if self.planes(each)]
+        if not self.planes(self.source):
+            raise UserError("this router cannot switch labels: its kernel offers neither nftables nor MPLS")
+        if not reachable:
+            raise UserError(f"{destination} cannot be reached")
+        if not able:
+            router = self.topology.graph.names[reachable[0]]
+            raise UserError(f"{destination} is attached to {router}, which does not take explicit paths")
+        return min(able, key=self._distance.__getitem__)
+
+    def vertex(self, router_id: int) -> int:
+        if router_id not in self.topology.routers:
+            raise UserError(f"the area has no router {format_id(router_id)}")
+        return self.topology.routers[router_id]
+
+    def planes(self, vertex: int) -> frozenset[LabelPlane]:
+        flags = self.link_state.capabilities.get(vertex, 0)
+        return frozenset(plane for plane, flag in _PLANE_FLAGS.items() if flags & flag)
+
+    def plane(self, routes: Iterable[Route], *, protected: bool = False) -> LabelPlane:
+        """MPLS if all can. A repair may cross any router, so a protected path asks the whole area."""
+        vertices = [self.vertex(hop.router) for route in routes for hop in route.hops]
+        common = frozenset(LabelPlane).intersection(*map(self.planes, vertices))
+        if not common:
+            raise UserError("the routers on the route have no kind of label in common")
+        everywhere = common.intersection(*filter(None, map(self.planes, self.link_state.capabilities)))
+        return max((protected and everywhere) or common)
+
+    def graph(self, width: Callable[[Link], int], refusals: Refusals) -> Graph:
+        """The routers that switch labels. Each link's `free` is its `width`, unless it refused more."""
+        graph = self.measured.where(lambda _: True)
+        for vertex in self.topology.routers.values():
+            graph.links[vertex] = [
+                replace(link, free=min(width(link), most))
+                for link in graph.links[vertex]
+                if (most := refusals.get(self.link_id(link), 2 * link.capacity)) is not None
+            ]
+        return graph
+
+    @cached_property
+    def measured(self) -> Graph:
+        kinds = self.topology.graph.kinds
+
+        def usable(vertex: int) -> bool:
+            return kinds[vertex] is Kind.NETWORK or bool(self.planes(vertex))
+
+        return self.link_state.graph().where(lambda link: usable(link.source) and usable(link.target))
+
+    def reservable(self, link: Link) -> int:
+        return round(
+            link.capacity * _ROUNDING * self.link_state.reservable.get(link.source, USUAL_RESERVABLE)
+        )
+
+    def guaranteed(self, link: Link) -> int:
+        reserved = self.link_state.reserved.get((link.source, link.port))
+        return reserved.guaranteed if reserved else 0
+
+    def load(self, link: Link) -> int:
+        """As measured, without the reservations that lie idle; at most the capacity."""
+        reserved = self.link_state.reserved.get((link.source, link.port))
+        return link.capacity - (reserved.idle if reserved else link.free)
+
+    def route(self, path: Path, bandwidth: int) -> Route:
+        ids, kinds = self.topology.router_ids, self.topology.graph.kinds
+        hops = [
+            RouteHop(ids[link.source], link.port) for link in path.links if kinds[link.source] is Kind.ROUTER
+        ]
+        return Route((*hops, RouteHop(ids[path.links[-1].target], 0)), bandwidth)
+
+    def share_out(self, paths: list[Path], bandwidth: int) -> tuple[Route, ...]:
+        """xue section 3: each path is filled before the next."""
+        routes = []
+        for path in paths:
+            routes.append(self.route(path, min(path.bandwidth, bandwidth)))
+            bandwidth -= routes[-1].bandwidth
+        return tuple(routes)
+
+    @cached_property
+    def arriving(self) -> list[list[Link]]:
+        return self.topology.graph.arriving()
+
+    @cached_property
+    def _distance(self) -> list[float]:
+        return shortest_paths(self.topology.graph, self.source).distance
+
+    def _owners(self, prefix: Prefix) -> list[int]:
+        graph, owners = self.topology.graph, set()
+        for link in self.arriving[self.topology.prefixes[prefix]] if prefix in self.topology.prefixes else ():
+            if graph.kinds[link.source] is Kind.ROUTER:
+                owners.add(link.source)
+            else:
+                owners.update(each.source for each in self.arriving[link.source])
+        return sorted(owners)

@@ -1,0 +1,125 @@
+"""Chooses a path's routes from the link-state database."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
+
+from qosd.errors import UserError
+from qosd.lsp.area import Area, LinkId, Refusals, Route
+from qosd.lsp.settings import MOST_HOPS, PathSettings
+from qosd.paths.constraints import broken
+from qosd.paths.describe import demand, plain
+from qosd.paths.explain import explain
+from qosd.paths.graph import Graph, Kind, Link, Path
+from qosd.paths.registry import find_algorithm
+from qosd.units import format_rate
+
+
+class Planner:
+    """Its methods raise UserError with the reason when nothing fits."""
+
+    def __init__(
+        self, area: Area, path: PathSettings, held: Mapping[LinkId, int], refusals: Refusals
+    ) -> None:
+        """`held` is what the path has already, and may count on."""
+        self.area = area
+        self.path = path
+        self.request = path.request
+        self.egress = area.egress(path.selector.destination)
+        self._held = held
+        self._refusals = refusals
+
+    def graphs(self) -> Iterator[Graph]:
+        """Ever more hopeful. Load steers the choice, but only a hop's own refusal is final."""
+        area = self.area
+
+        def own(link: Link) -> int:
+            return self._held.get(area.link_id(link), 0)
+
+        def unreserved(link: Link) -> int:
+            return max(area.reservable(link) - max(area.guaranteed(link) - own(link), 0), 0)
+
+        yield area.graph(lambda link: min(link.free + own(link), unreserved(link)), self._refusals)
+        if self.path.guaranteed:
+            yield area.graph(unreserved, self._refusals)
+        yield area.graph(area.reservable, self._refusals)
+
+    def routes(self) -> tuple[Route, ...]:
+        if routes := self._search(lambda _: True):
+            return routes
+        raise UserError(self.why_none())
+
+    def why_none(self) -> str:
+        *_, graph = self.graphs()
+        algorithm = "wsp" if self.path.algorithm == "spider" else self.path.algorithm
+        answer = explain(graph, self.area.source, self.egress, algorithm, self.request)
+        reason = str(answer.get("reason", f"No path has fewer than {MOST_HOPS} hops."))
+        left_out = [
+            graph.names[each] for each in self.area.topology.routers.values() if not self.area.planes(each)
+        ]
+        return reason + (f" These routers take no explicit paths: {', '.join(left_out)}." if left_out else "")
+
+    def along(self, via: tuple[int, ...]) -> Route:
+        area = self.area
+        vertices = [area.source, *(each for each in map(area.vertex, via) if each != area.source)]
+        if vertices[-1] not in area.attached(self.path.selector.destination):
+            vertices.append(self.egress)
+        names = area.topology.graph.names
+        if len(set(vertices)) < len(vertices):
+            raise UserError(f"the hops lead on past {names[self.egress]}, where the path ends")
+        for vertex in vertices:
+            if not area.planes(vertex):
+                raise UserError(f"{names[vertex]} does not take explicit paths")
+        for graph in self.graphs():
+            path = Path(tuple(link for a, b in pairwise(vertices) for link in _widest_step(graph, a, b)))
+            if not (faults := broken(graph, path, self.request)):
+                return area.route(path, self.request.bandwidth)
+        lacks = " or ".join(demand(name, plain(getattr(self.request, name))) for name in faults)
+        most = f"; it can give {format_rate(path.bandwidth)}" if "bandwidth" in faults else ""
+        raise UserError(f"{' > '.join(names[each] for each in vertices)} does not have {lacks}{most}")
+
+    def backup(self, working: Route, *, listed: bool) -> Route:
+        """It shares no router with `working` if that can be done, and never a link."""
+        if listed and self.path.backup_via:
+            route = self.along(self.path.backup_via)
+            if set(route.links) & set(working.links):
+                raise UserError("backup_via shares a link with the working route")
+            return route
+        area, base = self.area, self.area.topology.graph
+        vertices = [area.vertex(hop.router) for hop in working.hops]
+        used = [link for each in vertices for link in base.links[each] if area.link_id(link) in working.links]
+        lans = {link.target for link in used if base.kinds[link.target] is Kind.NETWORK}
+        wires = {(link.source, link.target, link.port) for link in used}
+        backwards = {(link.target, link.source) for link in used}
+
+        def keeps_off(places: set[int]) -> Callable[[Link], bool]:
+            return lambda link: (
+                not (
+                    link.target in places
+                    or (link.source, link.target, link.port) in wires
+                    or (link.source, link.target) in backwards
+                )
+            )
+
+        for places in (lans.union(vertices[1:-1]), lans):
+            if routes := self._search(keeps_off(places)):
+                return routes[0]
+        raise UserError("no backup route fits that shares no link with the working route")
+
+    def _search(self, keep: Callable[[Link], bool]) -> tuple[Route, ...]:
+        algorithm, request = self.path.algorithm, self.request
+        for graph in self.graphs():
+            paths = find_algorithm(algorithm).paths(graph.where(keep), self.area.source, self.egress, request)
+            if paths and all(graph.hop_count(each) < MOST_HOPS for each in paths):
+                return self.area.share_out(paths, request.bandwidth)
+        return ()
+
+
+def _widest_step(graph: Graph, a: int, b: int) -> tuple[Link, ...]:
+    """Of the links and LANs that join two routers."""
+    steps: list[tuple[Link, ...]] = [(link,) for link in graph.links[a] if link.target == b]
+    for link in graph.links[a]:
+        if graph.kinds[link.target] is Kind.NETWORK:
+            steps += [(link, off) for off in graph.links[link.target] if off.target == b]
+    if not steps:
+        raise UserError(f"no working link leads from {graph.names[a]} to {graph.names[b]}")
+    return max(steps, key=lambda step: step[0].free)

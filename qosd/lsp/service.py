@@ -1,0 +1,101 @@
+"""Explicit paths as the router sees them: events in, labels and steering out."""
+
+from collections.abc import Callable
+
+from packets.path_messages import PathAck, PathMessage, PathRefresh, Spider, SpiderReturn
+from qosd.lsp.area import Area
+from qosd.lsp.courier import Allowance
+from qosd.lsp.directory import Directory
+from qosd.lsp.engineering import Engineering
+from qosd.lsp.leases import Leases
+from qosd.lsp.protection import Protection
+from qosd.lsp.signalling import Signalling
+from qosd.lsp.spiders import Spiders
+from qosd.ospf.instance import Ospf
+from qosd.ospf.neighbor import Neighbor
+from qosd.ports import LabelHop, PathTraffic
+from qosd.qos.link_state import LinkState
+from qosd.qos.monitor import LinkMonitor
+from qosd.settings import Settings
+
+_MESSAGES_A_SECOND = 20_000
+
+
+class ExplicitPaths:
+    def __init__(self, ospf: Ospf, monitor: LinkMonitor, link_state: Callable[[], LinkState]) -> None:
+        self._ospf = ospf
+        self._link_state = link_state
+        self._area: Area | None = None
+        self.signalling = Signalling(ospf, monitor)
+        self.spiders = Spiders(self.signalling)
+        self.protection = Protection(self.signalling, self.spiders)
+        self.directory = Directory(self.signalling, self.spiders, self.area)
+        self.engineering = Engineering(self.signalling, self.directory, self.area)
+        self.leases = Leases(ospf, self.directory)
+        self._allowances: dict[Neighbor, Allowance] = {}
+
+    @property
+    def counting(self) -> bool:
+        """Whether the label plane's counters are worth reading."""
+        return bool(self.signalling.segments) or self.engineering.settings.enabled
+
+    def area(self) -> Area:
+        if self._area is None:
+            self._area = Area(self._ospf.table, self._link_state())
+        return self._area
+
+    def configure(self, settings: Settings) -> None:
+        self.directory.configure(settings.paths)
+        self.engineering.configure(settings.engineering)
+        self.leases.configure(settings.pre_resv)
+        self.signalling.changed = True
+
+    def shut_down(self) -> None:
+        for name in list(self.directory.paths):
+            self.directory.remove(name, "the router is stopping")
+        for segment in list(self.signalling.segments.values()):
+            if segment.listener:
+                self.signalling.close(segment)
+
+    def links_changed(self) -> None:
+        self._allowances = {each: left for each, left in self._allowances.items() if each.trusted}
+        self.protection.follow_ospf()
+        if self.signalling.segments:
+            self.signalling.changed = True  # A neighbour may have a new address.
+
+    def routes_changed(self) -> None:
+        self._area = None
+        self.directory.follow_routes()
+
+    def link_state_changed(self) -> None:
+        self._area = None
+
+    def count(self, traffic: PathTraffic) -> None:
+        self.signalling.monitor.reservations.count(self._ospf.clock.now, traffic.labels)
+        self.engineering.count(traffic.demands)
+
+    def receive(self, neighbor: Neighbor, message: PathMessage, arrived_at: float) -> None:
+        if not neighbor.trusted:
+            self._ospf.journal.counters["paths.not_adjacent"] += 1
+            return
+        if neighbor not in self._allowances:
+            self._allowances[neighbor] = Allowance(self._ospf.clock, _MESSAGES_A_SECOND)
+        if not self._allowances[neighbor].take():
+            self.signalling.refuse(neighbor, f"it sends over {_MESSAGES_A_SECOND:,} a second")
+            return
+        match message:
+            case PathAck():
+                self.signalling.courier.receive_ack(neighbor, message)
+            case PathRefresh():
+                self.signalling.receive_refresh(neighbor, message)
+            case Spider():
+                self.spiders.receive(neighbor, message, arrived_at)
+            case SpiderReturn():
+                self.spiders.receive_return(neighbor, message)
+            case _:
+                self.signalling.receive(neighbor, message)
+
+    def labels(self) -> dict[int, LabelHop | None]:
+        return {
+            label: hop for segment in self.signalling.segments.values() for label, hop in segment.labels()
+        }
