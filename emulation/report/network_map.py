@@ -11,6 +11,7 @@ from emulation.report.charts import INK, LETTER, WIDTH, coordinates, legend, sho
 from emulation.report.page import Markup, tag
 from emulation.scenario.model import Json
 from emulation.topology.export import _layout
+from emulation.traffic.flow import Floats
 from qosd.units import format_rate
 
 Point = tuple[float, float]
@@ -21,6 +22,7 @@ MOST_NODES = 200
 
 _MOST_HEIGHT = 350
 _MARGIN = 26
+_CLEARANCE = 22
 _MOST_PATHS = 5
 _MOST_LABELLED_LINKS = 40
 _LABELLED_LOAD = 0.05
@@ -95,6 +97,7 @@ class NetworkMap:
         ]
         bins = [n for n in bins if edges[n + 1] <= phase["stop"] + 1e-6] or bins
         lines, labels = [], []
+        taken = list(self._points.values())
         drawn: dict[frozenset[Place], int] = {}
         for link in links:
             ends, number = link["ends"], link["number"]
@@ -118,9 +121,8 @@ class NetworkMap:
                 and math.dist((x1, y1), (x2, y2)) > 40
             ):
                 text, size = ("\u2715", 16) if failed else (f"{share:.0%}", 10.5)
-                labels.append(
-                    tag("text", text, x=(x1 + x2) / 2, y=(y1 + y2) / 2 + size / 3, font_size=size, **_HALO)
-                )
+                x, y = _free_spot((x1, y1), (x2, y2), taken)
+                labels.append(tag("text", text, x=x, y=y + size / 3, font_size=size, **_HALO))
         return lines + labels
 
     def _nodes(self, phase: Json) -> list[Markup]:
@@ -146,6 +148,16 @@ class NetworkMap:
                 (x1 + (x2 - x1) * n / 12, y1 + (y2 - y1) * n / 12, 8 if n == 6 else 1) for n in range(1, 12)
             ]
         return obstacles
+
+
+def _free_spot(a: Point, b: Point, taken: list[Point]) -> Point:
+    """On the link, as near its middle as there is room. It is then taken."""
+    spots = [
+        (a[0] + (b[0] - a[0]) * share, a[1] + (b[1] - a[1]) * share)
+        for share in (0.5, 0.38, 0.62, 0.27, 0.73)
+    ]
+    taken.append(max(spots, key=lambda spot: min(24, *(math.dist(spot, other) for other in taken))))
+    return taken[-1]
 
 
 def _label_place(x: float, y: float, half: float, obstacles: list[tuple[float, float, float]]) -> Point:
@@ -205,4 +217,17 @@ def _place(variant: Json) -> dict[Place, Point]:
     # Height is stretched a little, which gives the names room.
     points *= [min(scale), min(scale[1], 1.5 * min(scale))]
     points += [(WIDTH - points[:, 0].max()) / 2, _MARGIN]
+    if len(variant["links"]) <= _MOST_LABELLED_LINKS:
+        _step_aside(points, list(graph.edges()))
     return {place: (float(x), float(y)) for place, (x, y) in zip(places, points, strict=True)}
+
+
+def _step_aside(points: Floats, links: list[tuple[int, int]]) -> None:
+    """Moves nodes off the links that pass them, as those would seem to stop there."""
+    for _, (a, b), node in itertools.product(range(6), links, range(len(points))):
+        along, offset = points[b] - points[a], points[node] - points[a]
+        if node not in (a, b) and 0 < offset @ along < along @ along:
+            normal = np.array([-along[1], along[0]]) / np.hypot(*along)
+            if abs(gap := float(offset @ normal)) < _CLEARANCE:
+                points[node] += normal * (math.copysign(_CLEARANCE, gap) - gap)
+                points[node] = np.clip(points[node], _MARGIN, WIDTH - _MARGIN)

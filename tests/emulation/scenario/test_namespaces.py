@@ -80,3 +80,23 @@ def test_the_manuals_examples_work(tmp_path):
     exec(blocks["python"], names)
     names["test_video_survives_a_failure"](tmp_path)
     assert "link r3 - r4 fails" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.namespaces
+def test_a_requested_path_carries_its_flow_until_it_is_removed():
+    scenario = parse_scenario("""
+        topology: fish
+        duration: 5s
+        traffic: [{name: v, source: h1, target: h6, rate: 1Mbit, port: 5004}]
+        timeline:
+          - {at: 1s, request: {name: p, router: r1, to: h6, bandwidth: 2Mbit,
+                               udp_port: 5004, via: [r3, r7, r8, r5]}}
+          - {at: 2s, request: {name: big, router: r1, to: h6, bandwidth: 20Mbit}}
+          - {at: 3s, remove: p}
+        expect:
+          - {path: p, state: accepted, by: 2s}
+          - {path: big, state: refused}
+          - {flow: v, by: 2s, until: 2.9s, via: r7}
+          - {flow: v, by: 4s, via: r4}
+    """)
+    assert run_scenario(scenario).failures == []
