@@ -55,16 +55,15 @@ class Kernel:
         """Callbacks, each with the version that it waits for."""
         self._version = 0
         self._labels_stale = self._routes_stale = self._links_stale = self._counters_stale = True
-        self._audit_due = False
+        self._audit_due = self._disturbed = False
         self._audit_timer: asyncio.TimerHandle | None = None
         self._work = asyncio.Event()
         self._refused = self._closing = False
 
     @property
     def in_line(self) -> bool:
-        return self._applied is self._wanted and not (
-            self._links_stale or self._routes_stale or self._refused
-        )
+        doubts = self._links_stale, self._routes_stale, self._disturbed, self._refused
+        return self._applied is self._wanted and not any(doubts)
 
     def when_in_line(self, callback: Callable[[], None]) -> None:
         """Calls back once what is wanted now has been applied, even if the kernel refused part of it."""
@@ -129,6 +128,7 @@ class Kernel:
         # Forwarding first: after a failure it is the urgent part.
         audited, self._audit_due = self._audit_due, False
         if audited:
+            self._disturbed = False
             self._labels.read_back()
             self._detours.read_back()
             self._labels_stale = self._routes_stale = True
@@ -147,7 +147,7 @@ class Kernel:
             await self._count_classes(_counted(self._settings))
 
     async def _apply(self) -> None:
-        self._routes_stale = False
+        self._routes_stale, self._applied = False, None
         wanted, version = self._wanted, self._version
         await self._apply_urgent_part()
         await self._in_slices(self._fib.apply(wanted, self._up))
@@ -213,12 +213,13 @@ class Kernel:
     def _report_refusals(self, audited: bool) -> None:
         """A first refusal is usually a link that has just failed, and only earns a fresh look."""
         refusals = self._take_refusals()
+        again = audited and self._refused
         self._refused = bool(refusals) or (self._refused and not audited)
-        if audited:
+        if again:
             for refusal in refusals:
                 self._journal.complain("kernel.refusals", "kernel", refusal)
         if refusals or self._neighbors.unresolved:
-            self._audit_within(_AUDIT_DELAY if refusals and not audited else _RETRY_DELAY)
+            self._audit_within(_AUDIT_DELAY if refusals and not again else _RETRY_DELAY)
 
     def _take_refusals(self) -> list[str]:
         refusals, self._channel.refusals = self._channel.refusals, []
@@ -244,7 +245,7 @@ class Kernel:
         self._work.set()
 
     def _repair_nftables(self) -> None:
-        self._counters_stale = True
+        self._counters_stale = self._disturbed = True
         self._audit_within(0)
 
     def _read_events(self) -> None:
@@ -256,6 +257,7 @@ class Kernel:
             self._links_stale = True
             self._work.set()
         if changes.forwarding:
+            self._disturbed = True
             self._audit_within(_AUDIT_DELAY)
         uncovering = [route for route in changes.foreign_routes if self._fib.notice(route)]
         if self._neighbors.learn(changes.neighbors) or uncovering:

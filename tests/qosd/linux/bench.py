@@ -100,7 +100,8 @@ class Node:
         )
 
     def assert_no_complaints(self):
-        assert self.ask("complaints") == []
+        complaints = self.ask("complaints")
+        assert not complaints, complaints
 
     @contextlib.contextmanager
     def frozen(self):
@@ -145,11 +146,12 @@ class Seen(NamedTuple):
 
 
 class Tap:
-    """The UDP datagrams that arrive on one interface."""
+    """The UDP datagrams that arrive on one interface, other than those of a Stream."""
 
     def __init__(self, node, interface):
         self._socket = node.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
         self._socket.bind((interface, _ALL_PROTOCOLS))
+        self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # Clears "Network is down".
 
     def take(self, count=0):
         """Waits for `count` of them, and returns all that have come."""
@@ -159,10 +161,11 @@ class Tap:
             label = None
             if protocol == _MPLS:
                 label, data = int.from_bytes(data[:4]) >> 12, data[4:]
-            if protocol in (_IPV6, _MPLS) and direction != socket.PACKET_OUTGOING and data[6] == 17:
+            is_udp = protocol in (_IPV6, _MPLS) and data[6] == 17
+            if is_udp and direction != socket.PACKET_OUTGOING and not data[48:].isdigit():
                 word = int.from_bytes(data[:4])
                 seen.append(Seen(label, word & 0xFFFFF, word >> 22 & 63, int.from_bytes(data[40:42])))
-        assert len(seen) >= count
+        assert len(seen) >= count, f"{len(seen)} of {count} arrived"
         return seen
 
 

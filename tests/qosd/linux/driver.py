@@ -5,8 +5,12 @@ import pickle
 import sys
 import time
 
+from msgspec.structs import replace
+
 from qosd.journal import Journal
 from qosd.linux.kernel import Kernel
+from qosd.linux.numbering import PROTOCOL
+from qosd.linux.routes import read_routes
 from qosd.settings import InterfaceSettings, Settings
 from qosd.timers import Clock
 
@@ -30,8 +34,21 @@ class Driver:
             self.kernel.when_in_line(applied.set)
             await applied.wait()
 
-    async def forward_without_waiting(self, state):
+    async def routes_ahead_of_a_label(self, state):
+        """Asks for a label once the state's routes have begun to go in; how many are in when it is?"""
+
+        def installed():
+            return sum(route.protocol == PROTOCOL for route in read_routes())
+
         self.kernel.forward(state)
+        while not installed():
+            await asyncio.sleep(0)
+        rest = asyncio.create_task(self.forward(replace(state, labels={16: None})))
+        while not self.kernel.read_path_traffic().labels:
+            await asyncio.sleep(0)
+        count = installed()
+        await rest
+        return count
 
     async def forward_timed(self, *states):
         """The seconds that it took, and the longest that a timer had to wait meanwhile."""
