@@ -26,7 +26,7 @@ from qosd.linux.kernel import Kernel
 from qosd.linux.namespace import claim_namespace, forwarding_enabled
 from qosd.linux.raw_socket import RawSocket
 from qosd.lsp.leases import Reply
-from qosd.ports import LinkStatus, Outgoing, PathTraffic
+from qosd.ports import LinkStatus, Outgoing, PathTraffic, Steering
 from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.request_server import RequestServer
 from qosd.router import Router
@@ -61,6 +61,7 @@ class Daemon:
         self._bfd_socket: BfdSocket | None = None
         self._requests = RequestServer(self._journal, self._request_received)
         self._links: dict[str, LinkStatus] = {}
+        self._steering: tuple[Steering, ...] = ()
         self._waiting: list[Callable[[], None]] = []
         """For the forwarding state that the router now wants to be in the kernel."""
         self._stopped = False
@@ -206,6 +207,10 @@ class Daemon:
     def _follow_router(self) -> None:
         """Carries out all that the router has asked for since the last call."""
         self._send_packets()
+        if self._router.forwarding.steering != self._steering:
+            if self._steering:
+                self._count_paths()  # The counter of a route goes with its steering.
+            self._steering = self._router.forwarding.steering
         self._kernel.forward(self._router.forwarding)
         while self._waiting:
             self._kernel.when_in_line(self._waiting.pop(0))

@@ -78,13 +78,9 @@ class Directory:
                 path.follow_routes(area)
 
     def steering(self) -> list[Steering]:
-        """The operator's before an application's, and then the most specific first."""
-        ranked = [
-            ((path.origin == "application", *_generality(steering.selector)), steering)
-            for path in self.paths.values()
-            if (steering := path.steering())
-        ]
-        return [steering for _, steering in sorted(ranked, key=lambda pair: pair[0])]
+        """The most specific first."""
+        rules = filter(None, (path.steering() for path in self.paths.values()))
+        return sorted(rules, key=lambda each: _generality(each.selector))
 
     def _rival(self, settings: PathSettings) -> str | None:
         selector = settings.selector

@@ -21,6 +21,7 @@ from qosd.lsp.settings import MOST_HOPS, EngineeringSettings
 from qosd.lsp.signalling import Signalling
 from qosd.lsp.tunnel import Found, Plan, Tunnel
 from qosd.ospf.routing import longest_match
+from qosd.ospf.topology import Topology
 from qosd.paths.dijkstra import lightest_paths_to
 from qosd.paths.graph import Kind, Link, Path
 from qosd.paths.registry import find_algorithm
@@ -40,6 +41,7 @@ _SHRUNK = 0.6
 _LOOK_INTERVAL = 0.4
 _FIRST_WAIT = (0.6, 1.6)  # Long enough for a demand that has just begun to be measured in full.
 _WAIT_FOR_A_HOP = 1.0
+_MOST_EXTRA_HOPS = 3
 _RETURN_WAIT = (4.0, 8.0)
 _REST = 2.5  # Until the link state shows the last move.
 _LONGEST_REST = 60.0
@@ -55,6 +57,8 @@ class Demand:
         self.tunnel = Tunnel(signalling, f"traffic to {prefix}", self._broke)
         self.intent: str | None = None
         self.due = math.inf
+        self.whole_fitted = False
+        """When the intent arose."""
         self.rest = _REST
         self.rests_until = 0.0
         self.problem: str | None = None
@@ -88,6 +92,7 @@ class Engineering:
         self._area = area
         self._meter = RateMeter()
         self._looked_at = -math.inf
+        self._shares: tuple[Topology | None, dict[Prefix, dict[LinkId, float]]] = None, {}
 
     def configure(self, settings: EngineeringSettings | None) -> None:
         settings = settings or _OFF
@@ -147,7 +152,7 @@ class Engineering:
         """An intent is carried out when it has held for a random time, so ingresses do not move together."""
         now, random = self._ospf.clock.now, self._ospf.random
         try:
-            egress = area.egress(demand.prefix)
+            egress, shortest = area.egress(demand.prefix), self._shortest(area, demand.prefix)
         except UserError as error:
             self._return(demand, str(error))
             return
@@ -155,7 +160,6 @@ class Engineering:
             area.topology.router_ids[egress] != each.setup.hops[-1].router for each in demand.tunnel.working
         ):
             self._return(demand, "another router is now nearer to the prefix")
-        shortest = _shortest_shares(area, demand.prefix)
         intent, reason = self._intent(area, links, demand, shortest)
         if intent != demand.intent:
             demand.intent = intent
@@ -196,32 +200,45 @@ class Engineering:
             return "shrink", f"it has fallen to {format_rate(demand.rate)}"
         return None, ""
 
+    def _shortest(self, area: Area, prefix: Prefix) -> dict[LinkId, float]:
+        if prefix not in area.topology.prefixes:
+            raise UserError("the prefix has left the area")
+        if self._shares[0] is not area.topology:
+            self._shares = area.topology, {}
+        if prefix not in self._shares[1]:
+            self._shares[1][prefix] = _shortest_shares(area, prefix)
+        return self._shares[1][prefix]
+
     def _is_full(self, area: Area, link: Link) -> bool:
         return area.load(link) > self.settings.threshold * link.capacity
 
     def _extra_hops(self, area: Area, demand: Demand, shortest: dict[LinkId, float]) -> float:
-        """Whoever has the cheapest way round goes first."""
+        """Whoever has the cheapest way round goes first, and whoever can move only a part goes last."""
         paths = self._paths(area, demand, demand.rate, _carried(demand, shortest), {})
-        hops = area.measured.hop_count(paths[0]) if paths else 0
-        return min(max(hops - sum(shortest.values()), 0), 3)
+        demand.whole_fitted = sum(path.bandwidth for path in paths) >= demand.rate
+        if not (paths and demand.whole_fitted):
+            return _MOST_EXTRA_HOPS
+        return min(max(area.measured.hop_count(paths[0]) - sum(shortest.values()), 0), _MOST_EXTRA_HOPS)
 
     def _paths(
         self, area: Area, demand: Demand, rate: int, carried: Counter[LinkId], refusals: Refusals
     ) -> list[Path]:
         """One path for all of it if there is one, else several, else as many as carry most of it."""
-        held, settings = demand.tunnel.held(), self.settings
+        held, settings = demand.tunnel.own_share(), self.settings
 
         def room(link: Link) -> int:
             if self._is_full(area, link):
                 return 0  # How far over it is cannot be seen.
             key = area.link_id(link)
             kept_free = round((1 - settings.threshold + _FILL_MARGIN) * link.capacity)
-            return max(link.free + max(carried[key], held.get(key, 0)) - kept_free, 0)
+            return max(min(link.free + max(carried[key], held.get(key, 0)), link.capacity) - kept_free, 0)
 
         graph, egress, xue = area.graph(room, refusals), area.egress(demand.prefix), find_algorithm("xue")
         base = Request(hops=settings.hops or MOST_HOPS - 1, colours=settings.colours)
         if paths := xue.paths(graph, area.source, egress, replace(base, bandwidth=Rate(rate))):
             return paths
+        if not xue.paths(graph, area.source, egress, replace(base, bandwidth=Rate(1))):
+            return []
         for tenths in range(10, 0, -1):
             request = replace(base, bandwidth=Rate(-(-rate * tenths // 10)), max_paths=settings.max_paths)
             if paths := xue.paths(graph, area.source, egress, request):
@@ -230,11 +247,13 @@ class Engineering:
 
     def _find(self, demand: Demand, rate: int, must_gain: bool, refusals: Refusals, found: Found) -> None:
         area = self._area()
-        shortest = _shortest_shares(area, demand.prefix)
+        shortest = self._shortest(area, demand.prefix)
         routes = area.share_out(self._paths(area, demand, rate, _carried(demand, shortest), refusals), rate)
         moved = sum(route.bandwidth for route in routes)
         if not routes or (must_gain and moved < rate and moved < _WORTHWHILE * demand.moved):
             raise UserError("no other route has room for it")
+        if must_gain and moved < rate and demand.whole_fitted:
+            raise UserError("another ingress has just taken the room, which may be relief enough")
 
         def with_present(route: Route) -> Route:
             staying = route.bandwidth * demand.staying

@@ -102,7 +102,7 @@ class NamedPath:
         return self.placements > 0 and self.wanted == self.settings and not self.answering
 
     def _find(self, refusals: Refusals, found: Found) -> None:
-        planner = Planner(self._area(), self.wanted, self.tunnel.held(), refusals)
+        planner = Planner(self._area(), self.wanted, self.tunnel.own_share(), refusals)
         shortcomings: tuple[str, ...] = ()
         if self.wanted.via:
             try:
@@ -168,6 +168,8 @@ class NamedPath:
             self._shortcomings += 1
             self.problem = f"its backup is lost: {reason}"
         elif notice.cause is Cause.REPAIRING:
+            if self.problem == reason:
+                return  # A repeat.
             self.state, self.problem = "rerouted", reason
         elif self.tunnel.backup:
             self.tunnel.switch_to_backup()

@@ -47,6 +47,8 @@ class _Attempt:
     timer: Timer
     reasons: list[str] = field(default_factory=list)
     segments: list[Segment] = field(default_factory=list)
+    given_up: Counter[LinkId] = field(default_factory=Counter)
+    """What its refused routes had reserved, and may have had advertised."""
 
 
 class Tunnel:
@@ -111,6 +113,10 @@ class Tunnel:
             held.update(dict.fromkeys(Route(segment.setup.hops, 0).links, segment.setup.bandwidth))
         return held
 
+    def own_share(self) -> dict[LinkId, int]:
+        """How much of what each link advertises as taken may be this path's own."""
+        return Counter(self.held()) | (self._attempt.given_up if self._attempt else Counter())
+
     def branches(self, left_over: int = 0) -> tuple[Branch, ...]:
         """Weighted by bandwidth. `left_over` bit/s stay with ordinary routing."""
         shares = [(each.setup.bandwidth, each.onward, each.label) for each in self.working]
@@ -125,7 +131,7 @@ class Tunnel:
 
     def carried(self) -> Tally:
         """Over all the routes that it has had."""
-        return self._tally(self.segments)
+        return self._tally(self.segments + self._lingering)
 
     def describe(self) -> str:
         text = " and ".join(in_words(each.setup.hops) for each in self.working)
@@ -188,7 +194,10 @@ class Tunnel:
 
     def _refused(self, attempt: _Attempt, setup: PathSetup, notice: PathNotice) -> None:
         while attempt.segments:
-            self._signalling.close(attempt.segments.pop())
+            segment = attempt.segments.pop()
+            links = Route(segment.setup.hops, 0).links
+            attempt.given_up |= Counter(dict.fromkeys(links, segment.setup.bandwidth))
+            self._signalling.close(segment)
         reason = explain_notice(notice, setup.hops)
         attempt.reasons.append(reason)
         link = notice.router, notice.interface_id
@@ -227,7 +236,6 @@ class Tunnel:
 
     def _retire(self, segments: list[Segment]) -> None:
         self._signalling.changed = True
-        self._carried_before = self._tally(segments)
         self._lingering += segments
         for segment in segments:
             Timer(self._ospf.clock, partial(self._stop_lingering, segment)).start(_LINGER)
@@ -235,11 +243,10 @@ class Tunnel:
     def _stop_lingering(self, segment: Segment) -> None:
         if segment in self._lingering:
             self._lingering.remove(segment)
-            self._signalling.close(segment)
+            self._close(segment)
 
     def _close(self, segment: Segment) -> None:
-        if segment not in self._lingering:
-            self._carried_before = self._tally([segment])
+        self._carried_before = self._tally([segment])
         self._signalling.close(segment)
 
     def _tally(self, segments: list[Segment]) -> Tally:

@@ -47,7 +47,10 @@ class Reservations:
         self.tallies: Mapping[int, Tally] = {}
 
     def count(self, now: float, tallies: Mapping[int, Tally]) -> None:
-        self.tallies = tallies
+        # A route that is no longer steered onto loses its counter before it is torn down.
+        claims = (claim for port in self._claims for claims in self._paths(port, None) for claim in claims)
+        last_seen = {each.label: self.tallies[each.label] for each in claims if each.label in self.tallies}
+        self.tallies = {**last_seen, **tallies}
         self._meter.add(now, {label: tally.bytes for label, tally in tallies.items()})
 
     def rate(self, label: int) -> int:
