@@ -40,8 +40,6 @@ class Migration(Record, frozen=True):
 
     TYPE: ClassVar = PacketType.MIGRATION
     origin: RouterId
-    failed: RouterId
-    """The router that the path goes round; 0.0.0.0 when it goes round a link."""
     lifetime: Milliseconds
     """0 ends the migration."""
     dscp: PaddedU8

@@ -172,7 +172,10 @@ class RoutingTable:
 
 
 def longest_match(table: Mapping[Prefix, object], wanted: Prefix) -> Prefix | None:
-    candidates = (Prefix.of(wanted.address, length) for length in range(wanted.length, -1, -1))
+    if wanted in table:
+        return wanted
+    lengths = sorted({prefix.length for prefix in table}) if len(table) < 1000 else range(128)
+    candidates = (Prefix.of(wanted.address, length) for length in reversed(lengths) if length < wanted.length)
     return next((prefix for prefix in candidates if prefix in table), None)
 
 

@@ -4,6 +4,7 @@ One entry serves every prefix and class behind the link, and a label gets past t
 would send a plain packet straight back. The routers on a detour learn it from its owner's QoS LSA.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from packets.codepoints import Capability
@@ -13,8 +14,13 @@ from qosd.paths.dijkstra import shortest_paths
 from qosd.ports import DETOUR_LABELS, LabelHop
 from qosd.recovery.roster import Roster
 from qosd.recovery.watch import Watch, Way
+from qosd.timers import Timer
 
 _MAX_HOPS = 128
+_QUIET = 0.2
+_LONGEST_WAIT_FOR_QUIET = 3.0
+_TIME_TO_SPREAD = 0.3
+_RETIREMENT = 2.0
 
 
 class Backup(NamedTuple):
@@ -23,40 +29,40 @@ class Backup(NamedTuple):
 
 
 class BackupTable:
-    def __init__(self, ospf: Ospf, watch: Watch) -> None:
-        self._ospf, self._watch = ospf, watch
-        self.entries: dict[Way, Backup] = {}
-        self._retired: list[Backup] = []
+    """A detour is advertised a while before it is used and a while after, so its routers always know it."""
 
-    def compute(self, roster: Roster, *, labels_work: bool) -> None:
-        """A replaced detour stays advertised until the next time, for the packets that are on it."""
-        topology, watch = self._ospf.table.topology, self._watch
-        ways = watch.ways() if labels_work else {}
-        failed_ports = {port for port, _ in watch.failures if not self._is_lan(port)}
-        flags = Capability.RECOVERY | Capability.FLOW_LABELS
-        old, self.entries = self.entries, {}
-        for port in sorted({port for port, _ in ways}):
-            graph = roster.restrict(topology.graph, flags, ports=failed_ports | {port}, routers=set())
-            tree = shortest_paths(graph, topology.source)
-            for way, router in ways.items():
-                path = way[0] == port and router in topology.routers and tree.path(topology.routers[router])
-                if path and len(hops := roster.hops(path)) <= _MAX_HOPS:
-                    self.entries[way] = self._labelled(hops, old.get(way), roster)
-                elif way[0] == port and way in old and way in watch.failures:
-                    self.entries[way] = old[way]
-        self._retired = [each for way, each in old.items() if self.entries.get(way) != each]
+    def __init__(self, ospf: Ospf, watch: Watch, changed: Callable[[], None]) -> None:
+        self._ospf, self._watch, self._changed = ospf, watch, changed
+        self.entries: dict[Way, Backup] = {}
+        self._planned: dict[Way, Backup] = {}
+        self._retired: list[Backup] = []
+        self._basis: object = None
+        self._roster: Roster | None = None
+        self._latest = 0.0
+        self._plan_timer = Timer(ospf.clock, self._plan)
+        self._adopt_timer = Timer(ospf.clock, self._adopt)
+        self._retire_timer = Timer(ospf.clock, self._retire)
 
     @property
-    def retiring(self) -> bool:
-        return bool(self._retired)
+    def busy(self) -> bool:
+        return self._plan_timer.running or self._adopt_timer.running
 
-    def clashes(self, roster: Roster) -> bool:
-        return any(roster.detours.get(each.label, each.path) != each.path for each in self.entries.values())
+    def follow(self, roster: Roster) -> None:
+        """Step 2 of son 2.9, once the topology has held still for a moment."""
+        self._roster, now = roster, self._ospf.clock.now
+        basis = self._ospf.table, roster.flags, self._watch.ways(), set(self._watch.failures)
+        clash = any(roster.detours.get(each.label, each.path) != each.path for each in self._planned.values())
+        if basis != self._basis or clash:
+            self._basis = basis
+            if not self._plan_timer.running:
+                self._latest = now + _LONGEST_WAIT_FOR_QUIET
+            self._plan_timer.start(min(_QUIET, max(self._latest - now, 0.0)))
 
     def tlvs(self) -> list[DetourTlv]:
         """A detour over a parallel link needs nobody's help."""
-        backups = [*self.entries.values(), *self._retired]
-        return [DetourTlv(each.label, each.path) for each in backups if len(each.path) > 2]
+        backups = {*self._planned.values(), *self.entries.values(), *self._retired}
+        ordered = sorted(backups, key=lambda each: each.label)
+        return [DetourTlv(each.label, each.path) for each in ordered if len(each.path) > 2]
 
     def first_hops(self) -> dict[Way, LabelHop]:
         addresses = self._addresses()
@@ -77,6 +83,34 @@ class BackupTable:
             if path[position].router == own and (hop := _hop(addresses, label, path[position:]))
         }
 
+    def _plan(self) -> None:
+        roster, topology, watch = self._roster, self._ospf.table.topology, self._watch
+        assert roster
+        flags = Capability.RECOVERY | Capability.FLOW_LABELS
+        ways = watch.ways() if roster.can(self._ospf.router_id, flags) else {}
+        failed_ports = {port for port, _ in watch.failures if not self._is_lan(port)}
+        old, self._planned = self._planned, {}
+        for port in sorted({port for port, _ in ways}):
+            graph = roster.restrict(topology.graph, flags, ports=failed_ports | {port}, routers=set())
+            tree = shortest_paths(graph, topology.source)
+            for way in (way for way in ways if way[0] == port and ways[way] in topology.routers):
+                path = tree.path(topology.routers[ways[way]])
+                if path and len(hops := roster.hops(path)) <= _MAX_HOPS:
+                    self._planned[way] = self._labelled(hops, old.get(way), roster)
+        if self._planned != old:
+            self._adopt_timer.start(_TIME_TO_SPREAD)
+            self._changed()
+
+    def _adopt(self) -> None:
+        self._retired += [each for way, each in self.entries.items() if self._planned.get(way) != each]
+        self.entries = dict(self._planned)
+        self._retire_timer.start(_RETIREMENT)
+        self._changed()
+
+    def _retire(self) -> None:
+        self._retired = []
+        self._changed()
+
     def _addresses(self) -> dict[tuple[int, int], int]:
         return {(port, router): address for (port, address), router in self._watch.ways().items()}
 
@@ -86,7 +120,7 @@ class BackupTable:
     def _labelled(self, path: tuple[Hop, ...], old: Backup | None, roster: Roster) -> Backup:
         if old and old.path == path and roster.detours.get(old.label, path) == path:
             return old
-        taken = {each.label for each in self.entries.values()}
+        taken = {each.label for each in self._planned.values()}
         for _ in range(100):
             label = self._ospf.random.choice(DETOUR_LABELS)
             if label not in taken and label not in roster.detours:

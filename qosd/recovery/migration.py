@@ -21,7 +21,6 @@ RouteKey = tuple[int, Prefix]
 
 class Move(NamedTuple):
     dscp: int
-    failed: int
     path: tuple[Hop, ...]
 
 
@@ -47,11 +46,7 @@ class Migrations:
             for move, prefixes in self.own.current.items()
             for p in prefixes
         ]
-        return {
-            key: (origin, move)
-            for origin, key, move in sorted(offers, key=lambda offer: -offer[0])
-            if self._needed(move)
-        }
+        return {key: (origin, move) for origin, key, move in sorted(offers, key=lambda offer: -offer[0])}
 
     def next_hop(self, move: Move) -> NextHop | None:
         neighbor = self._next_router(move.path)
@@ -66,7 +61,7 @@ class Migrations:
             return
         if len(path) == 1 or message.origin not in ospf.table.topology.routers:
             return
-        move = Move(message.dscp, message.failed, path)
+        move = Move(message.dscp, path)
         routes = ospf.table.routes
         prefixes = [
             each for each in prefixes_of(message.destinations) if each in routes and routes[each].next_hops
@@ -78,13 +73,9 @@ class Migrations:
                 "dropped.too_many_overrides", "a migration is refused: too many are in force"
             )
             return
-        elif self._needed(move):
+        else:
             self._install(message.origin, move, prefixes, min(message.lifetime, MAX_LIFETIME))
         self._pass_on(message.origin, move, message.destinations, message.lifetime)
-
-    def _needed(self, move: Move) -> bool:
-        """Ordinary routing has caught up once it no longer reaches the failed router."""
-        return not move.failed or self._ospf.table.reaches(move.failed)
 
     def _install(self, origin: int, move: Move, prefixes: list[Prefix], lifetime: float) -> None:
         keys = {prefix: (origin, (move.dscp, prefix)) for prefix in prefixes}
@@ -127,7 +118,7 @@ class Migrations:
         self, origin: int, move: Move, destinations: tuple[Destination, ...], lifetime: float
     ) -> None:
         if neighbor := self._next_router(move.path):
-            message = Migration(origin, move.failed, lifetime, move.dscp, move.path[1:], destinations)
+            message = Migration(origin, lifetime, move.dscp, move.path[1:], destinations)
             neighbor.send_extension(message, dscp=move.dscp)
 
     def _next_router(self, path: tuple[Hop, ...]) -> Neighbor | None:

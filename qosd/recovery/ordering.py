@@ -43,7 +43,7 @@ class OrderedUpdate:
     ) -> None:
         """`restart` when the topology has changed, because all routers count their steps from then."""
         now = self._clock.now
-        before, self.pending = self.pending, {}
+        pending: dict[RouteKey, _Change] = {}
         at_once: dict[RouteKey, NextHops | None] = {}
         self.installed = {dscp: self.installed.get(dscp, {}) for dscp in target}
         for dscp, routes in target.items():
@@ -56,14 +56,15 @@ class OrderedUpdate:
                 if not delay:
                     at_once[key] = new
                     continue
-                change = before.get(key) or _Change(new, now, now + delay)
+                change = self.pending.get(key) or _Change(new, now, now + delay)
                 if restart or change.next_hops != new:
                     change = _Change(
                         new, change.since, min(now, change.since + _LONGEST_POSTPONEMENT) + delay
                     )
-                self.pending[key] = change
+                pending[key] = change
                 if old and not all(map(usable, old)):
                     at_once[key] = tuple(filter(usable, old)) or None
+        self.pending = pending
         self._install(at_once)
 
     def _step(self) -> None:

@@ -94,10 +94,10 @@ class Rerouter:
     def _go_round(self, key: RouteKey, lost: Way) -> None:
         """Step 7. A class with no path moves with best effort, or its old routes would bring it back."""
         dscp, prefix = key
-        vertex, failed = self._table.routes[prefix].vertex, self._trouble.lost[lost]
+        vertex = self._table.routes[prefix].vertex
         path = self._class_path(dscp, vertex, frozenset()) if dscp else None
         fits = path is not None
-        if self._migrate(key, lost, failed, path or self._tree().path(vertex)) and dscp and not fits:
+        if self._migrate(key, lost, path or self._tree().path(vertex)) and dscp and not fits:
             self._sleep(key, lost)
 
     def _check_class(self, key: RouteKey, next_hops: NextHops, *, begun: bool) -> None:
@@ -125,18 +125,18 @@ class Rerouter:
             and not self._classes[dscp].covers_others(prefix)
         ):
             self._decisions.detoured[key] = way
-        elif not self._migrate(key, way, 0, self._class_path(dscp, vertex, sleepers)) and not sleepers:
+        elif not self._migrate(key, way, self._class_path(dscp, vertex, sleepers)) and not sleepers:
             # A neighbour that has nowhere else to go keeps sending, and does not fall asleep in turn.
             self._sleep(key, way)
 
-    def _migrate(self, key: RouteKey, cause: Way, failed: int, path: Path | None) -> bool:
+    def _migrate(self, key: RouteKey, cause: Way, path: Path | None) -> bool:
         if path is None or len(hops := self._roster.hops(path)) < 2:
             return False
         self._migrated += 1
         if self._migrated > MAX_OVERRIDES:
             self._decisions.overwhelmed = True
         else:
-            self._decisions.moves[Move(key[0], failed, hops)].add(key[1])
+            self._decisions.moves[Move(key[0], hops)].add(key[1])
             self._decisions.causes[key] = cause
         return True
 

@@ -28,9 +28,6 @@ from qosd.recovery.watch import Failure, Watch, Way
 from qosd.timers import Timer
 
 _FIRST_LS_ID = 1 << 16  # Apart from the link figures, so that an update of those carries no detours.
-_QUIET_BEFORE_BACKUPS = 0.2
-_LONGEST_WAIT_FOR_QUIET = 3.0
-_RETIREMENT = 2.0
 _STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
 
 
@@ -48,7 +45,7 @@ class Recovery:
         self.planes: frozenset[Plane] = frozenset()
         self.roster = Roster(ospf.table, ospf.area_database)
         self.watch = Watch(ospf, monitor.hurry_neighbor, self._failure_began, self._failure_ended)
-        self.backups = BackupTable(ospf, self.watch)
+        self.backups = BackupTable(ospf, self.watch, self._backups_changed)
         self.migrations = Migrations(ospf, self.reconsider)
         self.sleepers = Sleepers(ospf, self._figures, self.reconsider)
         self.ordering = OrderedUpdate(ospf.clock, changed)
@@ -63,11 +60,7 @@ class Recovery:
         self._trouble: Trouble | None = None
         self._class_tables: Mapping[int, Mapping[Prefix, NextHops]] = {}
         self._classes_basis: object = None
-        self._backups_basis: object = None
-        self._backups_due = 0.0
         self._reconsider_timer = Timer(ospf.clock, self._reconsider)
-        self._backup_timer = Timer(ospf.clock, self._compute_backups)
-        self._retirement_timer = Timer(ospf.clock, self._compute_backups)
 
     @property
     def enabled(self) -> bool:
@@ -76,32 +69,28 @@ class Recovery:
     @property
     def busy(self) -> bool:
         in_doubt = any(each.neighbor.state >= NeighborState.TWO_WAY for each in self.watch.failures.values())
-        return (
-            in_doubt
-            or bool(self.ordering.pending)
-            or self._backup_timer.running
-            or self._reconsider_timer.running
-        )
+        return in_doubt or bool(self.ordering.pending) or self.backups.busy or self._reconsider_timer.running
 
     # Events.
 
     def follow_ospf(self) -> None:
         self.watch.follow_ospf(self.enabled)
         self._advertise()
-        self._backups_soon()
+        self.backups.follow(self.roster)
 
     def routes_computed(self, classes: list[ClassRoutes]) -> None:
         ospf = self._ospf
         if ospf.table is not self._table:
             self._topology_changed |= ospf.table.topology.graph.links != self._table.topology.graph.links
             self._table = ospf.table
+            self.watch.routes_computed()
             self._ordinary = {
                 0: {prefix: each.next_hops for prefix, each in ospf.table.routes.items() if each.next_hops}
             }
         self._classes = {each.traffic_class.dscp: each for each in classes}
         self._ordinary = {0: self._ordinary[0]} | {dscp: each.routes for dscp, each in self._classes.items()}
         self.roster = Roster(ospf.table, ospf.area_database)
-        self._backups_soon()
+        self.backups.follow(self.roster)
         self._reconsider()
 
     def figures_changed(self) -> None:
@@ -175,7 +164,7 @@ class Recovery:
         if back:
             self._ospf.journal.record(f"recovery: {failure.neighbor} is back (it was heard again)")
             self._liveness(failure.neighbor, True)
-        self._backups_soon()
+        self.backups.follow(self.roster)
         self.reconsider()
 
     def _path_round(self, failure: Failure) -> tuple[list[int], float] | None:
@@ -263,9 +252,9 @@ class Recovery:
 
     def _wait(self, key: RouteKey, orderly: bool) -> float:
         (dscp, prefix), installed = key, self.ordering.installed
-        old = installed[dscp].get(prefix) or installed[0].get(prefix)
+        old = installed[dscp].get(prefix) or installed[0].get(prefix, ())
         new = self._ordinary[dscp].get(prefix) or self._ordinary[0].get(prefix)
-        if not old or not new or [hop[:2] for hop in old] == [hop[:2] for hop in new]:
+        if not new or [hop[:2] for hop in old] == [hop[:2] for hop in new]:
             return 0.0
         if not orderly:
             # The others converge as they please, so the least that helps is to go last (RFC 8333).
@@ -328,19 +317,7 @@ class Recovery:
 
     # Backups.
 
-    def _backups_soon(self) -> None:
-        """Step 2 of son 2.9, once the topology has held still for a moment."""
-        basis = self._table, self.roster.flags, self.watch.ways(), set(self.watch.failures), self.planes
-        if basis != self._backups_basis or self.backups.clashes(self.roster):
-            self._backups_basis, now = basis, self._ospf.clock.now
-            if not self._backup_timer.running:
-                self._backups_due = now + _LONGEST_WAIT_FOR_QUIET
-            self._backup_timer.start(min(_QUIET_BEFORE_BACKUPS, max(self._backups_due - now, 0.0)))
-
-    def _compute_backups(self) -> None:
-        self.backups.compute(self.roster, labels_work="flowlabel" in self.planes)
-        if self.backups.retiring:
-            self._retirement_timer.start(_RETIREMENT)
+    def _backups_changed(self) -> None:
         self._advertise()
         self.reconsider()
 

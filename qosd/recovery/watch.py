@@ -14,7 +14,7 @@ _CHECK_AFTER = 1.5  # In Hello intervals.
 _SUSPECT_AFTER = 2
 _MARGIN = 0.02  # For a sender whose timer has no jitter and runs a little late.
 _LOOKS_PER_HELLO = 20
-_REMEMBERED = 4.0
+_REMEMBERED = 3.0  # Longer than ordering.py takes.
 
 Way = tuple[int, int]
 """A next hop: our interface's ID, and the neighbour's address."""
@@ -64,6 +64,13 @@ class Watch:
         for failure in list(self.failures.values()):
             if not enabled or (failure.forgotten_at < math.inf and failure.way in ways):
                 self._end(failure, back=True)
+
+    def routes_computed(self) -> None:
+        """Once a failed router is out of reach, ordinary routing is about to catch up."""
+        for failure in self.failures.values():
+            if failure.forgotten_at < math.inf and not self._ospf.table.reaches(failure.neighbor.router_id):
+                failure.forgotten_at = min(failure.forgotten_at, self._ospf.clock.now + _REMEMBERED)
+                self._forget_timer.fire_within(_REMEMBERED)
 
     def dead_routers(self) -> set[int]:
         return {each.neighbor.router_id for each in self.failures.values() if each.verdict == "node"}

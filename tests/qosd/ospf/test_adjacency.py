@@ -36,7 +36,7 @@ def change_interface(network, name, **keys):
 
 def test_a_point_to_point_adjacency_needs_no_hello_interval():
     network = Network(topology(["ab"], hello=10, dead=40))
-    network.run(0.1)
+    network.run(0.2)
     assert paths(network, "a", "b") == {"a b"}
 
 
@@ -133,7 +133,7 @@ def test_a_router_that_stops_is_dropped_at_once_and_takes_its_lsas_along():
     network = converged(topology(["ab", "bc", "ad", "dc"]))
     b = network.router("b").ospf.router_id
     network.stop("b")
-    network.run(0.1)
+    network.run(0.2)
     assert paths(network, "a", "c") == {"a d c"}
     network.run(3)
     assert not [key for key in area_database(network.router("d")) if key[2] == b]

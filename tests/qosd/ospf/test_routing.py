@@ -14,7 +14,7 @@ def add_address(network, name, interface, text, length):
     addresses = (*links[interface].addresses, (parse_address(text), length))
     machine.router.set_links(network.now, links | {interface: replace(links[interface], addresses=addresses)})
     network.follow(machine)
-    network.run(0.1)
+    network.run(0.2)
 
 
 def route(network, name, prefix):
