@@ -11,6 +11,7 @@ from emulation.lab.messages import Report
 from emulation.lab.namespace import Namespace
 from emulation.lab.plan import Node, Plan, Port
 from qosd.errors import UserError
+from qosd.linux.nexthops import MAX_WEIGHT
 
 
 def ports_with_carrier(plan: Plan, namespaces: dict[str, Namespace]) -> set[Port]:
@@ -93,7 +94,14 @@ def _database_problems(expected: Expected, daemons: list[Qosd]) -> Iterator[str]
 
 
 def _next_hops(route: dict[str, Any]) -> set[NextHop]:
-    return {(hop.get("dev", ""), hop.get("gateway", "")) for hop in route.get("nexthops", [route])}
+    hops = [hop for hop in route.get("nexthops", [route]) if not _stands_by(hop, route)]
+    return {(hop.get("dev", ""), hop.get("gateway", "")) for hop in hops}
+
+
+def _stands_by(hop: dict[str, Any], route: dict[str, Any]) -> bool:
+    """Where very many routes share a link, qosd lists their detour beside the true next hops."""
+    weights = {each["weight"] for each in route.get("nexthops", [])}
+    return hop.get("weight") == 1 and MAX_WEIGHT in weights
 
 
 def _describe(hops: set[NextHop]) -> str:

@@ -25,7 +25,7 @@ class LabelPlane:
         self._seed = seed
         self._exits = Exits(channel)
         self._steering = SteeringChains(self._exits, seed)
-        self._mpls = Mpls(channel, self._exits)
+        self._mpls = Mpls(channel, nftables, self._exits)
         self._applied_for: object = None
         self._counting_demands = False
         self.aliases: set[Gateway] = set()

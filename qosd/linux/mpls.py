@@ -26,12 +26,13 @@ from qosd.ports import PATH_LABELS, LabelHop, NextHop
 _LOOPBACK = 1
 _PLATFORM = 0  # Stands for platform_labels among the interface indexes.
 _ORIGINALS = "original_sysctls"
-_LABEL = "@nh,0,20"
+# nft 1.0.6 shifts a 20-bit field wrongly, so a label is looked up with four zero bits behind it.
+_LABEL = "@nh,0,24"
 _POP = "@nh,0,16 set 0 @nh,16,8 set @nh,16,8 & 0x0f | 0x20 accept"
 
 
 class Mpls:
-    def __init__(self, channel: Channel, exits: Exits) -> None:
+    def __init__(self, channel: Channel, nftables: Nftables, exits: Exits) -> None:
         self._channel = channel
         self._exits = exits
         self._installed: dict[int, LabelHop] = {}
@@ -42,7 +43,7 @@ class Mpls:
         """The sysctls that we changed, as they were. The table holds a copy, in case we are killed."""
         with contextlib.suppress(OSError):
             self._originals = dict(
-                struct.unpack("=II", key) for key, _ in Nftables.read_set(MPLS_TABLE, _ORIGINALS)
+                struct.unpack("=II", key) for key, _ in nftables.read_set(MPLS_TABLE, _ORIGINALS)
             )
 
     def probe(self) -> bool:
@@ -83,16 +84,21 @@ class Mpls:
         for index, name in inputs.items():
             chain = f"ingress_{index}_{name.encode().hex()}"
             ruleset.hooks[chain] = f'type filter hook ingress device "{name}" priority 0'
-            ruleset.chains[chain] = [f"meta protocol 0x8847 @nh,0,16 < {PATH_LABELS.stop >> 4} goto arriving"]
-        ruleset.chains["arriving"] = [*(f"{match} goto labelled" for match in FROM_A_SOURCE), "drop"]
-        ruleset.chains["labelled"] = [f"{_LABEL} vmap @labels", _POP]
+            ruleset.chains[chain] = ["meta protocol 0x8847 goto arriving"]
+        ruleset.chains["arriving"] = [
+            # Beside the test of the protocol, this would make nft 1.0.6 crash when it lists the table.
+            f"@nh,0,16 >= {PATH_LABELS.stop >> 4} accept",
+            *(f"{match} goto labelled" for match in FROM_A_SOURCE),
+            "drop",
+        ]
+        ruleset.chains["labelled"] = [f"{_LABEL} & 0xfffff0 vmap @labels", _POP]
         verdicts = {}
         for label, hop in labels.items():
             if label in PATH_LABELS:
                 name = counter_name(label)
                 ruleset.counters.add(name)
                 ruleset.chains[name] = [f"counter name {name} {self._plan(label, hop, up)}"]
-                verdicts[str(label)] = f"goto {name}"
+                verdicts[str(label << 4)] = f"goto {name}"
         ruleset.sets["labels"] = Elements("map", f"typeof {_LABEL} : verdict", verdicts)
         return ruleset
 

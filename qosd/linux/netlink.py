@@ -72,19 +72,22 @@ class Channel:
         return failures
 
 
-def query(
-    kind: int, payload: bytes, protocol: int = socket.NETLINK_ROUTE, *, dump: bool = True
-) -> Iterator[bytes]:
+def query(kind: int, payload: bytes) -> Iterator[bytes]:
+    """A dump of routing state. It has a socket of its own, so that it may be read slowly or abandoned."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as handle:
+        yield from ask(handle, kind, payload)
+
+
+def ask(handle: socket.socket, kind: int, payload: bytes, *, dump: bool = True) -> Iterator[bytes]:
     """The payloads of the answer, fetched as they are used. Raises OSError."""
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol) as handle:
-        handle.send(_pack(kind, _DUMP if dump else _ACKNOWLEDGE, payload, 0))
-        while True:
-            for message in _messages(handle.recv(0x10000)):
-                if message.type in (_DONE, _ERROR):
-                    if code := _error_code(message.payload):
-                        raise OSError(code, os.strerror(code))
-                    return
-                yield message.payload
+    handle.send(_pack(kind, _DUMP if dump else _ACKNOWLEDGE, payload, 0))
+    while True:
+        for message in _messages(handle.recv(0x10000)):
+            if message.type in (_DONE, _ERROR):
+                if code := _error_code(message.payload):
+                    raise OSError(code, os.strerror(code))
+                return
+            yield message.payload
 
 
 def waiting(handle: socket.socket) -> Iterator[Message]:

@@ -7,7 +7,7 @@ import errno
 import socket
 from collections.abc import Callable, Iterator, Mapping
 
-from qosd.linux.netlink import attribute_list, attributes, pack_attribute, query, waiting
+from qosd.linux.netlink import ask, attribute_list, attributes, pack_attribute, waiting
 from qosd.linux.ruleset import Ruleset, Table, commands
 from qosd.ports import Tally
 
@@ -61,8 +61,9 @@ class Nftables:
         self._totals: dict[Table, dict[str, Tally]] = {}
         self._library: _Library | None = None
         self._events: socket.socket | None = None
+        self._queries: socket.socket | None = None
         try:
-            present = [_table_in(payload) for payload in query(_GET_TABLE, bytes(_HEADER_SIZE), _NETFILTER)]
+            present = [_table_in(payload) for payload in self._ask(_GET_TABLE, bytes(_HEADER_SIZE))]
             self._library = _Library()  # Only now: it ends the process on a kernel without netfilter.
         except OSError:
             present = []
@@ -74,6 +75,8 @@ class Nftables:
         return self._library is not None
 
     def close(self) -> None:
+        if self._queries:
+            self._queries.close()
         if self._events:
             asyncio.get_running_loop().remove_reader(self._events)
             self._events.close()
@@ -94,17 +97,16 @@ class Nftables:
             return {}
         totals = self._totals.setdefault(table, {})
         with contextlib.suppress(OSError):
-            for payload in query(_GET_OBJECT, _name_table(table), _NETFILTER):
+            for payload in self._ask(_GET_OBJECT, _name_table(table)):
                 found = attributes(payload, _HEADER_SIZE)
                 if (name := found[_NAME][:-1].decode(errors="replace")) in self._installed[table].counters:
                     totals[name] = _tally(found[_OBJECT_DATA])
         return totals
 
-    @staticmethod
-    def read_set(table: Table, name: str) -> Iterator[tuple[bytes, Tally]]:
+    def read_set(self, table: Table, name: str) -> Iterator[tuple[bytes, Tally]]:
         """Each key, with its counter if it has one. Raises OSError."""
         request = _name_table(table) + pack_attribute(_NAME, f"{name}\0".encode())
-        for payload in query(_GET_ELEMENTS, request, _NETFILTER):
+        for payload in self._ask(_GET_ELEMENTS, request):
             for _, element in attribute_list(attributes(payload, _HEADER_SIZE).get(_ELEMENTS, b"")):
                 found = attributes(element)
                 counter = attributes(found.get(_ELEMENT_EXPRESSION, b"")).get(_EXPRESSION_DATA, b"")
@@ -141,7 +143,7 @@ class Nftables:
             self._events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
             self._events.bind((0, _EVENTS))
         loop.remove_reader(self._events)
-        expected = _generation()
+        expected = self._generation()
         self._check_events()
         try:
             await asyncio.to_thread(self._library.run, script)
@@ -150,7 +152,7 @@ class Nftables:
         finally:
             # Ours was the only transaction if the kernel has counted no other.
             touched = self._touched_tables()
-            if touched and _generation() > expected:
+            if touched and self._generation() > expected:
                 self._unknown |= touched
                 self._on_damage()
             loop.add_reader(self._events, self._check_events)
@@ -172,10 +174,14 @@ class Nftables:
                 touched |= self._installed.keys()
         return touched
 
+    def _generation(self) -> int:
+        (payload,) = self._ask(_GET_GENERATION, bytes(_HEADER_SIZE), dump=False)
+        return int.from_bytes(attributes(payload, _HEADER_SIZE)[_GENERATION])
 
-def _generation() -> int:
-    (payload,) = query(_GET_GENERATION, bytes(_HEADER_SIZE), _NETFILTER, dump=False)
-    return int.from_bytes(attributes(payload, _HEADER_SIZE)[_GENERATION])
+    def _ask(self, kind: int, payload: bytes, *, dump: bool = True) -> list[bytes]:
+        # It stays open: closing one blocks until the kernel has freed all that was lately deleted.
+        self._queries = self._queries or socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
+        return list(ask(self._queries, kind, payload, dump=dump))
 
 
 def _name_table(table: Table) -> bytes:

@@ -172,12 +172,13 @@ class Tap:
 class Stream:
     """Numbered datagrams at 1,000 a second from a connected socket, for as long as the `with` block lasts."""
 
-    def __init__(self, source, target, address=None, dscp=0):
+    def __init__(self, source, target, address=None, prepare=lambda: None):
+        """The sending thread calls `prepare` first."""
+        self._prepare = prepare
         self._receiver = target.socket(socket.AF_INET6, socket.SOCK_DGRAM)
         self._receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         self._receiver.bind(("::", 0))
         self._sender = source.socket(socket.AF_INET6, socket.SOCK_DGRAM)
-        self._sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, dscp << 2)
         self._sender.bind((source.address, 0))
         self._sender.connect((address or target.address, self._receiver.getsockname()[1]))
         self._thread = threading.Thread(target=self._send)
@@ -217,6 +218,7 @@ class Stream:
         return self.arrivals
 
     def _send(self):
+        self._prepare()
         start = time.monotonic()
         while not self._stop.wait(start + self.sent / 1000 - time.monotonic()):
             with contextlib.suppress(OSError):  # No route: it counts as lost.

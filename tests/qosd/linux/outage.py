@@ -1,7 +1,9 @@
 """Measures what docs/forwarding.md reports. As root: python -m tests.qosd.linux.outage"""
 
 import itertools
+import os
 import statistics
+import sys
 
 from qosd.linux.fib import CROWD
 from qosd.ports import Branch, Forwarding, Selector, Steering
@@ -12,12 +14,18 @@ from tests.support.polling import poll
 TRIALS = 9
 
 
+def send_on_time():
+    """A sender that the failure held up would hide the outage, so it has priority and the other core."""
+    os.sched_setaffinity(0, {0})
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(50))
+
+
 def lost_in_one_failure(net, prefixes, failing, other):
     route_ring(net, prefixes)
     last = f"{many_prefixes(prefixes)[-1]}".replace("/64", "1")  # The kernel comes to its route last.
     net.b.ip(f"address replace {last}/128 dev lo")
-    with net.a.frozen(), Stream(net.h, net.b, last) as stream:
-        failing.ip(f"link set dev {other.name} down")
+    with net.a.frozen(), Stream(net.h, net.b, last, send_on_time) as stream:
+        failing.run(f"taskset --cpu-list 1 chrt --fifo 10 ip link set dev {other.name} down")
         stream.await_more(50)
     failing.bring_up(other)
     poll(lambda: net.a.ask("links")["b"].up and net.b.ask("links")["a"].up, "carrier")
@@ -33,6 +41,7 @@ def report(net, what, *states):
 
 
 def main():
+    sys.setswitchinterval(0.0001)
     with Bench(LINKS, ROUTERS) as net:
         a, b = net.a, net.b
         default_route(net.h, a)
