@@ -17,6 +17,7 @@ _MODULES = {
     "impair": "faults",
     "capture": "capture",
     "traffic": "traffic",
+    "view": "view",
     "down": "down",
     "run": "run",
     "info": "info",

@@ -1,0 +1,289 @@
+"""Keeps a picture of a running lab for the page, and carries out what the page asks."""
+
+import contextlib
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from typing import IO, Annotated, Literal, Self
+
+import msgspec
+
+from emulation.lab.lab import Lab
+from emulation.lab.plan import Port, Segment
+from emulation.report.network_map import MOST_NODES, _place
+from emulation.scenario.meters import _SENT_BYTES, _open_counters
+from emulation.view.feed import Event, Feed, Json, holds
+from emulation.view.tracer import PROBES, Tracer
+from qosd.errors import UserError
+from qosd.units import format_fraction, format_rate, format_time
+
+SAMPLE_SECONDS = 0.5
+
+_SAMPLES_A_LOAD = 3
+_DISCARD_PORT = 9
+_QUEUE_BITS = 8 * 8 * 1514
+_LEAST_PATIENCE, _MOST_PATIENCE = 0.2, 5.0
+_FAILURE_WORDS = {"carrier": "fails", "silent": "fails silently", None: "is restored"}
+
+
+class Change(msgspec.Struct, forbid_unknown_fields=True):
+    """Of a node, or with `link` of that link at the node's end."""
+
+    node: str
+    failure: Literal["carrier", "silent"] | None
+    link: int | None = None
+
+
+class Probe(msgspec.Struct, forbid_unknown_fields=True):
+    source: str
+    target: str
+    dscp: Annotated[int, msgspec.Meta(ge=0, le=63)] = 0
+    port: Annotated[int, msgspec.Meta(ge=1, le=65535)] | None = None
+
+
+class LinkQuery(msgspec.Struct, forbid_unknown_fields=True):
+    link: int
+
+
+class Monitor:
+    """Works inside a `with` block, whose owner calls `sample` every SAMPLE_SECONDS."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._lab, self._plan = lab, lab.plan
+        self._nodes = lab.plan.routers + lab.plan.hosts
+        if len(self._nodes) > MOST_NODES:
+            raise UserError(f"the view draws up to {MOST_NODES} nodes, and this lab has {len(self._nodes)}")
+        self.map = _map(lab)
+        self._feed = Feed(lab)
+        self._tracer = Tracer(lab)
+        self._counters: dict[str, IO[bytes]] = {}
+        self._sent: deque[tuple[float, dict[Port, int]]] = deque(maxlen=_SAMPLES_A_LOAD)
+        self._picture: Json = {}
+        self._conditions: dict[tuple[str, str], str] = {}
+        self._sampled = time.time()
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as opened:
+            opened.enter_context(self._tracer)
+            for node in self._nodes:
+                self._counters[node.key] = opened.enter_context(self._lab.call(node.name, _open_counters))
+            self.sample()
+            self._opened = opened.pop_all()
+        # On its own, so that a router that does not answer cannot freeze the map.
+        threading.Thread(target=self._keep_listening, daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._opened.close()
+
+    def sample(self) -> None:
+        """Raises UserError when the lab has gone."""
+        with self._lock:
+            self._sent.append((time.monotonic(), self._read_counters()))
+            self._look(self._sampled)
+
+    def state(self) -> Json:
+        picture = self._picture
+        flows = [
+            {**stream._asdict(), "dscp": dscp, "routes": [route._asdict()]}
+            for stream, dscp, route in self._tracer.flows()
+        ]
+        live = [node["name"] for node in picture["nodes"] if node["state"] == "up"]
+        return {
+            **picture,
+            "flows": flows,
+            "paths": [path for name in live for path in self._feed.paths(name)],
+            "events": [each._asdict() for each in self._feed.events],
+        }
+
+    def change(self, change: Change) -> Json:
+        lab, silent = self._lab, change.failure == "silent"
+        with self._lock:
+            started = time.time()
+            if change.link is None and change.failure:
+                lab.fail_node(change.node, silent=silent)
+            elif change.link is None:
+                lab.restore_node(change.node)
+            else:
+                other = next(end for end in self._segment(change.link).link.ends if end != change.node)
+                if change.failure:
+                    lab.fail_link(change.node, other, silent=silent, link=change.link)
+                else:
+                    lab.restore_link(change.node, other, link=change.link)
+            self._look(started)
+        return self.state()
+
+    def trace(self, probe: Probe) -> Json:
+        if probe.source == probe.target:
+            raise UserError("choose two different nodes")
+        counts = Counter(
+            self._tracer.probe(probe.source, probe.target, probe.dscp, probe.port or _DISCARD_PORT)
+        )
+        # A probe lost on a way that another went further along tells of a full queue, not of a path.
+        routes = [
+            route
+            for route in sorted(counts)
+            if not any(other != route and other.links[: len(route.links)] == route.links for other in counts)
+        ]
+        crossed = dict.fromkeys(node for route in routes for node in route.nodes)
+        return {
+            "routes": [route._asdict() for route in routes],
+            "sent": PROBES,
+            "arrived": sum(count for route, count in counts.items() if route.arrived),
+            "fallbacks": [node for node in crossed if probe.dscp and self._falls_back(node, probe)],
+        }
+
+    def detours(self, query: LinkQuery) -> Json:
+        """What the routers at its ends have ready, should the link fail."""
+        segment, found = self._segment(query.link), []
+        for name, port in zip(segment.link.ends, segment.ports, strict=True):
+            with contextlib.suppress(UserError):  # A host, a stock router or a failed one.
+                found += [
+                    [self._feed.name(each) for each in backup["path"]]
+                    for backup in self._lab.show(name, "backup")["backups"]
+                    if backup["interface"] == port.name and backup["path"]
+                ]
+        return {"detours": found}
+
+    def _falls_back(self, node: str, probe: Probe) -> bool:
+        try:
+            classes = self._lab.show(node, "qos")["classes"]
+        except UserError:
+            return False
+        prefixes = (prefix for each in classes if each["dscp"] == probe.dscp for prefix in each["fallbacks"])
+        return any(holds(prefix, self._lab.address(probe.target)) for prefix in prefixes)
+
+    def _segment(self, number: int) -> Segment:
+        if not 1 <= number <= len(self._plan.segments):
+            raise UserError(f"there is no link {number}")
+        return self._plan.segments[number - 1]
+
+    def _keep_listening(self) -> None:
+        while not self._stopping.is_set():
+            self._feed.listen()
+            self._stopping.wait(SAMPLE_SECONDS)
+
+    def _read_counters(self) -> dict[Port, int]:
+        sent: dict[Port, int] = {}
+        for node in self._nodes:
+            self._counters[node.key].seek(0)
+            lines = self._counters[node.key].read().decode().splitlines()[2:]
+            rows = {row[0]: row for row in (line.replace(":", " ").split() for line in lines)}
+            sent |= {port: int(rows[port.name][_SENT_BYTES]) for port in node.ports if port.name in rows}
+        return sent
+
+    def _load(self, port: Port) -> int:
+        (start, before), (end, after) = self._sent[0], self._sent[-1]
+        return round(8 * max(after.get(port, 0) - before.get(port, 0), 0) / (end - start or 1))
+
+    def _look(self, since: float) -> None:
+        """Changes are dated `since`, the earliest they can be, so they come before what they cause."""
+        self._sampled = time.time()
+        status = self._lab.describe()
+        failures = {
+            (each.get("link"), each["node"]): "silent" if each["silent"] else "carrier"
+            for each in status["failures"]
+        }
+        nodes = status["routers"] + status["hosts"]
+        carriers = {
+            (each["link"], node["name"]): each["carrier"] for node in nodes for each in node["interfaces"]
+        }
+        links = [
+            self._link(entry, failures, carriers)
+            for entry in status["links"] + [host["link"] for host in status["hosts"]]
+        ]
+        self._picture = {
+            "nodes": [
+                {"name": node["name"], "state": node["state"], "failure": failures.get((None, node["name"]))}
+                for node in nodes
+            ],
+            "links": links,
+        }
+        self._tracer.deaf = {
+            port
+            for link, segment in zip(links, self._plan.segments, strict=True)
+            for end, port in zip(link["ends"], segment.ports, strict=True)
+            if end["state"] == "silent"
+        }
+        slowest = max(map(_crossing_time, links), default=0)
+        self._tracer.patience = min(_LEAST_PATIENCE + slowest, _MOST_PATIENCE)
+        before, self._conditions = self._conditions, dict(_conditions(self._picture))
+        self._feed.add(
+            [
+                Event(since, None, "lab", words)
+                for key, words in self._conditions.items()
+                if before.get(key, words) != words
+            ]
+        )
+
+    def _link(
+        self,
+        entry: Json,
+        failures: dict[tuple[int | None, str], str],
+        carriers: dict[tuple[int, str], bool],
+    ) -> Json:
+        number, ends = entry["number"], []
+        segment = self._segment(number)
+        for name, port in zip(entry["ends"], segment.ports, strict=True):
+            state, cut = entry["state"], failures.get((number, name))
+            if segment.is_lan:
+                silent = "silent" in (cut, failures.get((None, name)))
+                state = "down" if not carriers[number, name] else "silent" if silent else "up"
+            ends.append(
+                {"node": name, "interface": port.name, "state": state, "cut": cut, "load": self._load(port)}
+            )
+        figures = {key: entry[key] for key in ("number", "bandwidth", "delay", "jitter", "loss", "cost")}
+        return {**figures, "ends": ends, "quality": _quality(entry)}
+
+
+def _crossing_time(link: Json) -> float:
+    return float(
+        link["delay"] + link["jitter"] + (_QUEUE_BITS / link["bandwidth"] if link["bandwidth"] else 0)
+    )
+
+
+def _quality(link: Json) -> str:
+    styles = {"delay": format_time, "jitter": format_time, "loss": format_fraction}
+    impairments = [f"{key} {style(link[key])}" for key, style in styles.items() if link[key]]
+    return ", ".join([format_rate(link["bandwidth"]) if link["bandwidth"] else "unshaped", *impairments])
+
+
+def _conditions(picture: Json) -> Iterator[tuple[tuple[str, str], str]]:
+    """Each thing that can be changed, and how the feed tells of its becoming what it is now."""
+    for node in picture["nodes"]:
+        words = "has lost its daemon" if node["state"] == "died" else _FAILURE_WORDS[node["failure"]]
+        yield ("node", node["name"]), f"{node['name']} {words}"
+    for link in picture["links"]:
+        name = "link " + " - ".join(end["node"] for end in link["ends"])
+        yield (f"quality {link['number']}", ""), f"{name} is now {link['quality']}"
+        if len(link["ends"]) == 2:
+            cut = link["ends"][0]["cut"] or link["ends"][1]["cut"]
+            yield (f"link {link['number']}", ""), f"{name} {_FAILURE_WORDS[cut]}"
+            continue
+        for end in link["ends"]:
+            words = f"the cable of {end['node']} on {name} {_FAILURE_WORDS[end['cut']]}"
+            yield (f"link {link['number']}", end["node"]), words
+
+
+def _map(lab: Lab) -> Json:
+    """What never changes, laid out as in the reports."""
+    plan = lab.plan
+    places = {
+        each.name: {"latitude": each.latitude, "longitude": each.longitude} for each in plan.topology.routers
+    }
+    nodes: list[Json] = [
+        {"name": node.name, "kind": node.kind, "address": node.address, "daemon": node.daemon}
+        for node in plan.routers + plan.hosts
+    ]
+    links: list[Json] = [{"number": each.number, "ends": each.link.ends} for each in plan.segments]
+    points = _place({"nodes": [node | places.get(node["name"], {}) for node in nodes], "links": links})
+    return {
+        "lab": lab.name,
+        "nodes": [{**node, "at": points[node["name"]]} for node in nodes],
+        "links": [{**link, "at": points.get(link["number"])} for link in links],
+        "classes": [{"name": each.name, "dscp": each.dscp} for each in plan.topology.classes],
+    }

@@ -1,0 +1,187 @@
+"""Follows real packets from port to port: those of the lab's own traffic, and probes sent on request.
+
+No routing table is read, so classes, equal paths, detours, labels and stock routers all show as they act.
+"""
+
+import contextlib
+import functools
+import itertools
+import selectors
+import socket
+import struct
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+from emulation.lab.lab import Lab
+from emulation.lab.plan import Port
+from emulation.traffic.sockets import allow_files
+from emulation.traffic.wiretap import _open_taps
+from emulation.traffic.worker import STAMP, TRACED
+
+PROBES = 16
+"""From as many source ports, so that they spread over equal paths."""
+
+_FIRST_PROBE_PORT = 61000  # Above the ephemeral ports, and fixed, so that each round hashes alike.
+_PROBE_FLOW = 0xFFFFFFFF
+_IP_FREEBIND = 15
+_ETHERNET, _MPLS = 14, b"\x88\x47"
+_HEADERS = struct.Struct("!I2xBx16s16sHH")
+_TIMESPEC = struct.Struct("ll")
+_COLLECT_SECONDS = 0.05
+_KEEP_SECONDS = 1.5
+
+
+class Stream(NamedTuple):
+    source: str
+    target: str
+    source_port: int
+    port: int
+
+
+@dataclass
+class Journey:
+    """Of one packet."""
+
+    stream: Stream
+    dscp: int
+    """As first seen; a reservation may mark it anew."""
+    sightings: list[tuple[float, Port]] = field(default_factory=list)
+
+    @property
+    def last_seen(self) -> float:
+        return self.sightings[-1][0]
+
+
+class Route(NamedTuple):
+    nodes: tuple[str, ...]
+    links: tuple[int, ...]
+    arrived: bool
+
+
+class Tracer:
+    """Listens inside a `with` block."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.deaf: set[Port] = set()
+        """Ports that have failed silently. A tap still sees what they drop."""
+        self.patience = 0.2
+        """How long a packet may take over one link before it counts as lost."""
+        self._lab = lab
+        self._nodes = lab.plan.routers + lab.plan.hosts
+        self._names = {socket.inet_pton(socket.AF_INET6, node.address): node.name for node in self._nodes}
+        self._journeys: dict[tuple[int, int, int], Journey] = {}
+        self._taps: list[socket.socket] = []
+        self._selector = selectors.DefaultSelector()
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._listen, daemon=True)
+
+    def __enter__(self) -> Self:
+        allow_files(sum(len(node.ports) + 1 for node in self._nodes))
+        for node in self._nodes:
+            taps = self._lab.call(node.name, functools.partial(_open_taps, node))
+            self._taps += taps
+            for tap, port in zip(taps, node.ports, strict=True):
+                self._selector.register(tap, selectors.EVENT_READ, port)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join()
+        self._selector.close()
+        with ThreadPoolExecutor(32) as pool:  # Each close waits out an RCU grace period.
+            pool.map(socket.socket.close, self._taps)
+
+    def flows(self) -> list[tuple[Stream, int, Route]]:
+        """Each flow that is playing now, with its DSCP and the way its packets last took."""
+        streams: dict[Stream, list[Journey]] = {}
+        found = []
+        with self._lock:
+            for (flow, _, _), journey in sorted(self._journeys.items(), key=lambda each: -each[0][2]):
+                if flow != _PROBE_FLOW:
+                    streams.setdefault(journey.stream, []).append(journey)
+            settled = time.time() - self.patience
+            for stream, journeys in sorted(streams.items()):
+                routes = ((self._route(each), each.last_seen) for each in journeys)
+                done = (route for route, seen in routes if route.arrived or seen < settled)
+                # A full queue loses some packets of a flow that still has its path.
+                if latest := list(itertools.islice(done, 8)):
+                    found.append((stream, journeys[0].dscp, max(latest, key=lambda route: route.arrived)))
+        return found
+
+    def probe(self, source: str, target: str, dscp: int, port: int) -> list[Route]:
+        """Sends UDP datagrams, and returns the way of each once all have arrived or stopped."""
+        stamp = time.time_ns()
+        addresses = self._lab.address(source), self._lab.address(target)
+        self._lab.call(source, functools.partial(_send_probes, *addresses, dscp, port, stamp))
+        routes = [Route((source,), (), False)] * PROBES
+        last_move = time.time()
+        while not all(route.arrived for route in routes):
+            time.sleep(_COLLECT_SECONDS)
+            with self._lock:
+                now = time.time()
+                self._collect()
+                for number in range(PROBES):
+                    if journey := self._journeys.get((_PROBE_FLOW, number, stamp)):
+                        routes[number], last_move = self._route(journey), max(last_move, journey.last_seen)
+            if now > last_move + self.patience or self._stopping.is_set():
+                break
+        return routes
+
+    def _route(self, journey: Journey) -> Route:
+        # A frame that is diverted for its delay may pass a tap twice.
+        ports = [port for port, _ in itertools.groupby(port for _, port in journey.sightings)]
+        nodes = (journey.stream.source, *(self._lab.plan.nodes[port.node].name for port in ports))
+        return Route(nodes, tuple(port.link for port in ports), nodes[-1] == journey.stream.target)
+
+    def _listen(self) -> None:
+        while not self._stopping.wait(_COLLECT_SECONDS):
+            with self._lock:
+                self._collect()
+                oldest = time.time() - self.patience - _KEEP_SECONDS
+                self._journeys = {
+                    key: each for key, each in self._journeys.items() if each.last_seen > oldest
+                }
+
+    def _collect(self) -> None:
+        if self._stopping.is_set():
+            return
+        sightings = []
+        for key, _ in self._selector.select(0):
+            assert isinstance(key.fileobj, socket.socket)
+            with contextlib.suppress(OSError):  # Nothing more, or word that the port went down.
+                while True:
+                    frame, ancillary, _, (_, _, direction, *_) = key.fileobj.recvmsg(2048, 64)
+                    if direction == socket.PACKET_HOST and key.data not in self.deaf:
+                        seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
+                        sightings.append((seconds + nanoseconds / 1e9, key.data, frame))
+        for moment, port, frame in sorted(sightings, key=lambda each: each[0]):
+            with contextlib.suppress(struct.error, LookupError):  # Someone else's frame that ends alike.
+                self._record(moment, port, frame)
+
+    def _record(self, moment: float, port: Port, frame: bytes) -> None:
+        flow, number, stamp, _ = STAMP.unpack_from(frame, -STAMP.size)
+        if not (journey := self._journeys.get((flow, number, stamp))):
+            start = _ETHERNET + 4 * (frame[12:14] == _MPLS)
+            first_word, protocol, source, target, *ports = _HEADERS.unpack_from(frame, start)
+            if protocol != socket.IPPROTO_UDP:
+                return
+            stream = Stream(self._names[source], self._names[target], *ports)
+            journey = self._journeys[flow, number, stamp] = Journey(stream, first_word >> 22 & 63)
+        journey.sightings.append((moment, port))
+        journey.sightings.sort(key=lambda each: each[0])
+
+
+def _send_probes(source: str, target: str, dscp: int, port: int, stamp: int) -> None:
+    for number in range(PROBES):
+        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sender:
+            sender.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sender.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+            sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, dscp << 2)
+            with contextlib.suppress(OSError):  # No route: the probe stops at its source.
+                sender.bind((source, _FIRST_PROBE_PORT + number))
+                sender.sendto(STAMP.pack(_PROBE_FLOW, number, stamp, TRACED), (target, port))
