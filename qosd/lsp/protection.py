@@ -16,7 +16,7 @@ from qosd.timers import Timer
 REPAIR_HOPS = 10
 
 _GRACE = 3.0  # For a repair to join what lies past a failure.
-_UNBOUNDED_DELAY = 0.25
+_LEAST_DELAY_BOUND = 0.2  # A failure keeps every router busy, and a late child is better than none.
 _SPIDER_SCHEMES = Scheme.SPIDER_NEXT, Scheme.SPIDER_EGRESS
 
 
@@ -147,7 +147,7 @@ class Protection:
             guaranteed=setup.guaranteed,
             most_hops=max(REPAIR_HOPS, len(setup.hops) - 1),
             bandwidth=setup.bandwidth,
-            life=wait_for(from_wire(setup.constraints).delay or _UNBOUNDED_DELAY),
+            life=wait_for(max(from_wire(setup.constraints).delay or 0.0, _LEAST_DELAY_BOUND)),
             break_at=break_at,
             trail=(),
             constraints=setup.constraints,

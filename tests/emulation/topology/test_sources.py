@@ -6,7 +6,14 @@ import pytest
 from emulation.topology.sources import builtin_names, load_topology
 from qosd.errors import UserError
 
-BUILT_IN = {"cernet2": (20, 22), "fish": (8, 8), "kl": (15, 28), "mci": (18, 32), "nsfnet": (14, 21)}
+BUILT_IN = {
+    "cernet2": (20, 22),
+    "fish": (8, 8),
+    "kl": (15, 28),
+    "mci": (18, 32),
+    "nsfnet": (14, 21),
+    "xue": (10, 14),
+}
 
 
 def graph_of(spec):

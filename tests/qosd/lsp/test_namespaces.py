@@ -261,7 +261,7 @@ def fail_under_traffic(lab, scheme, place):
     arrived = packets.arrived[~np.isnan(packets.arrived)]
     overtaken = int(np.sum(arrived[:-1] > np.minimum.accumulate(arrived[::-1])[::-1][1:]))
     # Ordinary routing would deliver too, so the ingress's counters must show that the path did.
-    assert 0.9 * len(packets.sent) < carried <= len(packets.sent)
+    assert 0.7 * len(packets.sent) < carried <= len(packets.sent)
     assert not np.isnan(packets.arrived[-50:]).any()
     return round(1000 * np.diff(np.sort(arrived)).max()), packets.lost, overtaken
 

@@ -54,6 +54,7 @@ def test_every_link_and_transit_node(scheme):
             assert way == BACKUP.split()
         # Those on the failed part are lost, and with Makam also those sent until the ingress knows.
         most = {"makam": 2 * 10 * before + 12, "haskin": 12}.get(scheme, 190)
+        print(f"{scheme} {'-'.join(place)}: {len(stream.lost['0', '13'])} lost")
         assert len(stream.lost["0", "13"]) <= most and not stream.loops, place
 
         stream = Streams(network, [("0", "13")], 0.005, port=PORT)
@@ -137,7 +138,7 @@ def test_when_no_child_returns_the_ingress_takes_over():
     protect(network, "spider-next")
     network.taps.append(lambda _, out: out.data[1] == PacketType.SPIDER_RETURN)
     network.set_link("5", "6", "carrier")
-    network.run(0.7)
+    network.run(0.98)
     assert "not repaired: no child spider came back" in events(network, "5")
     assert shown(network, "0")["state"] == "up" and labelled_way(network)
 
