@@ -44,6 +44,7 @@ class Detours:
         self._ways: set[Way] = set()
         self._up: Container[int] = ()
         self._active: set[Gateway] = set()
+        self._held: set[Gateway] = set()
         self._standby: dict[Gateway, Gateway] = {}
         """The first hop of each next hop's detour, if that can be used."""
 
@@ -64,6 +65,7 @@ class Detours:
         self, detours: Mapping[tuple[int, int], Detour], up: Container[int], aliases: set[Gateway]
     ) -> None:
         """Points each way where it should go now. `aliases` are those that are ready for use."""
+        in_use = {next_hop: self._standby[next_hop] for next_hop in self._active}
         self._up, self._standby, self._active = up, {}, set()
         for next_hop, detour in detours.items():
             gateway = gateway_of(detour.hop)
@@ -71,8 +73,19 @@ class Detours:
                 self._standby[Gateway(*next_hop)] = gateway
                 if detour.active:
                     self._active.add(Gateway(*next_hop))
+        # The wish that ends a detour may also move its routes, and until they have moved they need it.
+        held = {key: each for key, each in in_use.items() if key not in self._active and each.interface in up}
+        self._standby |= held
+        self._active |= held.keys()
+        self._held = set(held)
         self._remove_bypassed_members()
         self._install(self._ways)
+
+    def release(self) -> bool:
+        """Lets the next `switch` end the detours that are no longer wanted. Says whether there are any."""
+        held, self._held = self._held, set()
+        self._active -= held
+        return bool(held)
 
     def open(self, way: Way) -> tuple[int | None, int | None]:
         """The nexthop IDs for the way's routes and for their backup routes; None for no such route."""

@@ -151,6 +151,9 @@ class Kernel:
         wanted, version = self._wanted, self._version
         await self._apply_urgent_part()
         await self._in_slices(self._fib.apply(wanted, self._up))
+        if self._version == version and self._detours.release():
+            self._detours.switch(wanted.detours, self._up, self._labels.aliases)
+            await self._in_slices(self._fib.apply(wanted, self._up))
         if self._version == version:
             await self._apply_labels(wanted)  # Lets go of the aliases that the old routes used.
         self._applied = wanted if self._version == version else None

@@ -6,10 +6,12 @@ from packets.addresses import Prefix
 from qosd.linux.fib import CROWD
 from qosd.ports import Detour
 from tests.qosd.linux.bench import Bench, Stream, default_route
-from tests.qosd.linux.ring import LABEL, LINKS, ROUTERS, detour, route_ring
+from tests.qosd.linux.ring import LABEL, LINKS, ROUTERS, detour, many_prefixes, route_ring
 from tests.support.polling import poll
 
 pytestmark = pytest.mark.namespaces
+
+SILENT_FAILURE = "table netdev silence { chain a { type filter hook ingress device a priority 0; drop; }; }"
 
 sizes = pytest.mark.parametrize("prefixes", [3, CROWD + 1], ids=["ordinary", "crowded"])
 
@@ -157,3 +159,19 @@ def test_a_detour_stands_in_for_a_deleted_interface(prefixes):
             stream.await_more()
         assert stream.lost == 0
         net.a.assert_no_complaints()
+
+
+def test_routes_move_before_their_detour_ends(net):
+    a, b, c, d = net.routers
+    route_ring(net, 3000)
+    moved = dict.fromkeys([*many_prefixes(3000), b.prefix], (a.to(c),))
+    c.forward(best_effort={b.prefix: (c.to(d),)})
+    d.forward(best_effort={b.prefix: (d.to(b),)})
+    a.forward(detours=detour(net, True))
+    b.namespace.run(["nft", "-f", "-"], [SILENT_FAILURE])
+    with Stream(net.h, b) as stream:
+        a.forward(best_effort=moved, classes={}, detours={})
+        stream.await_more()
+    b.run("nft delete table netdev silence")
+    assert stream.lost == 0
+    assert a.run("ip nexthop") == ""
