@@ -10,9 +10,9 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-from emulation.cli.options import add_link_arguments, interrupt_on_termination, quantity
+from emulation.cli.options import add_lab_option, interrupt_on_termination, quantity
 from emulation.lab.capture import calling_user
 from emulation.lab.lab import Lab
 from qosd.cli.output import Commands, add_command, note, print_json
@@ -25,13 +25,18 @@ def register(commands: Commands) -> None:
         commands,
         "capture",
         _capture,
-        "record both directions of a link, at A's end, as pcapng",
-        "qoslab capture a b -w ab.pcapng --seconds 10\nqoslab capture a b -w - | tshark -r -",
+        "record both directions of a link, at A's end, or the whole lab, as pcapng",
+        "qoslab capture a b -w ab.pcapng --seconds 10\nqoslab capture --all --wireshark\n"
+        "qoslab capture a b -w - | qosd decode -",
     )
-    add_link_arguments(parser)
+    parser.add_argument("a", metavar="A", nargs="?", help="the node at one end")
+    parser.add_argument("b", metavar="B", nargs="?", help="the node at the other end")
+    parser.add_argument("--all", action="store_true", help="every link, each as a named interface")
+    parser.add_argument("--link", type=int, metavar="N", help="only this one of parallel links; see `status`")
+    add_lab_option(parser)
     target = parser.add_mutually_exclusive_group(required=True)
     target.add_argument("-w", "--write", metavar="FILE", help="the file to write; - is standard output")
-    target.add_argument("--wireshark", action="store_true", help="watch it live in Wireshark")
+    target.add_argument("--wireshark", action="store_true", help="watch it live, with the dissector loaded")
     parser.add_argument(
         "--seconds",
         type=quantity(Seconds.parse),
@@ -41,11 +46,15 @@ def register(commands: Commands) -> None:
 
 
 def _capture(arguments: argparse.Namespace) -> int:
+    names_a_link = arguments.a is not None or arguments.link is not None
+    if (arguments.all and names_a_link) or (not arguments.all and arguments.b is None):
+        raise UserError("name the two ends of a link, or give --all alone")
     if arguments.write == "-" and (arguments.json or sys.stdout.isatty()):
         raise UserError("-w - writes pcapng to standard output: pipe it to a program, and leave out --json")
     lab = Lab.attach(arguments.lab)
-    lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
-    viewer = _open_wireshark() if arguments.wireshark else None
+    if not arguments.all:
+        lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
+    viewer = open_wireshark() if arguments.wireshark else None
     output: Path | IO[bytes]
     if viewer and viewer.stdin:
         output = viewer.stdin
@@ -53,11 +62,15 @@ def _capture(arguments: argparse.Namespace) -> int:
         output = sys.stdout.buffer if arguments.write == "-" else Path(arguments.write)
 
     interrupt_on_termination()
-    capture = lab.capture(arguments.a, arguments.b, output, link=arguments.link)
+    if arguments.all:
+        capture, place = lab.capture_all(output), "on every link"
+    else:
+        capture = lab.capture(arguments.a, arguments.b, output, link=arguments.link)
+        place = f"between {arguments.a} and {arguments.b}"
     deadline = time.monotonic() + (math.inf if arguments.seconds is None else arguments.seconds)
     closing_the_viewer = [BrokenPipeError] if viewer else []
     with contextlib.suppress(KeyboardInterrupt, *closing_the_viewer), capture:
-        note(f"capturing between {arguments.a} and {arguments.b}; Ctrl-C stops")
+        note(f"capturing {place}; Ctrl-C stops")
         while (left := deadline - time.monotonic()) > 0 and not capture.wait(min(left, 0.2)):
             if viewer and viewer.poll() is not None:
                 break
@@ -70,22 +83,35 @@ def _capture(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _open_wireshark() -> "subprocess.Popen[bytes]":
-    """Outside the lab and as the user behind sudo, where the display is."""
+def open_wireshark() -> "subprocess.Popen[bytes]":
+    """Outside the lab and as the user behind sudo, where the display is. It reads from its `stdin`."""
+    from packets.dissector import lua_plugin
+
     program = shutil.which("wireshark")
     if not program:
-        raise UserError("cannot find wireshark: run `apt-get install wireshark`, or write a file with -w")
-    command = [program, "-k", "-i", "-"]
+        raise UserError("cannot find wireshark: run `apt-get install wireshark`, or write a file instead")
+    # A file in memory lasts exactly as long as Wireshark, which may outlive this command.
+    with open(os.memfd_create("qosd.lua"), "w", encoding="ascii") as plugin:
+        plugin.write(lua_plugin())
+        plugin.flush()
+        return subprocess.Popen(
+            [program, "-X", f"lua_script:/dev/fd/{plugin.fileno()}", "-k", "-i", "-"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            pass_fds=[plugin.fileno()],
+            start_new_session=True,
+            **_as_calling_user(),
+        )
+
+
+def _as_calling_user() -> dict[str, Any]:
     if not (user := calling_user()):
-        return subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+        return {}
     account = pwd.getpwuid(user[0])
     session = {"HOME": account.pw_dir, "USER": account.pw_name, "LOGNAME": account.pw_name}
-    return subprocess.Popen(
-        command,
-        stdin=subprocess.PIPE,
-        start_new_session=True,
-        user=user[0],
-        group=user[1],
-        extra_groups=os.getgrouplist(account.pw_name, user[1]),
-        env={"XDG_RUNTIME_DIR": f"/run/user/{user[0]}", **os.environ, **session},
-    )
+    return {
+        "user": user[0],
+        "group": user[1],
+        "extra_groups": os.getgrouplist(account.pw_name, user[1]),
+        "env": {"XDG_RUNTIME_DIR": f"/run/user/{user[0]}", **os.environ, **session},
+    }

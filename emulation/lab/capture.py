@@ -1,16 +1,21 @@
-"""Writes what crosses a node's ports as pcapng, with no outside tool."""
+"""Writes what crosses a lab's ports as pcapng, with no outside tool."""
 
+import contextlib
 import errno
+import functools
 import os
 import select
 import socket
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Self
 
 from emulation.lab.namespace import Namespace
+from emulation.lab.plan import Plan, Port
+from emulation.traffic.sockets import allow_files
 
 _ETH_P_ALL = 3
 _SO_RCVBUFFORCE = 33
@@ -27,28 +32,30 @@ class Capture:
 
     def __init__(
         self,
-        namespace: Namespace,
-        interfaces: dict[str, str],
+        namespaces: Mapping[str, Namespace],
+        ports: Mapping[Port, str],
         output: Path | IO[bytes],
         lab_is_up: Callable[[], bool],
     ) -> None:
-        """`interfaces` maps each device to its name in the file."""
+        """`ports` gives each one's name in the file."""
         self.packets = 0
         self.dropped = 0
         """Frames that came faster than they could be written. Known after `stop`."""
-        self._sockets = namespace.call(lambda: [_listen(device) for device in interfaces])
+        allow_files(len(ports))
+        with contextlib.ExitStack() as opened:
+            self._sockets = [
+                opened.enter_context(namespaces[port.node].call(functools.partial(_listen, port.name)))
+                for port in ports
+            ]
+            self._file = create_file(output) if isinstance(output, Path) else output
+            opened.pop_all()
         self._owns_file = isinstance(output, Path)
-        self._file = _create(output) if isinstance(output, Path) else output
         self._lab_is_up = lab_is_up
         self._stopping = threading.Event()
         self._ended = threading.Event()
-        self._error: OSError | None = None
-        self._file.write(_block(0x0A0D0D0A, struct.pack("=IHHq", 0x1A2B3C4D, 1, 0, -1)))
-        for name in interfaces.values():
-            options = _option(2, name.encode()[:1000]) + _option(9, b"\x09") + _option(0, b"")
-            self._file.write(_block(1, struct.pack("=HHI", 1, 0, _SNAP_LENGTH) + options))
-        self._file.flush()
-        threading.Thread(target=self._record, daemon=True).start()
+        self.error: OSError | None = None
+        """What ended it early. `stop` raises it."""
+        threading.Thread(target=self._record, args=[list(ports.values())], daemon=True).start()
 
     def __enter__(self) -> Self:
         return self
@@ -65,14 +72,15 @@ class Capture:
         self._ended.wait()
         if self._owns_file:
             self._file.close()
-        if self._error:
-            raise self._error
+        if self.error:
+            raise self.error
 
-    def _record(self) -> None:
+    def _record(self, names: list[str]) -> None:
         poller = select.poll()
         for each in self._sockets:
             poller.register(each, select.POLLIN)
         try:
+            self._write_header(names)
             # The sockets keep the namespace alive, so they must not outlast the lab.
             while not self._stopping.is_set() and self._lab_is_up():
                 poller.poll(50)
@@ -83,11 +91,20 @@ class Capture:
                 if self._write_waiting() < _BATCH:
                     break
         except OSError as error:
-            self._error = error
+            self.error = error
         finally:
-            for each in self._sockets:
-                each.close()
+            # Closing a packet socket waits out an RCU grace period, so let them all wait together.
+            # A program that is exiting refuses new threads, and closes them anyway.
+            with contextlib.suppress(RuntimeError), ThreadPoolExecutor(32) as pool:
+                pool.map(socket.socket.close, self._sockets)
             self._ended.set()
+
+    def _write_header(self, names: list[str]) -> None:
+        self._file.write(_block(0x0A0D0D0A, struct.pack("=IHHq", 0x1A2B3C4D, 1, 0, -1)))
+        for name in names:
+            options = _option(2, name.encode()[:1000]) + _option(9, b"\x09") + _option(0, b"")
+            self._file.write(_block(1, struct.pack("=HHI", 1, 0, _SNAP_LENGTH) + options))
+        self._file.flush()
 
     def _write_waiting(self) -> int:
         frames = []
@@ -111,6 +128,18 @@ class Capture:
         return len(frames)
 
 
+def every_cable(plan: Plan) -> dict[Port, str]:
+    """One end of each, with its name for a capture. On a LAN that is every router's."""
+    named = {}
+    for segment in plan.segments:
+        for port in segment.ports if segment.is_lan else segment.ports[:1]:
+            node = plan.nodes[port.node].name
+            named[port] = (
+                f"{node} {port.name} to {', '.join(end for end in segment.link.ends if end != node)}"
+            )
+    return named
+
+
 def calling_user() -> tuple[int, int] | None:
     """The user and group behind sudo."""
     try:
@@ -119,7 +148,8 @@ def calling_user() -> tuple[int, int] | None:
         return None
 
 
-def _create(path: Path) -> IO[bytes]:
+def create_file(path: Path) -> IO[bytes]:
+    """A new one belongs to the calling user."""
     try:
         file = path.open("xb")
     except FileExistsError:

@@ -1,5 +1,6 @@
 """A running lab, as the command line, the tests and scripts use it."""
 
+import contextlib
 import itertools
 import os
 import secrets
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any, Self, TypeVar
 
 from emulation.lab import messages
-from emulation.lab.capture import Capture
+from emulation.lab.capture import Capture, create_file, every_cable
 from emulation.lab.conditions import Conditions, Failure
 from emulation.lab.convergence import find_problems, ports_with_carrier
 from emulation.lab.daemons import Qosd, daemon_of
@@ -49,9 +50,18 @@ class Lab:
 
     @classmethod
     def up(
-        cls, topology: Topology, name: str | None = None, *, wait: bool = True, timeout: float | None = None
+        cls,
+        topology: Topology,
+        name: str | None = None,
+        *,
+        wait: bool = True,
+        timeout: float | None = None,
+        capture: Path | IO[bytes] | None = None,
     ) -> Self:
-        """Builds the lab and waits until it has converged. If that fails, nothing of it is left."""
+        """Builds the lab and waits until it has converged. If that fails, nothing of it is left.
+
+        `capture` gets every link as pcapng, from before the routers start until the lab is taken down.
+        """
         directory = LabDirectory.named_after(topology.name) if name is None else LabDirectory(name)
         plan = Plan(topology)
         Conditions.initial(plan)
@@ -61,7 +71,7 @@ class Lab:
         token = secrets.token_hex(16)
         lock = _claim(directory)
         try:
-            _start_supervisor(directory, lock, topology, token)
+            _start_supervisor(directory, lock, topology, token, capture)
             while not ((state := directory.read_state()) and state["keys"]):
                 if not directory.is_held():
                     raise UserError(f"lab {directory.name!r} could not be built:{log_tail(directory.log)}")
@@ -158,14 +168,19 @@ class Lab:
 
     def capture(self, a: str, b: str, output: Path | IO[bytes], *, link: int | None = None) -> Capture:
         """Starts to record both directions at the end of `a`, as pcapng."""
-        names = {port.name: f"{a} {port.name} to {b}" for port in self.plan.ports_towards(a, b, link)}
-        return Capture(self._namespaces[self.plan.node(a).key], names, output, self._directory.is_held)
+        names = {port: f"{a} {port.name} to {b}" for port in self.plan.ports_towards(a, b, link)}
+        return Capture(self._namespaces, names, output, self._directory.is_held)
+
+    def capture_all(self, output: Path | IO[bytes]) -> Capture:
+        """Starts to record every link in one pcapng, each as a named interface."""
+        return Capture(self._namespaces, every_cable(self.plan), output, self._directory.is_held)
 
     def describe(self) -> dict[str, Any]:
         """The nodes, links and failures of `status`, without the cost of judging convergence."""
         report = self._order(GetReport())
         with_carrier = ports_with_carrier(self.plan, self._namespaces)
-        return describe(self.plan, report, with_carrier, self._directory.path)
+        described = describe(self.plan, report, with_carrier, self._directory.path)
+        return described | ({"capture_problem": report.capture_problem} if report.capture_problem else {})
 
     def status(self) -> dict[str, Any]:
         """What `qoslab status --json` prints."""
@@ -258,12 +273,17 @@ def _claim(directory: LabDirectory) -> int:
     raise UserError(f"lab {directory.name!r} is already running; take it down, or name this one with --lab")
 
 
-def _start_supervisor(directory: LabDirectory, lock: int, topology: Topology, token: str) -> None:
+def _start_supervisor(
+    directory: LabDirectory, lock: int, topology: Topology, token: str, capture: Path | IO[bytes] | None
+) -> None:
     """Hands `lock` over to it."""
     try:
         directory.write_state(State(format=FORMAT, token=token, supervisor=None, keys={}, namespaces={}))
         directory.topology.write_bytes(messages.encode(topology))
-        with directory.log.open("wb") as log:
+        with directory.log.open("wb") as log, contextlib.ExitStack() as opened:
+            if isinstance(capture, Path):
+                capture = opened.enter_context(create_file(capture))
+            handed = [lock, capture.fileno()] if capture else [lock]
             # As the leader of a session, mnexec -d forks, so the supervisor is no child of the caller.
             subprocess.run(
                 [
@@ -273,14 +293,14 @@ def _start_supervisor(directory: LabDirectory, lock: int, topology: Topology, to
                     "-m",
                     "emulation.lab.supervisor",
                     directory.name,
-                    str(lock),
+                    *map(str, handed),
                 ],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 cwd="/",
                 env={**os.environ, OWNER_VARIABLE: token, "PATH": search_path()},
-                pass_fds=[lock],
+                pass_fds=handed,
                 start_new_session=True,
             )
     finally:

@@ -46,6 +46,8 @@ class Report(msgspec.Struct):
     impairer_problem: str | None
     refusal: str | None = None
     """Why the order was not carried out."""
+    capture_problem: str | None = None
+    """Why the capture that began with the lab has ended."""
 
 
 def encode(value: object) -> bytes:

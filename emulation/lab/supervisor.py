@@ -16,10 +16,12 @@ import sys
 import time
 from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import IO
 
 import msgspec
 
 from emulation.lab import messages
+from emulation.lab.capture import Capture, every_cable
 from emulation.lab.conditions import Conditions, Failure, Quality
 from emulation.lab.daemons import TOOL_OPTIONS, Qosd, daemon_of
 from emulation.lab.directory import LabDirectory, State
@@ -38,7 +40,7 @@ _START_SECONDS = 20
 
 
 class Supervisor:
-    def __init__(self, directory: LabDirectory, state: State) -> None:
+    def __init__(self, directory: LabDirectory, state: State, capture: IO[bytes] | None) -> None:
         self._directory = directory
         self._state = state
         self._plan = plan = Plan(messages.decode(directory.topology.read_bytes(), Topology))
@@ -60,6 +62,9 @@ class Supervisor:
         directory.write_state(state)
         self._network.connect()
         self._reconcile()
+        self._capture = None
+        if capture:
+            self._capture = Capture(self._network.namespaces, every_cable(plan), capture, lambda: True)
         for key, daemon in self._daemons.items():
             daemon.path.mkdir()
             self._configure(key)
@@ -98,7 +103,14 @@ class Supervisor:
         pids = {
             key: [each.pid for each in found] for key, found in self._processes.items() if key not in deaths
         }
-        return Report(self._conditions, pids, deaths, self._impairer.name, self._impairer.problem(), refusal)
+        impairer = self._impairer.name, self._impairer.problem()
+        capture_problem = str(self._capture.error) if self._capture and self._capture.error else None
+        return Report(self._conditions, pids, deaths, *impairer, refusal, capture_problem)
+
+    def stop_capture(self) -> None:
+        if self._capture:
+            with contextlib.suppress(OSError):
+                self._capture.stop()
 
     def _set_link(self, order: SetLink) -> None:
         ports = self._plan.ports_towards(order.a, order.b, order.link)
@@ -238,8 +250,10 @@ class Supervisor:
                 (tools / tool).chmod(0o755)
 
 
-def main(name: str, lock: int) -> int:
+def main(name: str, lock: int, capture: int | None = None) -> int:
     os.set_inheritable(lock, False)
+    if capture is not None:
+        os.set_inheritable(capture, False)
     os.umask(0o022)
     ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     directory = LabDirectory(name)
@@ -249,14 +263,18 @@ def main(name: str, lock: int) -> int:
     state["supervisor"] = os.getpid()
     directory.write_state(state)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    supervisor = None
     try:
-        Supervisor(directory, state).serve()
+        supervisor = Supervisor(directory, state, None if capture is None else os.fdopen(capture, "wb"))
+        supervisor.serve()
     except (UserError, OSError, subprocess.CalledProcessError) as error:
         print(error, file=sys.stderr, flush=True)
         return 1
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         end_processes(state)
+        if supervisor:
+            supervisor.stop_capture()
         # Leave no zombies to an init that may not reap them.
         with contextlib.suppress(ChildProcessError):
             while os.waitpid(-1, os.WNOHANG)[0]:
@@ -265,4 +283,4 @@ def main(name: str, lock: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1], int(sys.argv[2])))
+    sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))
