@@ -100,6 +100,7 @@ class Frr(RouterDaemon):
                     f"hello-interval {interface.hello:.0f}",
                     f"dead-interval {interface.dead_interval}",
                     "retransmit-interval 1",
+                    *(["bfd profile lab"] if interface.bfd else []),
                 ]
             # The area comes last, as it starts the interface with the timers it has by then.
             lines += [f"interface {interface.name}", *(f" ipv6 ospf6 {each}" for each in reversed(options))]
@@ -115,10 +116,20 @@ class Frr(RouterDaemon):
         (self.path / "ospf6d.conf").write_text("\n".join([*router, *lines, ""]))
         for name in ("zebra.conf", "vtysh.conf"):
             (self.path / name).touch()
+        if bfd := next((each for each in settings.interfaces if each.bfd), None):
+            interval = round(bfd.bfd_interval * 1000)
+            timers = f"receive-interval {interval}\ntransmit-interval {interval}\n"
+            (self.path / "bfdd.conf").write_text(
+                f"bfd\nprofile lab\n{timers}detect-multiplier {bfd.bfd_multiplier}\n"
+            )
         shutil.chown(self.path, "frr", "frr")
 
     def programs(self) -> list[Program]:
-        return [Program(self._command("zebra")), Program(self._command("ospf6d"), self.path / "zebra.sock")]
+        programs, needs = [Program(self._command("zebra"))], self.path / "zebra.sock"
+        if (self.path / "bfdd.conf").exists():
+            programs.append(Program([*self._command("bfdd"), "--bfdctl", f"{self.path}/bfdd.sock"], needs))
+            needs = self.path / "bfdd.vty"
+        return [*programs, Program(self._command("ospf6d"), needs)]
 
     def neighbors(self) -> list[Neighbor]:
         question = b"show ipv6 ospf6 neighbor json\0"
@@ -159,8 +170,13 @@ class Bird(RouterDaemon):
                 f"priority {interface.priority}; hello {interface.hello:.0f}; retransmit 2; "
                 f"dead {interface.dead_interval}; wait {interface.dead_interval};"
             )
+            options += " bfd yes;" if interface.bfd else ""
             lines.append(f'    interface "{interface.name}" {{ cost {interface.cost}; {options} }};')
-        (self.path / "bird.conf").write_text("\n".join([*lines, "  };", "}", ""]))
+        lines += ["  };", "}"]
+        if bfd := next((each for each in settings.interfaces if each.bfd), None):
+            timers = f"interval {round(bfd.bfd_interval * 1000)} ms; multiplier {bfd.bfd_multiplier};"
+            lines.append(f'protocol bfd {{ interface "*" {{ {timers} }}; }}')
+        (self.path / "bird.conf").write_text("\n".join([*lines, ""]))
 
     def programs(self) -> list[Program]:
         return [Program(["bird", "-f", "-c", f"{self.path}/bird.conf", "-s", f"{self.path}/bird.sock"])]

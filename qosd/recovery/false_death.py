@@ -55,6 +55,8 @@ class FalseDeath:
         self._repeat_timer = Timer(ospf.clock, self._ask_again)
 
     def ask(self, failure: Failure) -> None:
+        # Asking again keeps the number, so that a reply which is slower than the repeats still counts.
+        number = self._asked[failure][0] if failure in self._asked else self._ospf.random.getrandbits(32)
         self.drop(failure)
         self._repeat_timer.fire_within(failure.neighbor.interface.settings.hello / 2)
         found = self._find_path(failure)
@@ -62,7 +64,6 @@ class FalseDeath:
             self._decide(failure, "node", "no other path leads to it")
             return
         routers, delay = found
-        number = self._ospf.random.getrandbits(32)
         request = FalseDeathRequest(number, failure.neighbor.router_id, tuple(map(ListedRouter, routers)))
         # The last hop has tries of its own to make.
         wait = 2 * delay + (_TRIES + 1) * _PATIENCE

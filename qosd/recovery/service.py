@@ -28,6 +28,7 @@ from qosd.recovery.watch import Failure, Watch, Way
 from qosd.timers import Timer
 
 _FIRST_LS_ID = 1 << 16  # Apart from the link figures, so that an update of those carries no detours.
+_MIGRATION_STEP = 0.004  # Ample for a router to pass a migration on and change a route.
 _STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
 
 
@@ -233,10 +234,14 @@ class Recovery:
 
     def _aim(self) -> None:
         overrides = dict(self.decisions.narrowed)
+        waits = dict.fromkeys(overrides, 0.0)
         for key, (_, move) in self.migrations.overrides().items():
             hop = self.migrations.next_hop(move)
             if hop and self._usable(hop) and key[0] in self._ordinary and key[1] in self._ordinary[0]:
                 overrides[key] = (hop,)
+                # The routers further on must be ready first, or they would send the packets back.
+                ahead = move.path[:-2]
+                waits[key] = len(ahead) * _MIGRATION_STEP + self.roster.delay(ahead)
         target = dict(self._ordinary)
         for dscp in {dscp for dscp, _ in overrides}:
             target[dscp] = target[dscp] | {
@@ -245,7 +250,7 @@ class Recovery:
         orderly = self.enabled and not self.decisions.overwhelmed and self.roster.orderly
 
         def wait(key: RouteKey) -> float:
-            return 0.0 if key in overrides or not self.enabled else self._wait(key, orderly)
+            return waits.get(key, 0.0) if key in waits or not self.enabled else self._wait(key, orderly)
 
         self.ordering.aim_at(target, wait, self._usable, restart=self._topology_changed)
         self._topology_changed = False
