@@ -9,9 +9,10 @@ from qosd.cli.output import Commands, add_command, note, print_json, print_table
 from qosd.errors import UserError
 
 if TYPE_CHECKING:
-    from emulation.scenario.model import Scenario
+    from emulation.scenario.model import Backend, Scenario
 
 EXPECTATION_FAILED = 3
+_MOST_SEEDS = 10_000
 
 
 def register(commands: Commands) -> None:
@@ -20,7 +21,8 @@ def register(commands: Commands) -> None:
         "run",
         _run,
         f"run a scenario and write its report; the status is {EXPECTATION_FAILED} if an expectation fails",
-        "qoslab run fish --out results\nqoslab run mine.yaml --check",
+        "qoslab run fish --out results\nqoslab run fish --sim --out results\n"
+        "qoslab run fish --sim --seeds 10 --loads 0.5,1,1.5 --out sweep\nqoslab run mine.yaml --check",
     )
     parser.add_argument("scenario", metavar="SCENARIO", help="a file, or a built-in name: fish, nobel-us")
     goal = parser.add_mutually_exclusive_group(required=True)
@@ -30,6 +32,27 @@ def register(commands: Commands) -> None:
     goal.add_argument("--check", action="store_true", help="only read it, and list its flows and events")
     parser.add_argument("--seed", type=int, metavar="N", help="instead of the scenario's own")
     add_lab_option(parser, "the lab's name while it runs")
+    group = parser.add_argument_group("in virtual time, without root")
+    group.add_argument("--sim", action="store_true", help="run in the simulator")
+    group.add_argument(
+        "--sim-model",
+        choices=("packets", "fluid"),
+        help="how data is modelled; by default as packets, unless there are millions",
+    )
+    group.add_argument("--seeds", type=int, metavar="N", help="repeat with N seeds, on all cores")
+    group.add_argument(
+        "--loads", type=_loads, metavar="A,B,...", help="repeat with every flow's rate times each of these"
+    )
+
+
+def _loads(text: str) -> list[float]:
+    try:
+        loads = [float(word) for word in text.split(",")]
+    except ValueError:
+        loads = []
+    if not loads or not all(0.001 <= load <= 1000 for load in loads):
+        raise argparse.ArgumentTypeError("give numbers from 0.001 to 1000, such as 0.5,1,1.5")
+    return list(dict.fromkeys(loads))
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -38,6 +61,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
     if arguments.seed is not None and arguments.seed < 0:
         raise UserError("--seed must be 0 or more")
+    sweeping = arguments.seeds is not None or arguments.loads is not None
+    if (sweeping or arguments.sim_model) and not arguments.sim:
+        raise UserError("--sim-model, --seeds and --loads need --sim")
+    if arguments.seeds is not None and not 1 <= arguments.seeds <= _MOST_SEEDS:
+        raise UserError(f"--seeds must be from 1 to {_MOST_SEEDS:,}")
     scenario = load_scenario(arguments.scenario, seed=arguments.seed)
     for assumption in scenario.notes:
         note(f"note: {assumption}")
@@ -45,11 +73,12 @@ def _run(arguments: argparse.Namespace) -> int:
         _print_schedule(scenario, arguments.json)
         return 0
 
-    from emulation.scenario.namespaces import Namespaces
+    if sweeping:
+        return _sweep(scenario, arguments)
+
     from emulation.scenario.runner import run_scenario
 
-    interrupt_on_termination()
-    results = run_scenario(scenario, arguments.out, backend=Namespaces(arguments.lab), progress=note)
+    results = run_scenario(scenario, arguments.out, backend=_backend(arguments), progress=note)
     if arguments.json:
         print_json(results.data)
     else:
@@ -63,6 +92,36 @@ def _run(arguments: argparse.Namespace) -> int:
         note(f"{total - len(results.failures)} of {total} expectations held")
     note(f"the report is {arguments.out / 'report.html'}")
     return EXPECTATION_FAILED if results.failures else 0
+
+
+def _backend(arguments: argparse.Namespace) -> "Backend":
+    if arguments.sim:
+        from emulation.scenario.simulator import Simulator
+
+        return Simulator(arguments.sim_model)
+    from emulation.scenario.namespaces import Namespaces
+
+    interrupt_on_termination()
+    return Namespaces(arguments.lab)
+
+
+def _sweep(scenario: "Scenario", arguments: argparse.Namespace) -> int:
+    from emulation.scenario.sweeps import sweep_scenario, sweep_table
+
+    seeds = range(scenario.seed, scenario.seed + (arguments.seeds or 1))
+    swept = sweep_scenario(
+        arguments.scenario, seeds, arguments.loads or [1.0], arguments.out, arguments.sim_model, note
+    )
+    if arguments.json:
+        print_json(swept)
+    else:
+        print_table(*sweep_table(swept))
+    for warning in swept["warnings"]:
+        note(f"warning: {warning}")
+    for failure in swept["failures"]:
+        note(f"failed: {failure}")
+    note(f"the figures are in {arguments.out / 'sweep.csv'}, and each run's report in a folder beside it")
+    return EXPECTATION_FAILED if swept["failures"] else 0
 
 
 def _print_schedule(scenario: "Scenario", as_json: bool) -> None:

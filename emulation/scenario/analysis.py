@@ -23,6 +23,7 @@ def analyse(trial: Trial, seen: Observations) -> Json:
     return {
         "name": trial.name,
         "daemons": dict(Counter(router.daemon for router in trial.topology.routers)),
+        "model": seen.model,
         "origin": seen.origin,
         "edges": plain(edges),
         "traffic": [

@@ -104,6 +104,8 @@ class Observations:
     router_events: list[RouterEvent] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """Reasons not to trust the figures."""
+    model: str | None = None
+    """How a simulator carried the data."""
 
 
 class Backend(Protocol):

@@ -18,13 +18,18 @@ def run_scenario(
     scenario: Scenario | str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
     *,
+    sim: bool = False,
     backend: Backend | None = None,
     progress: Progress = lambda _: None,
 ) -> Results:
-    """In namespaces, unless a `backend` is given. With `out`, writes files there. Raises UserError."""
+    """In namespaces, with `sim` in the simulator, or on a `backend`. Writes files in `out`."""
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario)
-    if backend is None:
+    if backend is None and sim:
+        from emulation.scenario.simulator import Simulator
+
+        backend = Simulator()
+    elif backend is None:
         from emulation.scenario.namespaces import Namespaces
 
         backend = Namespaces()
@@ -36,6 +41,7 @@ def run_scenario(
         for number, trial in enumerate(scenario.trials, 1):
             tell = functools.partial(_tell, progress, f"[{number}/{len(scenario.trials)}] {trial.name}")
             variants.append(analyse(trial, backend.run(trial, folder, tell)))
+        models = " and ".join(sorted({variant["model"] for variant in variants} - {None}))
         results = Results(
             {
                 "format": FORMAT,
@@ -45,7 +51,7 @@ def run_scenario(
                 "passed": all(each["held"] for variant in variants for each in variant["expectations"]),
                 "seed": scenario.seed,
                 "qoslab": importlib.metadata.version("ospf-qosd"),
-                "backend": backend.name,
+                "backend": f"{backend.name} ({models})" if models else backend.name,
                 "started": started.isoformat(timespec="seconds"),
                 "machine": f"{platform.system()} {platform.release()}, {os.cpu_count()} CPUs",
                 "notes": list(scenario.notes),

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from emulation.sim.nodes import End, Machine
-from packets.addresses import Prefix, parse_address
+from packets.addresses import Prefix
 from qosd.ospf.routing import longest_match
 from qosd.ports import LabelHop, NextHop, NextHops, Selector, Steering
 
 UDP = 17
+HOP_LIMIT = 64
 
 
 class Datagram(NamedTuple):
@@ -33,6 +34,8 @@ class Step(NamedTuple):
     """The label under which the machine counts it."""
     expedited: int = 0
     """The steering's limit for marking it EF."""
+    selector: Selector | None = None
+    """The steering's; all that it selects share that limit."""
 
 
 def is_entering(machine: Machine, sender: End | None, arrival: End | None) -> bool:
@@ -76,7 +79,9 @@ def _steered(machine: Machine, datagram: Datagram, steering: Steering) -> Iterat
     for branch in steering.branches:
         for step in [_labelled(machine, datagram, branch.hop)] if branch.hop else _routed(machine, datagram):
             share = step.share * branch.weight / total
-            yield step._replace(share=share, counter=branch.counter, expedited=steering.expedited)
+            yield step._replace(
+                share=share, counter=branch.counter, expedited=steering.expedited, selector=steering.selector
+            )
 
 
 def _labelled(machine: Machine, datagram: Datagram, hop: LabelHop) -> Step:
@@ -117,7 +122,5 @@ def _through(machine: Machine, datagram: Datagram, hop: NextHop) -> Step | None:
 
 def _holder(out: End, address: int) -> End | None:
     if out.port.address and out.carrier:
-        return next(
-            (end for end in out.wire.ends if parse_address(end.port.address or "::") == address), None
-        )
+        return next((end for end in out.wire.ends if end.address == address), None)
     return None

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from emulation.sim.data_plane import Datagram, Step, is_entering, steps
+from emulation.sim.data_plane import HOP_LIMIT, Datagram, Step, is_entering, steps
 from emulation.sim.nodes import End, Machine
+from emulation.sim.queues import EF, EXPEDITED, WEIGHTS, queue_of
 
-EF = 46
 FRAME_BYTES = 1000
-_HOP_LIMIT = 64
 _ROUNDS = 8
 
 
@@ -54,7 +53,7 @@ def journeys(origin: Machine, datagram: Datagram) -> Iterator[Journey]:
             yield Journey(share, legs, machine, "lost")
         elif machine.owns(datagram.destination):
             yield Journey(share, legs, machine, "delivered")
-        elif been_here or len(legs) >= _HOP_LIMIT:
+        elif been_here or len(legs) >= HOP_LIMIT:
             yield Journey(share, legs, machine, "looped")
         else:
             for step in steps(machine, datagram, entering=entering):
@@ -70,59 +69,64 @@ def _arrived_as(legs: tuple[Leg, ...], position: int) -> Datagram:
     return legs[position - 1].step.datagram
 
 
-def carry(flows: list[Flow], seconds: float) -> None:
+def carry(flows: list[Flow], seconds: float) -> list[tuple[Flow, Journey]]:
     """Runs the flows for that long: sets what each delivers, and advances the machines' counters."""
     ways = [(flow, journey) for flow in flows for journey in journeys(flow.origin, flow.datagram)]
-    passing: dict[tuple[End, bool], float] = {}
+    passing: dict[tuple[End, int], float] = {}
     # What a link lets through depends on what the links before it did, so this is iterated.
     for _ in range(_ROUNDS):
-        offered: dict[tuple[End, bool], float] = defaultdict(float)
+        offered: dict[tuple[End, int], float] = defaultdict(float)
         for flow, journey in ways:
-            for leg, expedited, rate, _ in _along(flow, journey, passing):
+            for leg, dscp, rate, _ in _along(flow, journey, passing):
                 if leg.step.out:
-                    offered[leg.step.out, expedited] += rate
+                    offered[leg.step.out, queue_of(dscp)] += rate
         before, passing = passing, {queue: _passing(queue, offered) for queue in list(offered)}
         if passing == before:
             break
     for flow in flows:
         flow.delivered = 0.0
     for flow, journey in ways:
-        for leg, expedited, rate, passed in _along(flow, journey, passing):
-            _count(leg, expedited, round(rate * seconds / 8), passed * seconds / 8)
+        for leg, dscp, rate, passed in _along(flow, journey, passing):
+            _count(leg, dscp, round(rate * seconds / 8), passed * seconds / 8)
             if leg is journey.legs[-1] and journey.fate == "delivered" and leg.step.out:
                 flow.delivered += passed * (1 - leg.step.out.wire.loss)
+    return ways
 
 
 def _along(
-    flow: Flow, journey: Journey, passing: dict[tuple[End, bool], float]
-) -> Iterator[tuple[Leg, bool, float, float]]:
-    """For each leg and queue, the rate offered to the link and the rate that it sends."""
-    rates = {True: 0.0, False: 0.0} | {flow.datagram.dscp == EF: flow.rate * journey.share}
+    flow: Flow, journey: Journey, passing: dict[tuple[End, int], float]
+) -> Iterator[tuple[Leg, int, float, float]]:
+    """For each leg and DSCP, the rate offered to the link and the rate that it sends."""
+    rates = {flow.datagram.dscp: flow.rate * journey.share}
     for leg in journey.legs:
         if leg.step.expedited:
             total = sum(rates.values())
             marked = min(total, leg.step.expedited * journey.share)
-            rates = {True: marked, False: total - marked}
+            rates = {EF: marked, 0: total - marked}
         out = leg.step.out
-        for expedited, rate in rates.items():
+        for dscp, rate in rates.items():
             if rate:
-                passed = rate * passing.get((out, expedited), 1.0) if out else 0.0
-                yield leg, expedited, rate, passed
-                rates[expedited] = passed * (1 - out.wire.loss) if out else 0.0
+                passed = rate * passing.get((out, queue_of(dscp)), 1.0) if out else 0.0
+                yield leg, dscp, rate, passed
+                rates[dscp] = passed * (1 - out.wire.loss) if out else 0.0
 
 
-def _passing(queue: tuple[End, bool], offered: dict[tuple[End, bool], float]) -> float:
-    end, expedited = queue
+def _passing(queue: tuple[End, int], offered: dict[tuple[End, int], float]) -> float:
+    end, kind = queue
     if end.wire.bandwidth is None:
         return 1.0
-    room = end.wire.bandwidth - (0.0 if expedited else offered.get((end, True), 0.0))
+    room: float = end.wire.bandwidth
+    if kind != EXPEDITED:
+        room -= offered.get((end, EXPEDITED), 0.0)
+        rival = sum(offered.get((end, other), 0.0) for other in WEIGHTS if other != kind)
+        room = max(room - rival, room * WEIGHTS[kind] / sum(WEIGHTS.values()))
     return min(max(room, 0.0) / offered[queue], 1.0)
 
 
-def _count(leg: Leg, expedited: bool, offered: int, sent: float) -> None:
+def _count(leg: Leg, dscp: int, offered: int, sent: float) -> None:
     machine, step = leg.machine, leg.step
     if step.out:
-        step.out.offered[EF if expedited else step.datagram.dscp] += offered
+        step.out.offered[dscp] += offered
         step.out.sent += sent
     if step.counter:
         machine.label_bytes[step.counter] += offered

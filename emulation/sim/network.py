@@ -18,6 +18,7 @@ from packets.addresses import MULTICAST, Prefix, parse_address
 from qosd.control.commands import execute
 from qosd.control.pending import Pending
 from qosd.errors import UserError
+from qosd.ospf.states import InterfaceState, NeighborState
 from qosd.ports import Incoming, Outgoing, PathTraffic, Tally, Traffic
 from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router
@@ -35,6 +36,10 @@ class Network:
         self.random = random.Random(seed)
         self.taps: list[Tap] = []
         self.flows: list[Flow] = []
+        self.before_sample: list[Callable[[], None]] = []
+        """Called each time that the routers are about to read their counters."""
+        self.cabling = 0
+        """Grows whenever something fails or is restored."""
         self.machines: dict[str, Machine] = {}
         self.wires: list[Wire] = []
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
@@ -47,7 +52,8 @@ class Network:
             wire = Wire(segment, link.delay, link.jitter, link.loss, segment.bandwidth)
             for name, port in zip(link.ends, segment.ports, strict=True):
                 machine = self.machines[name]
-                machine.ends[port.ifindex] = End(machine, wire, port, parse_address(port.link_local))
+                address = parse_address(port.address) if port.address else None
+                machine.ends[port.ifindex] = End(machine, wire, port, parse_address(port.link_local), address)
                 wire.ends.append(machine.ends[port.ifindex])
             self.wires.append(wire)
         for node in self.plan.routers:
@@ -79,6 +85,12 @@ class Network:
                 return False
             self.run(step)
         return True
+
+    def converge(self, timeout: float = 120) -> None:
+        """Runs until every router has met its neighbours, and has nothing left to tell or to compute."""
+        if not self.run_until(lambda: not any(map(_is_busy, self.machines.values())), timeout):
+            name = next(name for name, machine in self.machines.items() if _is_busy(machine))
+            raise UserError(f"the network has not converged after {timeout:g} s: {name} is not settled")
 
     # Routers.
 
@@ -165,6 +177,22 @@ class Network:
         for end in machine.ends.values():
             self._carriers_changed(end.wire)
 
+    def impair(self, a: str, b: str, link: int | None = None, **changes: Any) -> None:
+        """Sets any of `delay`, `jitter`, `loss` and `bandwidth`. Routers are told of a new bandwidth."""
+        for near in self.ends(a, b, link):
+            for key, value in changes.items():
+                setattr(near.wire, key, value)
+            for end in near.wire.ends if "bandwidth" in changes else ():
+                self._configure(end.machine)
+
+    def _configure(self, machine: Machine) -> None:
+        if machine.settings:
+            bandwidths = {end.port.link: end.wire.bandwidth for end in machine.ends.values()}
+            machine.settings = self.plan.settings(machine.node, "", bandwidths)
+            if machine.router and machine.node.daemon == "qosd":
+                machine.router.reconfigure(self.now, machine.settings)
+                self.follow(machine)
+
     # Data.
 
     def datagram(self, source: str, target: str, **fields: int) -> Datagram:
@@ -180,6 +208,8 @@ class Network:
     def _sample(self) -> None:
         self.after(SAMPLE_INTERVAL, self._sample)
         carry(self.flows, SAMPLE_INTERVAL)
+        for action in self.before_sample:
+            action()
         for machine in self.machines.values():
             if machine.router is None:
                 continue
@@ -192,6 +222,7 @@ class Network:
             self.follow(machine)
 
     def _carriers_changed(self, wire: Wire) -> None:
+        self.cabling += 1
         for end in wire.ends:
             self.after(_SHORTEST_DELAY, partial(self.update_links, end.machine))
 
@@ -223,6 +254,21 @@ class Network:
             )
             machine.router.receive(self.now, incoming)
             self.follow(machine)
+
+
+def _is_busy(machine: Machine) -> bool:
+    if machine.router is None:
+        return False
+    for end in machine.ends.values():
+        interface = machine.router.ospf.interfaces[end.port.name]
+        hears = end.works and end.carrier and end.wire.loss < 1
+        peers = [
+            far for far in end.wire.ends if hears and far is not end and far.works and far.machine.router
+        ]
+        met = sum(each.state >= NeighborState.TWO_WAY for each in interface.neighbors.values())
+        if met != len(peers) or interface.state is InterfaceState.WAITING:
+            return True
+    return not machine.router.settled
 
 
 def _path_traffic(machine: Machine) -> PathTraffic:

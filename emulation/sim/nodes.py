@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 from emulation.lab.conditions import Failure
 from emulation.lab.plan import Node, Port, Segment
-from packets.addresses import parse_address
 from packets.codepoints import Options
 from qosd.ports import Forwarding, LinkStatus
 from qosd.router import Router
@@ -54,6 +53,7 @@ class End:
     wire: Wire
     port: Port
     link_local: int
+    address: int | None
     mtu: int = 1500
     failure: Failure | None = None
     sent: float = 0.0
@@ -73,7 +73,7 @@ class End:
         return next((end for end in self.wire.ends if end.link_local == link_local), None)
 
     def status(self) -> LinkStatus:
-        addresses = ((parse_address(self.port.address), 64),) if self.port.address else ()
+        addresses = ((self.address, 64),) if self.address else ()
         return LinkStatus(
             index=self.port.ifindex,
             up=self.carrier,
@@ -106,10 +106,7 @@ class Machine:
         return self.router.forwarding if self.router else Forwarding()
 
     def owns(self, address: int) -> bool:
-        ports = (end.port for end in self.ends.values())
-        return address == self.address or any(
-            p.address and parse_address(p.address) == address for p in ports
-        )
+        return address == self.address or any(end.address == address for end in self.ends.values())
 
     def links(self) -> dict[str, LinkStatus]:
         loopback = LinkStatus(index=_LOOPBACK_INDEX, loopback=True, addresses=((self.address, 128),))

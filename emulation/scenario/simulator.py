@@ -1,0 +1,199 @@
+"""The Backend that runs a trial in virtual time."""
+
+import contextlib
+import time
+from functools import partial
+from pathlib import Path
+from typing import IO, Literal
+
+import numpy as np
+
+from emulation.lab.conditions import Conditions
+from emulation.lab.plan import Plan
+from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
+from emulation.scenario.model import (
+    CapturePoint,
+    ControlPacket,
+    LinkCounter,
+    Observations,
+    Outcome,
+    Progress,
+    RouterEvent,
+    Trial,
+)
+from emulation.sim.capture import Capture, frame_size
+from emulation.sim.fluid_traffic import FluidTraffic
+from emulation.sim.network import Network
+from emulation.sim.nodes import End
+from emulation.sim.packet_traffic import PacketTraffic
+from packets.codepoints import PacketType
+from qosd.control.pending import Pending
+from qosd.errors import UserError
+from qosd.ports import Outgoing
+from qosd.qos.load import SAMPLE_INTERVAL
+from qosd.settings import CONTROL_DSCP
+from qosd.units import format_time
+
+Model = Literal["packets", "fluid"]
+
+_USUAL_PACKETS = 2_000_000
+_MOST_PACKETS = 50_000_000
+_LINGER_SECONDS = 0.5
+_PROGRESS_SECONDS = 5
+_FLUID_LIMITS = (
+    f"data was modelled as fluid rates in steps of up to {format_time(SAMPLE_INTERVAL)}, so delay, jitter, "
+    "reordering and outage are not measured, and captures hold only control packets"
+)
+_CONTROL_NAMES = {kind.value: kind.name.lower().replace("_", "-") for kind in PacketType}
+
+
+class Simulator:
+    name = "simulation"
+
+    def __init__(self, model: Model | None = None) -> None:
+        """With no `model`, a trial's number of packets decides."""
+        self._model = model
+
+    def check(self, trial: Trial) -> None:
+        Conditions.initial(Plan(trial.topology))
+        for flow in trial.flows:
+            if flow.protocol == "tcp":
+                raise UserError(f"the simulator has no TCP; make {flow.name!r} UDP, or run it in namespaces")
+        if self._model == "packets" and (count := _packet_count(trial)) > _MOST_PACKETS:
+            raise UserError(f"{count:,} packets are more than {_MOST_PACKETS:,}; use the fluid model")
+
+    def run(self, trial: Trial, folder: Path, progress: Progress) -> Observations:
+        progress(f"starting {len(trial.topology.routers)} routers")
+        network = Network(trial.topology, trial.seed)
+        for event in trial.events:
+            if isinstance(event, AddRouter):
+                network.set_node(event.node, "carrier")
+        network.converge()
+        # A lab takes a second or two to see that, and to start its instruments.
+        network.run(1 + network.random.random() * trial.topology.hello)
+        model = self._model or ("packets" if _packet_count(trial) <= _USUAL_PACKETS else "fluid")
+        with contextlib.ExitStack() as files:
+            run = _Run(network, trial, model)
+            for point in trial.captures:
+                run.capture(point, files.enter_context((folder / point.file).open("wb")))
+            return run.observe(progress)
+
+
+class _Run:
+    def __init__(self, network: Network, trial: Trial, model: Model) -> None:
+        self._network = network
+        self._trial = trial
+        self._seen = Observations(
+            origin=network.now, model=model, warnings=[_FLUID_LIMITS] if model == "fluid" else []
+        )
+        self._traffic = (PacketTraffic if model == "packets" else FluidTraffic)(network, trial.flows)
+        self._unanswered: dict[Pending, Event] = {}
+        network.taps.append(self._count_control)
+        for event in trial.events:
+            network.after(event.time, partial(self._carry_out, event))
+
+    def capture(self, point: CapturePoint, file: IO[bytes]) -> None:
+        ends = self._network.ends(point.a, point.b, point.link)
+        capture = Capture(
+            self._network, {end: f"{point.a} {end.port.name} to {point.b}" for end in ends}, file
+        )
+        self._network.taps.append(capture.control)
+        if isinstance(self._traffic, PacketTraffic):
+            for sender in (sender for end in ends for sender in end.wire.ends):
+                self._traffic.taps.setdefault(sender, []).append(capture.data)
+
+    def observe(self, progress: Progress) -> Observations:
+        network, trial, seen = self._network, self._trial, self._seen
+        ends = [end for wire in network.wires for end in wire.ends]
+        totals = np.zeros((len(ends), len(trial.edges)))
+        told = time.monotonic()
+        for column, edge in enumerate(trial.edges.tolist()):
+            network.run(edge - self._now)
+            self._catch_up()
+            totals[:, column] = [end.sent for end in ends]
+            if time.monotonic() - told > _PROGRESS_SECONDS:
+                told = time.monotonic()
+                progress(f"{edge:g} s of {format_time(trial.duration)}")
+        slowest = sorted(wire.delay + wire.jitter for wire in network.wires)[-len(network.machines) :]
+        network.run(_LINGER_SECONDS + sum(slowest))
+
+        for flow in trial.flows:
+            seen.flows[flow.name] = self._traffic.record(flow.name)
+            seen.paths[flow.name] = self._traffic.paths(flow.name)
+        seen.links = [
+            LinkCounter(end.port.link, end.machine.name, trial.edges, row)
+            for end, row in zip(ends, totals, strict=True)
+        ]
+        for event in self._unanswered.values():
+            seen.outcomes.append(Outcome(event, event.time, trial.duration, "the router did not answer"))
+        if stock := sorted({router.daemon for router in trial.topology.routers} - {"qosd"}):
+            seen.warnings.append(
+                f"the simulator does not run {' or '.join(stock)}: qosd's OSPF stands in, without extensions"
+            )
+        return seen
+
+    @property
+    def _now(self) -> float:
+        return self._network.now - self._seen.origin
+
+    def _catch_up(self) -> None:
+        if isinstance(self._traffic, FluidTraffic):
+            self._traffic.catch_up()
+        for name, router in self._network.routers().items():
+            if self._network.machines[name].node.daemon == "qosd":
+                self._seen.router_events += [
+                    RouterEvent(each.time - self._seen.origin, name, each.level, each.message)
+                    for each in router.take_events()
+                    if each.time >= self._seen.origin
+                ]
+
+    def _count_control(self, out: End, packet: Outgoing) -> None:
+        size = frame_size(packet)
+        kind = "bfd" if packet.bfd else _CONTROL_NAMES[packet.data[1]]
+        self._seen.control.append(ControlPacket(self._now, kind, size))
+        out.sent += size
+        out.offered[CONTROL_DSCP if packet.dscp is None else packet.dscp] += size
+        if isinstance(self._traffic, PacketTraffic):
+            self._traffic.make_room(out, size)
+
+    def _carry_out(self, event: Event) -> None:
+        network = self._network
+        self._catch_up()
+        match event:
+            case SetLink():
+                network.set_link(event.a, event.b, event.failure, event.link)
+            case SetNode():
+                network.set_node(event.node, event.failure)
+            case AddRouter():
+                network.set_node(event.node, None)
+            case Impair():
+                network.impair(event.a, event.b, event.link, **event.changes)
+                if isinstance(self._traffic, PacketTraffic):
+                    self._traffic.follow_bandwidths()
+            case PathCommand():
+                self._ask(event)
+                return
+        self._seen.outcomes.append(Outcome(event, event.time, event.time))
+
+    def _ask(self, event: PathCommand) -> None:
+        try:
+            if self._network.machines[event.router].node.daemon != "qosd":
+                raise UserError(f"{event.router} does not run qosd")
+            pending = self._network.submit(event.router, event.request)
+        except UserError as error:
+            pending = Pending()
+            pending.finish(error)
+        self._unanswered[pending] = event
+        pending.when_done(partial(self._answered, pending))
+
+    def _answered(self, pending: Pending) -> None:
+        event, refusal = self._unanswered.pop(pending), None
+        try:
+            pending.result()
+        except UserError as error:
+            refusal = str(error)
+        self._seen.outcomes.append(Outcome(event, event.time, self._now, refusal))
+
+
+def _packet_count(trial: Trial) -> int:
+    return round(sum(flow.time_on / flow.spacing for flow in trial.flows))

@@ -1,0 +1,88 @@
+"""Writes what crosses simulated links as Ethernet frames in pcapng."""
+
+import struct
+from typing import IO
+
+from emulation.sim.data_plane import UDP, Datagram
+from emulation.sim.network import Network
+from emulation.sim.nodes import End
+from emulation.traffic.flow import HEADERS
+from packets.addresses import MULTICAST, Prefix
+from packets.bfd import BFD_PORT
+from packets.checksums import internet_checksum
+from packets.codepoints import IP_PROTOCOL
+from qosd.ports import Outgoing
+from qosd.settings import CONTROL_DSCP
+
+_UDP_HEADER = struct.Struct("!HHHH")
+_BFD_SOURCE_PORT = 49152
+_SECTION, _INTERFACE, _PACKET = 0x0A0D0D0A, 1, 6
+
+
+def frame_size(packet: Outgoing) -> int:
+    return len(packet.data) + HEADERS - (0 if packet.bfd else _UDP_HEADER.size)
+
+
+class Capture:
+    """Both directions at each of `ends`, stamped as they are sent. `control` and `data` are its taps."""
+
+    def __init__(self, network: Network, ends: dict[End, str], file: IO[bytes]) -> None:
+        self._network = network
+        self._file = file
+        self._ends = {end.wire: (number, end) for number, end in enumerate(ends)}
+        self._write(_SECTION, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1))
+        for name in ends.values():
+            text = name.encode()[:1000]
+            self._write(_INTERFACE, struct.pack("<HHIHH", 1, 0, 0, 2, len(text)) + text)
+
+    def control(self, out: End, packet: Outgoing) -> None:
+        if out.wire not in self._ends:
+            return
+        dscp = CONTROL_DSCP if packet.dscp is None else packet.dscp
+        datagram = Datagram(packet.source, packet.destination, dscp, UDP, BFD_PORT, _BFD_SOURCE_PORT)
+        into = out.peer(packet.destination)
+        if packet.bfd:
+            self._frame(out, into, datagram, 255, _udp(datagram, packet.data))
+        else:
+            self._frame(out, into, datagram._replace(protocol=IP_PROTOCOL), 1, packet.data)
+
+    def data(self, out: End, into: End, datagram: Datagram, size: int, hop_limit: int) -> None:
+        self._frame(out, into, datagram, hop_limit, _udp(datagram, bytes(size - HEADERS)))
+
+    def _frame(self, out: End, into: End | None, datagram: Datagram, hop_limit: int, payload: bytes) -> None:
+        number, here = self._ends[out.wire]
+        multicast = MULTICAST.covers(Prefix(datagram.destination, 128))
+        if not (here.works and (multicast or (into and here in (out, into)))):
+            return
+        target = datagram.destination.to_bytes(16)
+        first_word = 6 << 28 | datagram.dscp << 22 | (datagram.label or 0)
+        frame = b"".join(
+            (
+                _mac(into) if into else b"\x33\x33" + target[-4:],
+                _mac(out),
+                struct.pack("!HIHBB", 0x86DD, first_word, len(payload), datagram.protocol, hop_limit),
+                datagram.source.to_bytes(16),
+                target,
+                payload,
+            )
+        )
+        stamp = round(1e6 * self._network.now)
+        self._write(
+            _PACKET, struct.pack("<5I", number, *divmod(stamp, 2**32), len(frame), len(frame)) + frame
+        )
+
+    def _write(self, kind: int, body: bytes) -> None:
+        body += bytes(-len(body) % 4)
+        length = struct.pack("<I", len(body) + 12)
+        self._file.write(struct.pack("<I", kind) + length + body + length)
+
+
+def _mac(end: End) -> bytes:
+    return bytes.fromhex(end.port.mac.replace(":", ""))
+
+
+def _udp(datagram: Datagram, payload: bytes) -> bytes:
+    fields = datagram.source_port, datagram.port, _UDP_HEADER.size + len(payload)
+    pseudo_header = datagram.source + datagram.destination + fields[2] + UDP
+    checksum = internet_checksum(_UDP_HEADER.pack(*fields, 0) + payload, pseudo_header)
+    return _UDP_HEADER.pack(*fields, checksum or 0xFFFF) + payload

@@ -1,0 +1,59 @@
+"""A scenario's flows as fluid rates, whose cost does not grow with their number of packets."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from msgspec.structs import replace
+
+from emulation.sim import fluid
+from emulation.sim.network import Network
+from emulation.sim.packet_traffic import datagram_of
+from emulation.traffic.flow import Flow
+from emulation.traffic.records import PathSample, Volumes
+
+
+class _Stream:
+    def __init__(self, network: Network, flow: Flow) -> None:
+        self.flow = flow
+        self.fluid = fluid.Flow(network.machines[flow.source], datagram_of(network, flow), 0.0)
+        self.offered, self.delivered = [0.0], [0.0]
+        self.paths: list[PathSample] = []
+
+    def bytes_due(self, time: float) -> float:
+        flow = self.flow
+        return flow.rate / 8 * replace(flow, stop=min(max(time, flow.start), flow.stop)).time_on
+
+
+class FluidTraffic:
+    """Sends the flows from now on, which is their time 0."""
+
+    def __init__(self, network: Network, flows: Iterable[Flow]) -> None:
+        self._network = network
+        self._origin = network.now
+        self._times = [0.0]
+        self._streams = {flow.name: _Stream(network, flow) for flow in flows}
+        network.before_sample.append(self.catch_up)
+
+    def record(self, name: str) -> Volumes:
+        stream = self._streams[name]
+        return Volumes(np.array(self._times), np.array(stream.delivered), np.array(stream.offered))
+
+    def paths(self, name: str) -> list[PathSample]:
+        return self._streams[name].paths
+
+    def catch_up(self) -> None:
+        """Carries the traffic of the time since the last call, by the forwarding state of this moment."""
+        start, now = self._times[-1], self._network.now - self._origin
+        if now - start < 1e-9:
+            return
+        self._times.append(now)
+        for stream in self._streams.values():
+            stream.offered.append(stream.bytes_due(now))
+            stream.fluid.rate = 8 * (stream.offered[-1] - stream.offered[-2]) / (now - start)
+            stream.fluid.delivered = 0.0
+        active = {stream.fluid: stream for stream in self._streams.values() if stream.fluid.rate}
+        for flow, journey in fluid.carry(list(active), now - start):
+            if journey.fate == "delivered":
+                active[flow].paths.append(PathSample(start, tuple(journey.nodes)))
+        for stream in self._streams.values():
+            stream.delivered.append(stream.delivered[-1] + stream.fluid.delivered * (now - start) / 8)

@@ -1,0 +1,59 @@
+"""Runs many independent simulations on all cores."""
+
+import os
+import signal
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from typing import TypeVar
+
+from qosd.errors import UserError
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_PROGRESS_SECONDS = 2
+
+
+def sweep(
+    function: Callable[[Job], Result], jobs: Iterable[Job], progress: Callable[[str], None] = lambda _: None
+) -> list[Result]:
+    """`function(job)` for each job, in their order. The function, the jobs and the results must pickle."""
+    jobs = list(jobs)
+    results: dict[int, Result] = {}
+    started = told = time.monotonic()
+    for position, result in _as_finished(function, jobs, min(process_count(), len(jobs))):
+        results[position] = result
+        now, left = time.monotonic(), len(jobs) - len(results)
+        if now - told >= _PROGRESS_SECONDS or not left:
+            told, forecast = now, f"; about {(now - started) / len(results) * left:.0f} s to go"
+            progress(f"{len(results)} of {len(jobs)} runs done{forecast if left else ''}")
+    return [results[position] for position in range(len(jobs))]
+
+
+def process_count() -> int:
+    """QOSLAB_JOBS, or else the number of cores that we may use."""
+    if wanted := os.environ.get("QOSLAB_JOBS"):
+        if not wanted.isdecimal() or int(wanted) < 1:
+            raise UserError(f"QOSLAB_JOBS must be a number of processes, 1 or more, not {wanted!r}")
+        return int(wanted)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _as_finished(
+    function: Callable[[Job], Result], jobs: list[Job], processes: int
+) -> Iterator[tuple[int, Result]]:
+    if processes <= 1:
+        yield from enumerate(map(function, jobs))
+        return
+    # Ctrl-C reaches the workers too, and should end them without a traceback each.
+    pool = ProcessPoolExecutor(processes, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_DFL))
+    try:
+        positions = {pool.submit(function, job): position for position, job in enumerate(jobs)}
+        for future in as_completed(positions):
+            yield positions[future], future.result()
+    except BrokenProcessPool:
+        raise UserError("a simulation was killed; if memory ran out, set QOSLAB_JOBS lower") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
