@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from packets.addresses import Prefix
-from qosd.ports import NextHop, NextHops
+from qosd.ports import NextHops
 from qosd.recovery.migration import RouteKey
 from qosd.timers import Clock, Timer
 
@@ -37,11 +37,10 @@ class OrderedUpdate:
         self,
         target: Tables,
         wait: Callable[[RouteKey], float],
-        usable: Callable[[NextHop], bool],
-        *,
-        restart: bool,
+        meanwhile: Callable[[NextHops], NextHops],
+        restarts: Callable[[RouteKey], bool],
     ) -> None:
-        """`restart` when the topology has changed, because all routers count their steps from then."""
+        """`meanwhile` gives what a waiting route keeps. `restarts` says which count their steps afresh."""
         now = self._clock.now
         pending: dict[RouteKey, _Change] = {}
         at_once: dict[RouteKey, NextHops | None] = {}
@@ -57,13 +56,13 @@ class OrderedUpdate:
                     at_once[key] = new
                     continue
                 change = self.pending.get(key) or _Change(new, now, now + delay)
-                if restart or change.next_hops != new:
+                if restarts(key) or change.next_hops != new:
                     change = _Change(
                         new, change.since, min(now, change.since + _LONGEST_POSTPONEMENT) + delay
                     )
-                pending[key] = change
-                if old and not all(map(usable, old)):
-                    at_once[key] = tuple(filter(usable, old)) or None
+                pending[key] = change._replace(due=min(change.due, now + delay))
+                if old and (kept := meanwhile(old)) != old:
+                    at_once[key] = kept
         self.pending = pending
         self._install(at_once)
 

@@ -28,7 +28,7 @@ from qosd.recovery.watch import Failure, Watch, Way
 from qosd.timers import Timer
 
 _FIRST_LS_ID = 1 << 16  # Apart from the link figures, so that an update of those carries no detours.
-_MIGRATION_STEP = 0.004  # Ample for a router to pass a migration on and change a route.
+_MIGRATION_STEP = 0.006  # Ample for a router to pass a migration on and change a route.
 _STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
 
 
@@ -69,8 +69,12 @@ class Recovery:
 
     @property
     def busy(self) -> bool:
-        in_doubt = any(each.neighbor.state >= NeighborState.TWO_WAY for each in self.watch.failures.values())
-        return in_doubt or bool(self.ordering.pending) or self.backups.busy or self._reconsider_timer.running
+        return (
+            self.watch.in_doubt
+            or bool(self.ordering.pending)
+            or self.backups.busy
+            or self._reconsider_timer.running
+        )
 
     # Events.
 
@@ -252,8 +256,13 @@ class Recovery:
         def wait(key: RouteKey) -> float:
             return waits.get(key, 0.0) if key in waits or not self.enabled else self._wait(key, orderly)
 
-        self.ordering.aim_at(target, wait, self._usable, restart=self._topology_changed)
-        self._topology_changed = False
+        # All routers count their steps from the latest change of topology, or from a migration's arrival.
+        changed, self._topology_changed = self._topology_changed, False
+        self.ordering.aim_at(target, wait, self._meanwhile, lambda key: changed and key not in waits)
+
+    def _meanwhile(self, next_hops: NextHops) -> NextHops:
+        """A next hop in doubt is better than none, since the alarm may be false."""
+        return tuple(filter(self._usable, next_hops)) or tuple(filter(self._attached, next_hops))
 
     def _wait(self, key: RouteKey, orderly: bool) -> float:
         (dscp, prefix), installed = key, self.ordering.installed
@@ -278,6 +287,9 @@ class Recovery:
             way: Way = hop.interface, hop.address or 0
             if way in self._trouble.lost or way in self._trouble.detoured:
                 return way in self._trouble.detoured
+        return self._attached(hop)
+
+    def _attached(self, hop: NextHop) -> bool:
         interface = self._ospf.interface_with(hop.interface)
         return interface is not None and interface.speaks
 

@@ -14,6 +14,7 @@ _CHECK_AFTER = 1.5  # In Hello intervals.
 _SUSPECT_AFTER = 2
 _MARGIN = 0.02  # For a sender whose timer has no jitter and runs a little late.
 _LOOKS_PER_HELLO = 20
+_START_UP = 1.5
 _REMEMBERED = 3.0  # Longer than ordering.py takes.
 
 Way = tuple[int, int]
@@ -62,8 +63,13 @@ class Watch:
                 self._lost(way, neighbor)
         ways = {way for way, _ in self._watched.values()}
         for failure in list(self.failures.values()):
-            if not enabled or (failure.forgotten_at < math.inf and failure.way in ways):
+            returned = failure.forgotten_at < math.inf and failure.way in ways
+            if not enabled or (returned and failure.verdict != "node"):
                 self._end(failure, back=True)
+            elif returned:
+                # A router that has just started needs a moment before it can carry others' traffic.
+                failure.forgotten_at = min(failure.forgotten_at, self._ospf.clock.now + _START_UP)
+                self._forget_timer.fire_within(_START_UP)
 
     def routes_computed(self) -> None:
         """Once a failed router is out of reach, ordinary routing is about to catch up."""
@@ -71,6 +77,11 @@ class Watch:
             if failure.forgotten_at < math.inf and not self._ospf.table.reaches(failure.neighbor.router_id):
                 failure.forgotten_at = min(failure.forgotten_at, self._ospf.clock.now + _REMEMBERED)
                 self._forget_timer.fire_within(_REMEMBERED)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a neighbour that OSPF believes in is being avoided."""
+        return any(way in self.failures for way, _ in self._watched.values())
 
     def dead_routers(self) -> set[int]:
         return {each.neighbor.router_id for each in self.failures.values() if each.verdict == "node"}
@@ -95,7 +106,7 @@ class Watch:
         hello, way = neighbor.interface.settings.hello, self._watched[neighbor][0]
         silence = self._ospf.clock.now - neighbor.heard_at
         failure = self.failures.get(way)
-        if failure and neighbor.heard_at > failure.since:
+        if failure and failure.forgotten_at == math.inf and neighbor.heard_at > failure.since:
             self._end(failure, back=True)
         elif failure:
             return hello / _LOOKS_PER_HELLO
@@ -128,6 +139,6 @@ class Watch:
         now = self._ospf.clock.now
         for failure in list(self.failures.values()):
             if failure.forgotten_at <= now:
-                self._end(failure, back=False)
+                self._end(failure, back=any(way == failure.way for way, _ in self._watched.values()))
             else:
                 self._forget_timer.fire_within(failure.forgotten_at - now)
