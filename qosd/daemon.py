@@ -206,11 +206,11 @@ class Daemon:
 
     def _follow_router(self) -> None:
         """Carries out all that the router has asked for since the last call."""
-        self._send_packets()
         if self._router.forwarding.steering != self._steering:
             if self._steering:
                 self._count_paths()  # The counter of a route goes with its steering.
             self._steering = self._router.forwarding.steering
+        self._send_packets()
         self._kernel.forward(self._router.forwarding)
         while self._waiting:
             self._kernel.when_in_line(self._waiting.pop(0))

@@ -132,7 +132,7 @@ class NamedPath:
                     if not self._mending:
                         raise
                     shortcomings += (f"unprotected: {error}",)
-            if self._mending and self.state == "up" and len(shortcomings) >= self._shortcomings:
+            if self._mending and self.state == "up" and len(shortcomings) >= max(self._shortcomings, 1):
                 raise UserError("; ".join(shortcomings))
             every = [*routes, backup] if backup else routes
             plane = planner.area.plane(every, protected=path.protect != "none")

@@ -175,7 +175,7 @@ class Signalling:
         if upstream:
             expiry.start(LIFETIME)
         if downstream:
-            silence = partial(self.report, segment, segment.notice(Cause.NO_ANSWER))
+            silence = partial(self._unacknowledged, segment)
             self.courier.send(downstream, replace(setup, turn_label=segment.turn_label), undelivered=silence)
             self._refresh_timer.fire_within(REFRESH_INTERVAL)
         return segment
@@ -231,6 +231,10 @@ class Signalling:
             self.ospf.journal.record(f"{segment}: {format_rate(segment.setup.bandwidth)} admitted")
             confirm = PathConfirm(0, segment.setup.head, segment.setup.number, segment.label)
             self.courier.send(segment.upstream, confirm, after_forwarding=True)
+
+    def _unacknowledged(self, segment: Segment) -> None:
+        if not segment.confirmed:
+            self.report(segment, segment.notice(Cause.NO_ANSWER))
 
     def _expire(self, segment: Segment) -> None:
         self.ospf.journal.counters["paths.expired"] += 1

@@ -234,6 +234,10 @@ def test_a_configured_path_waits_until_it_fits_and_follows_a_reload():
     assert network.run_until(lambda: shown(network, "r1")["state"] == "up", 10)
     reload(order(network, "r6", "4Mbit", via="r3 r7 r8 r5"))
     assert taken(network) == {LONG}
+    reload(order(network, "r6", "40Mbit"))
+    assert taken(network) == {LONG} and "40 Mbit/s" in shown(network, "r1")["problem"]
+    reload(order(network, "r6", "4Mbit", via="r3 r7 r8 r5"))
+    assert shown(network, "r1")["problem"] is None
     reload()
     assert not leftovers(network)
 
