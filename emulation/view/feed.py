@@ -13,7 +13,7 @@ from qosd.errors import UserError
 
 Json = dict[str, Any]
 
-_KEPT_EVENTS = 300
+_KEPT_EVENTS, _KEPT_CAUSES = 300, 50
 _ROUTER_ID = re.compile(r"(?<![\w.])\d+\.\d+\.\d+\.\d+(?!\.?\d)")
 _UDP = 17
 
@@ -41,7 +41,10 @@ class Feed:
 
     def add(self, events: list[Event]) -> None:
         with self._lock:
-            self.events = sorted(events[::-1] + self.events, key=lambda each: -each.time)[:_KEPT_EVENTS]
+            merged = sorted(events[::-1] + self.events, key=lambda each: -each.time)
+            # One failure can set off hundreds of reports, which must not push out their cause.
+            causes = [each for each in merged[_KEPT_EVENTS:] if each.router is None]
+            self.events = merged[:_KEPT_EVENTS] + causes[:_KEPT_CAUSES]
 
     def paths(self, ingress: str) -> list[Json]:
         return self._paths.get(ingress, [])

@@ -165,11 +165,13 @@ class Tracer:
 
     def _record(self, moment: float, port: Port, frame: bytes) -> None:
         flow, number, stamp, _ = STAMP.unpack_from(frame, -STAMP.size)
+        start = _ETHERNET + 4 * (frame[12:14] == _MPLS)
+        first_word, protocol, source, target, *ports = _HEADERS.unpack_from(frame, start)
+        if (
+            protocol != socket.IPPROTO_UDP
+        ):  # An ICMPv6 error on its way back quotes the packet, stamp and all.
+            return
         if not (journey := self._journeys.get((flow, number, stamp))):
-            start = _ETHERNET + 4 * (frame[12:14] == _MPLS)
-            first_word, protocol, source, target, *ports = _HEADERS.unpack_from(frame, start)
-            if protocol != socket.IPPROTO_UDP:
-                return
             stream = Stream(self._names[source], self._names[target], *ports)
             journey = self._journeys[flow, number, stamp] = Journey(stream, first_word >> 22 & 63)
         journey.sightings.append((moment, port))

@@ -5,6 +5,7 @@ import { rate, show, svg } from "./elements.js";
 const MARGIN = 48;
 const MOST_STRETCH = 1.8;
 const PARALLEL_GAP = 16;
+const CLEARANCE = 12;
 const ROOMY_NODES = 16;
 const LABELLED_LOAD = 0.02;
 const LONGEST_NAME = 24;
@@ -15,6 +16,7 @@ export class LabMap {
     Object.assign(this, { element, layout, onClick, onHover });
     this.roomy = layout.nodes.length <= ROOMY_NODES;
     this.radius = this.roomy ? 11 : 7;
+    this.fontSize = this.roomy ? 15 : 12;
     this.build();
   }
 
@@ -22,17 +24,18 @@ export class LabMap {
     this.size = this.element.getBoundingClientRect();
     this.place = fit(this.layout, this.size);
     this.points = new Map(this.layout.nodes.map((node) => [node.name, this.place(node.at)]));
+    stepAside(this.points, this.layout.links, this.radius + CLEARANCE, this.size);
     this.cables = this.layCables();
     this.shapes = new Map(this.layout.nodes.map((node) => [node.name, this.shape(node)]));
     this.routes = svg("g", {});
     const lans = this.layout.links.filter((link) => link.at).map((link) => this.place(link.at));
-    this.element.setAttribute("font-size", this.roomy ? 15 : 12);
+    this.element.setAttribute("font-size", this.fontSize);
     this.element.replaceChildren(
       ...this.cables.map((cable) => cable.group),
       ...lans.map(([cx, cy]) => svg("circle", { class: "lan", cx, cy, r: 7 })),
       this.routes,
       ...this.shapes.values(),
-      ...this.cables.map((cable) => cable.figure),
+      ...this.cables.flatMap((cable) => [cable.capacity, cable.badge]),
     );
     this.writeNames();
   }
@@ -40,7 +43,8 @@ export class LabMap {
   // `paths` are {colour, routes}.
   update(state, paths) {
     for (const node of state.nodes) this.shapes.get(node.name).setAttribute("class", `node ${node.state}`);
-    for (const cable of this.cables) this.paint(cable, state.links[cable.link - 1]);
+    const mixed = new Set(state.links.map((link) => link.bandwidth).filter(Boolean)).size > 1;
+    for (const cable of this.cables) this.paint(cable, state.links[cable.link - 1], mixed && this.roomy);
     show(this.routes, paths, () => {
       const lanes = new Map();
       return paths.map((path) => this.path(path, lanes));
@@ -70,8 +74,12 @@ export class LabMap {
     const control = this.control(label, { node: link.ends[end], link: link.number });
     const group = svg("g", { class: "link", ...control }, svg("line", { class: "reach", ...line }), wire);
     const middle = between(a, b, along);
-    const figure = svg("text", { x: middle[0], y: middle[1] });
-    return { link: link.number, lan: Boolean(link.at), end, a, b, middle, wire, group, figure };
+    const badge = svg("g", { transform: `translate(${middle})` });
+    // Written along the link, upright, and above it.
+    const upright = a[0] <= b[0] ? heading(a, b) : heading(b, a);
+    const y = -18 - (13 * Math.abs(b[1] - a[1])) / (distance(a, b) || 1); // Clear of the badge, which stays level.
+    const capacity = svg("text", { class: "capacity", y, transform: `translate(${middle}) rotate(${upright})` });
+    return { link: link.number, lan: Boolean(link.at), end, a, b, middle, wire, group, badge, capacity };
   }
 
   shape(node) {
@@ -98,7 +106,7 @@ export class LabMap {
     };
   }
 
-  paint(cable, link) {
+  paint(cable, link, withCapacity) {
     const ends = cable.lan ? [link.ends[cable.end]] : link.ends;
     const load = Math.max(...ends.map((end) => end.load));
     const share = link.bandwidth ? load / link.bandwidth : 0;
@@ -107,12 +115,13 @@ export class LabMap {
     cable.wire.setAttribute("class", `wire ${look}`);
 
     const length = distance(cable.a, cable.b);
-    const capacity = link.bandwidth && this.roomy && length > 130 ? rate(link.bandwidth) : "";
-    const idle = share < LABELLED_LOAD;
-    const percent = `${Math.min(100, Math.round(100 * share))}%`;
-    const loaded = idle ? capacity : capacity ? `${percent} of ${capacity}` : length > 45 ? percent : "";
-    cable.figure.textContent = { down: "\u2715", silent: "silent" }[state] ?? loaded;
-    cable.figure.setAttribute("class", `figure ${state === "up" && idle ? "idle" : look}`);
+    cable.capacity.textContent = withCapacity && link.bandwidth && length > 90 ? rate(link.bandwidth) : "";
+    const percent = share >= LABELLED_LOAD && length > 50 ? `${Math.min(100, Math.round(100 * share))}%` : "";
+    const words = { down: "down", silent: "silent" }[state] ?? percent;
+    const width = (0.55 * words.length + 0.9) * this.fontSize;
+    const plate = { x: -width / 2, y: -0.6 * this.fontSize, width, height: 1.2 * this.fontSize, rx: 8 };
+    cable.badge.setAttribute("class", `badge ${look}`);
+    show(cable.badge, words, () => (words ? [svg("rect", plate), svg("text", {}, words)] : []));
   }
 
   // Traffic keeps to the right, and each path has a lane of its own where it shares a link.
@@ -129,7 +138,7 @@ export class LabMap {
     const parts = routes.flatMap((route) => {
       const legs = route.links
         .flatMap((link, n) => this.legs(link, route.nodes[n], route.nodes[n + 1]))
-        .map((leg) => shifted(...leg, this.radius + 2 + 7 * laneOf(leg), this.radius));
+        .map((leg) => shifted(...leg, this.radius + 4 + 7 * laneOf(leg), this.radius));
       const [cx, cy] = this.points.get(route.nodes.at(-1));
       const stop = svg("circle", { cx, cy, r: this.radius + 6, "stroke-dasharray": "1 7" });
       return [svg("polyline", { points: legs.flat().join(" ") }), ...legs.map(arrow), route.arrived ? "" : stop];
@@ -190,8 +199,30 @@ function fit(layout, { width, height }) {
   return (point) => axes.map((axis, n) => axis.room / 2 + (point[n] - axis.middle) * Math.min(axis.scale, most));
 }
 
+// Moves nodes off the links that pass them at this size, as those would seem to stop there.
+function stepAside(points, links, clearance, { width, height }) {
+  const within = (value, room) => Math.min(Math.max(value, MARGIN / 2), room - MARGIN / 2);
+  for (let round = 0; round < 12; round++) {
+    for (const { ends } of links.filter((link) => !link.at)) {
+      const [a, b] = ends.map((end) => points.get(end));
+      const length = distance(a, b);
+      const [dx, dy] = [(b[0] - a[0]) / length, (b[1] - a[1]) / length];
+      for (const [name, [x, y]] of points) {
+        const [along, across] = [(x - a[0]) * dx + (y - a[1]) * dy, (y - a[1]) * dx - (x - a[0]) * dy];
+        if (ends.includes(name) || !(along > 0 && along < length && Math.abs(across) < clearance)) continue;
+        const step = (across < 0 ? -clearance : clearance) - across;
+        points.set(name, [within(x - step * dy, width), within(y + step * dx, height)]);
+      }
+    }
+  }
+}
+
 function distance(a, b) {
   return Math.hypot(b[0] - a[0], b[1] - a[1]);
+}
+
+function heading(a, b) {
+  return (Math.atan2(b[1] - a[1], b[0] - a[0]) * 180) / Math.PI;
 }
 
 function between(a, b, share) {
@@ -207,7 +238,6 @@ function shifted(a, b, gap, inset = 0) {
 }
 
 function arrow([a, b]) {
-  const degrees = (Math.atan2(b[1] - a[1], b[0] - a[0]) * 180) / Math.PI;
-  const transform = `translate(${between(a, b, 0.8)}) rotate(${degrees})`;
+  const transform = `translate(${between(a, b, 0.8)}) rotate(${heading(a, b)})`;
   return svg("path", { class: "arrow", d: "M-6 -6L8 0L-6 6Z", transform });
 }

@@ -58,9 +58,10 @@ async function toggle(subject) {
 async function hover(subject) {
   const own = (hovered = subject && { ...subject, detours: [] });
   renderDetails();
-  if (!own?.link) return;
-  Object.assign(own, await ask("detours", { link: own.link }).catch(() => ({})));
-  renderDetails();
+  for (; own?.link && hovered === own; await pause()) {
+    Object.assign(own, await ask("detours", { link: own.link }).catch(() => ({})));
+    renderDetails();
+  }
 }
 
 function renderDetails() {
@@ -70,8 +71,10 @@ function renderDetails() {
   const [title, ...lines] = hovered.link ? aboutLink(hovered) : aboutNode(hovered);
   lines.push(`Click to ${failureOf(hovered) ? "restore" : "fail"} it.`);
   box.replaceChildren(html("b", {}, title), ...lines.map((line) => html("div", {}, line)));
-  const low = map.points.get(hovered.node)[1] > map.size.height / 2;
-  Object.assign(box.style, { top: low ? "12px" : "", bottom: low ? "" : "0" });
+  // In the corner furthest from what it describes.
+  const [x, y] = map.cables.find((cable) => cable.link === hovered.link)?.middle ?? map.points.get(hovered.node);
+  box.style.insetInline = x > map.size.width / 2 ? "12px auto" : "auto 12px";
+  box.style.insetBlock = y > map.size.height / 2 ? "12px auto" : "auto 12px";
 }
 
 function aboutLink({ link: number, detours }) {
