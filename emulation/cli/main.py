@@ -20,6 +20,8 @@ _MODULES = {
     "view": "view",
     "down": "down",
     "run": "run",
+    "paper": "paper",
+    "optimum": "paper",
     "info": "info",
     "route": "route",
 }

@@ -33,6 +33,8 @@ class Series:
     values: Values
     low: Values = ()
     high: Values = ()
+    xs: Sequence[float] = ()
+    """Of a line that does not share the chart's."""
 
     def interval(self, position: int) -> tuple[float, float] | None:
         low, high = (self.low[position], self.high[position]) if self.low else (None, None)
@@ -116,7 +118,7 @@ def line_chart(
     parts.append(tag("text", x_label, x=(left + right) / 2, y=bottom + 33, text_anchor="middle"))
     parts += _marks(marks, across, top, bottom)
     for each, stroke in zip(series, strokes, strict=True):
-        parts += _line([across(x) for x in xs], each, up, stroke)
+        parts += _line([across(x) for x in each.xs or xs], each, up, stroke)
     return svg(bottom + 40, title, parts)
 
 

@@ -1,0 +1,126 @@
+"""`qoslab paper` and `qoslab optimum`."""
+
+import argparse
+import importlib
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from emulation.cli.options import interrupt_on_termination
+from emulation.papers import IN_NAMESPACES, PAPERS
+from qosd.cli.output import Commands, add_command, note, print_json, print_table
+from qosd.errors import UserError
+from qosd.units import format_fraction, format_rate
+
+if TYPE_CHECKING:
+    from emulation.papers.findings import Study
+    from emulation.papers.running import Options
+
+_MOST_SEEDS = 1000
+_MOST_SECONDS = 600
+
+
+def register(commands: Commands) -> None:
+    paper = add_command(
+        commands,
+        "paper",
+        _paper,
+        "repeat a paper's experiment, and say which of its claims hold",
+        "qoslab paper xue --out results --quick\nsudo qoslab paper spider --out results --quick --namespaces",
+    )
+    paper.add_argument("name", choices=PAPERS, metavar="PAPER", help=", ".join(PAPERS))
+    _add_study_options(paper, required=True)
+    paper.add_argument(
+        "--namespaces", action="store_true", help=f"in real labs, as root; for {', '.join(IN_NAMESPACES)}"
+    )
+    paper.add_argument("--seconds", type=int, metavar="N", help="of each of qosr's loads; the paper has 180")
+    optimum = add_command(
+        commands,
+        "optimum",
+        _optimum,
+        "find the best that any routing could do with a topology's demands",
+        "qoslab optimum xue\nqoslab optimum sndlib:nobel-us --out results    beside SPF and engineering",
+    )
+    optimum.add_argument("topology", metavar="TOPOLOGY", help="one that has demands")
+    optimum.add_argument(
+        "--load",
+        type=float,
+        metavar="X",
+        help="scale the demands to X times what just fits; with --out, 1 and three loads around it otherwise",
+    )
+    _add_study_options(optimum, required=False)
+
+
+def _add_study_options(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=required, metavar="DIR", help="for report.html and results.json"
+    )
+    parser.add_argument("--quick", action="store_true", help="fewer seeds and cases")
+    parser.add_argument("--seeds", type=int, metavar="N", help="how many, instead of the usual number")
+    parser.set_defaults(namespaces=False, seconds=None)
+
+
+def _paper(arguments: argparse.Namespace) -> int:
+    if arguments.namespaces and arguments.name not in IN_NAMESPACES:
+        raise UserError(f"{arguments.name} does not run in namespaces; {', '.join(IN_NAMESPACES)} do")
+    if arguments.seconds is not None and not (
+        arguments.name == "qosr" and 1 <= arguments.seconds <= _MOST_SECONDS
+    ):
+        raise UserError(f"--seconds is for qosr, and must be from 1 to {_MOST_SECONDS}")
+    module = importlib.import_module(f"emulation.papers.{arguments.name}")
+    return _run(arguments, arguments.name, module.study)
+
+
+def _optimum(arguments: argparse.Namespace) -> int:
+    from emulation.optimum import lowest_peak, most_carried, scaled
+    from emulation.papers import bound
+    from emulation.topology.sources import load_topology
+
+    load = arguments.load
+    if load is not None and not (math.isfinite(load) and 0.01 <= load <= 100):
+        raise UserError("--load must be from 0.01 to 100")
+    topology = load_topology(arguments.topology)
+    for assumption in topology.notes:
+        note(f"note: {assumption}")
+    if arguments.out:
+        return _run(arguments, "optimum", partial(bound.study, topology, load))
+    if arguments.quick or arguments.seeds is not None:
+        raise UserError("--quick and --seeds are for the simulations that --out runs")
+    demands = topology.demands
+    if load:
+        demands = scaled(demands, load / lowest_peak(topology, demands))
+    peak, carried = lowest_peak(topology, demands), round(most_carried(topology, demands))
+    offered = sum(each.rate for each in demands)
+    if arguments.json:
+        print_json({"demands": len(demands), "offered": offered, "carried": carried, "peak": peak})
+    else:
+        use = format_fraction(peak) if peak < 10 else f"{peak:,.0%}"
+        print_table(
+            ["DEMANDS", "OFFERED", "MOST CARRIED", "LOWEST PEAK USE"],
+            [(len(demands), format_rate(offered), format_rate(carried), use)],
+        )
+    return 0
+
+
+def _run(arguments: argparse.Namespace, name: str, experiment: "Callable[[Options], Study]") -> int:
+    from emulation.papers.output import run_study
+    from emulation.papers.running import Options
+
+    if arguments.seeds is not None and not 1 <= arguments.seeds <= _MOST_SEEDS:
+        raise UserError(f"--seeds must be from 1 to {_MOST_SEEDS:,}")
+    interrupt_on_termination()
+    options = Options(arguments.quick, arguments.namespaces, arguments.seeds, arguments.seconds, note)
+    study, data = run_study(name, experiment, options, arguments.out)
+    if arguments.json:
+        print_json(data)
+    else:
+        for each in study.claims:
+            print(f"{each.verdict.upper()}: {each.text}")
+            for part in each.checks:
+                print(f"    {part.quantity}: {part.measured.show(part.unit)}; needed {part.needed}")
+    for warning in study.warnings:
+        note(f"warning: {warning}")
+    note(f"the report is {arguments.out / 'report.html'}")
+    return 0

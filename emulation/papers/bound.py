@@ -1,0 +1,148 @@
+"""SPF and the default traffic engineering, in the shipped routers, beside the optimum."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from emulation.optimum import lowest_peak, most_carried, scaled
+from emulation.papers.findings import Bars, Lines, Study, Table, check, claim, curve, estimate
+from emulation.papers.running import Options
+from emulation.sim.fluid import journeys
+from emulation.sim.network import Network
+from emulation.sim.nodes import End
+from emulation.topology.model import Topology
+from qosd.lsp.settings import EngineeringSettings
+from qosd.units import format_rate
+
+TARGET = 0.95
+SECONDS = 30
+SETTLED = 5
+"""The last seconds, over which the carried traffic is averaged."""
+
+_LOADS = (0.6, 0.8, 1.0, 1.2)
+_START_UP = 2  # For the first measured figures to be advertised.
+_SPF_SECONDS = 1
+
+
+class Run(NamedTuple):
+    carried: list[float]
+    """bit/s, as the traffic starts and after each second."""
+    peak: float
+    moves: int
+
+    @property
+    def settled(self) -> float:
+        return sum(self.carried[-SETTLED:]) / len(self.carried[-SETTLED:])
+
+
+def simulate(job: tuple[Topology, int]) -> Run:
+    topology, seed = job
+    network = Network(topology, seed)
+    network.converge()
+    network.run(_START_UP)
+    flows = [network.offer(each.source, each.target, each.rate) for each in topology.demands]
+    carried = []
+    for second in range(1 + (SECONDS if topology.engineering else _SPF_SECONDS)):
+        network.run(1 if second else 0.5)
+        carried.append(sum(flow.delivered for flow in flows))
+    routed: Counter[End] = Counter()
+    for flow in flows:
+        for journey in journeys(flow.origin, flow.datagram):
+            routed.update(
+                {leg.step.out: round(flow.rate * journey.share) for leg in journey.legs if leg.step.out}
+            )
+    peak = max(rate / end.wire.bandwidth for end, rate in routed.items() if end.wire.bandwidth)
+    moves = sum(each.journal.counters["paths.engineering_moves"] for each in network.routers().values())
+    return Run(carried, peak, moves)
+
+
+def study(topology: Topology, only_load: float | None, options: Options) -> Study:
+    loads = [only_load] if only_load else [1.0] if options.quick else list(_LOADS)
+    judged, seeds = only_load or 1.0, options.seeds(quick=3, full=5)
+    fits = 1 / lowest_peak(topology, topology.demands)
+    settings = topology.engineering or EngineeringSettings()
+    plain = {
+        x: replace(topology, demands=scaled(topology.demands, x * fits), engineering=None) for x in loads
+    }
+    engineered = {x: replace(plain[x], engineering=settings) for x in loads}
+    results = options.run(
+        simulate, [(plain[x], 1) for x in loads] + [(engineered[x], seed) for x in loads for seed in seeds]
+    )
+    best = {x: most_carried(topology, plain[x].demands) for x in loads}
+    runs = {
+        "SPF": [{x: results[plain[x], 1] for x in loads}],
+        "engineering": [{x: results[engineered[x], seed] for x in loads} for seed in seeds],
+    }
+
+    def shares(name: str, load: float) -> list[float]:
+        return [each[load].settled / best[load] for each in runs[name]]
+
+    carried = [curve(name, ([run[x].settled for x in loads] for run in each)) for name, each in runs.items()]
+    carried.append(curve("optimum", [best.values()]))
+    peaks = [curve(name, ([run[x].peak for x in loads] for run in each)) for name, each in runs.items()]
+    peaks.append(curve("optimum", [loads]))
+    labels, (spf,) = [f"load {x:g}" for x in loads], shares("SPF", judged)
+    over_time = [
+        curve("SPF", [[spf] * (SECONDS + 1)]),
+        curve(
+            "engineering",
+            ([rate / best[judged] for rate in run[judged].carried] for run in runs["engineering"]),
+        ),
+        curve("optimum", [[1.0] * (SECONDS + 1)]),
+    ]
+    return Study(
+        title=f"{topology.name} against the optimum",
+        source="The claims are qosd's own; none of the papers compares with a bound.",
+        method=[
+            f"{len(topology.demands)} demands, all times {fits:.4g} at load 1, where the best routing fills "
+            "the busiest link exactly. The optimum may split a demand over any paths, and refuse traffic at "
+            "its source.",
+            f"The shipped routers run in virtual time, {len(seeds)} seeds of {SECONDS} s each, with "
+            f"{'its own' if topology.engineering else 'the default'} engineering settings. Carried "
+            f"traffic is the mean of the last {SETTLED} s.",
+            "Traffic is fluid: a demand splits exactly by weight, as very many small flows would, and a full "
+            "link drops the same share of each. SPF shares equally among equal next hops and needs no seed.",
+            "Peak use is what is routed over the busiest link, before any loss. Engineering does not try to "
+            "lower it until a link is over the threshold.",
+            *topology.notes,
+        ],
+        claims=[
+            claim(
+                f"At load {judged:g}, engineering carries at least {TARGET:.0%} of the optimum.",
+                check("its share of the optimum", shares("engineering", judged), "share", "at least", TARGET),
+            ),
+            claim(
+                f"It carries no less than SPF, which carries {spf:.1%}.",
+                check(
+                    "its lead", (each - spf for each in shares("engineering", judged)), "share", "at least"
+                ),
+            ),
+        ],
+        charts=[
+            Bars("Carried traffic", "rate", carried, labels),
+            Bars("Peak use of a link", "share", peaks, labels),
+            Lines(
+                f"Share of the optimum at load {judged:g}",
+                "share",
+                over_time,
+                [*range(SECONDS + 1)],
+                "seconds",
+            ),
+        ],
+        tables=[
+            Table(
+                "Share of the optimum",
+                ["load", "optimum", "SPF", "engineering", "moves"],
+                [
+                    [
+                        f"{x:g}",
+                        format_rate(best[x]),
+                        *(estimate(shares(name, x)).show("share") for name in runs),
+                        estimate(run[x].moves for run in runs["engineering"]).show("number"),
+                    ]
+                    for x in loads
+                ],
+            )
+        ],
+    )

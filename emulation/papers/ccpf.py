@@ -1,0 +1,225 @@
+"""ccpf section 3: CCPF against RFC 2676's per-class Dijkstra and QoS-BF, on random graphs."""
+
+import random
+import time
+import timeit
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from emulation.papers.findings import Claim, Lines, Study, Table, Unit, check, claim, curve
+from emulation.papers.running import Options
+from emulation.topology.graph import build_graph
+from emulation.topology.sources import load_topology
+from emulation.traffic.flow import Floats
+from qosd.paths.ccpf import Ccpf
+from qosd.paths.constraints import prune
+from qosd.paths.dijkstra import lightest_paths
+from qosd.paths.graph import Graph, Path
+from qosd.paths.qos_bf import _fastest_within
+from qosd.paths.request import Request
+from qosd.paths.search import path_of
+from qosd.units import format_rate
+
+CCPF, OSPF, BF = ALGORITHMS = "CCPF", "RFC 2676", "QoS-BF"
+BANDS = Request().bands
+CAPACITIES = (10_000_000, 100_000_000)
+SOURCES = 10
+MOST_HOPS = 6
+
+Lookup = Callable[[int], Path | None]
+
+
+class Figures(NamedTuple):
+    time: float
+    success: float
+    bottleneck: float
+    sharing: float
+    """Of the destinations with paths in two bands or more, those where two share a link."""
+    top_success: float
+
+
+def _ccpf(graph: Graph, source: int) -> list[Lookup]:
+    return [tree.path for tree in Ccpf("ccpf").band_trees(graph, source, Request())]
+
+
+def _rfc2676(graph: Graph, source: int) -> list[Lookup]:
+    return [lightest_paths(prune(graph, Request(bandwidth=band)), source, graph.hops).path for band in BANDS]
+
+
+def _qos_bf(graph: Graph, source: int) -> list[Lookup]:
+    def one_run(request: Request) -> Lookup:
+        best = _fastest_within(prune(graph, request), source, MOST_HOPS)
+        return lambda target: path_of(best[target][1]) if target in best else None
+
+    return [one_run(Request(bandwidth=band)) for band in BANDS]
+
+
+_TABLES = {CCPF: _ccpf, OSPF: _rfc2676, BF: _qos_bf}
+
+
+def random_graph(size: int, capacity: int, seed: int) -> Graph:
+    graph, chance = build_graph(load_topology(f"waxman:{size},seed={seed}")), random.Random(f"{seed} {size}")
+    drawn: dict[int, tuple[int, float]] = {}
+    for links in graph.links:
+        for n, link in enumerate(links):
+            draw = round(chance.random() * capacity), chance.uniform(0.001, 0.01)
+            free, delay = drawn.setdefault(link.port, draw)
+            links[n] = replace(link, capacity=capacity, free=free, delay=delay)
+    return graph
+
+
+def measure(job: tuple[int, int, int]) -> dict[str, Figures]:
+    graph = random_graph(*job)
+    sources = random.Random(job[2]).sample(range(len(graph)), SOURCES)
+    figures = {}
+    for name, compute in _TABLES.items():
+        tables = [compute(graph, source) for source in sources]
+        # Warm, and without the garbage collector, so that the order of the algorithms does not matter.
+        timers = (
+            timeit.Timer(partial(compute, graph, source), timer=time.process_time) for source in sources
+        )
+        spent = sum(timer.timeit(1) for timer in timers)
+        rows = [
+            [look_up(target) for look_up in table]
+            for source, table in zip(sources, tables, strict=True)
+            for target in range(len(graph))
+            if target != source
+        ]
+        found = [[path for path in row if path] for row in rows]
+        shared = [
+            any(not set(a.links).isdisjoint(b.links) for a, b in combinations(paths, 2))
+            for paths in found
+            if len(paths) > 1
+        ]
+        figures[name] = Figures(
+            time=spent / SOURCES,
+            success=fmean(map(len, found)) / len(BANDS),
+            bottleneck=fmean(path.bandwidth for paths in found for path in paths),
+            sharing=fmean(shared or [0]),
+            top_success=fmean(row[-1] is not None for row in rows),
+        )
+    return figures
+
+
+def study(options: Options) -> Study:
+    sizes, seeds = list(range(20, 201, 60 if options.quick else 20)), options.seeds(quick=5, full=20)
+    jobs = [(size, capacity, seed) for capacity in CAPACITIES for seed in seeds for size in sizes]
+    results = options.run(measure, jobs)
+
+    def values(field: str, algorithm: str) -> Floats:
+        """By capacity, seed and size."""
+        flat = [getattr(results[job][algorithm], field) for job in jobs]
+        return np.reshape(flat, (len(CAPACITIES), len(seeds), len(sizes)))
+
+    panels: list[tuple[str, str, Unit]] = [
+        ("2(a): time for one source", "time", "time"),
+        ("2(b): success", "success", "share"),
+        ("2(c): mean bottleneck", "bottleneck", "rate"),
+    ]
+    return Study(
+        title="ccpf: classified pre-computation",
+        source="Feng, Zhou and Gu, A Classified Pre-Computed QoS Routing Algorithm, section 3.",
+        method=[
+            f"Graphs of {', '.join(map(str, sizes))} routers, with {SOURCES} sources each and {len(seeds)} "
+            "seeds. The paper does not say how its graphs are made; ours are Waxman's, with a mean degree "
+            "near 4. All three algorithms get the same graphs, which in the paper they did not.",
+            "The paper states free bandwidth of up to 100 Mbit/s, but its table 1 fits about 10. Both are "
+            "run: each link has that capacity, and a uniform share of it free.",
+            f"QoS-BF's hop bound and the delays are not given. We take {MOST_HOPS} hops and 1 to 10 ms. Its "
+            "success depends on that choice.",
+            "Success is not defined. We count the destinations and bands for which that band's own table has "
+            "a path, as table 1 does. In service, CCPF then falls back on a higher band.",
+            "Time is the CPU time of the shipped Python for all three bands, and is not the same in each "
+            "run. No routers run: the paper compares algorithms alone.",
+        ],
+        claims=_claims(values),
+        charts=[
+            Lines(
+                f"Figure {caption}, up to {format_rate(capacity)} free",
+                unit,
+                [curve(name, values(field, name)[n]) for name in ALGORITHMS],
+                list(map(float, sizes)),
+                "routers",
+            )
+            for caption, field, unit in panels
+            for n, capacity in enumerate(CAPACITIES)
+        ],
+        tables=[_table_1(sizes, capacity, seeds[0]) for capacity in CAPACITIES],
+    )
+
+
+def _claims(values: Callable[[str, str], Floats]) -> list[Claim]:
+    def in_both(text: str, quantity: str, samples: Floats, unit: Unit, remark: str = "") -> Claim:
+        checks = (
+            check(f"{quantity}, up to {format_rate(capacity)}", samples[n].mean(axis=1), unit)
+            for n, capacity in enumerate(CAPACITIES)
+        )
+        return claim(text, *checks, remark=remark)
+
+    def lead(field: str, a: str, b: str) -> Floats:
+        return values(field, a) - values(field, b)
+
+    falling = values("success", BF)[..., :1] - values("success", BF)[..., -1:]
+    top = np.abs(lead("top_success", CCPF, OSPF)).mean(axis=(0, 2))
+    return [
+        in_both(
+            "RFC 2676 is faster than CCPF.",
+            "CCPF's time less RFC 2676's",
+            lead("time", CCPF, OSPF),
+            "time",
+            "CCPF's bands divide the links among three searches, and a band that is cut off ends at once. "
+            "RFC 2676 searches the wide links three times.",
+        ),
+        in_both("CCPF is faster than QoS-BF.", "QoS-BF's time less CCPF's", lead("time", BF, CCPF), "time"),
+        in_both(
+            "RFC 2676 succeeds more often than CCPF.",
+            "RFC 2676's success less CCPF's",
+            lead("success", OSPF, CCPF),
+            "share",
+        ),
+        in_both(
+            "CCPF succeeds more often than QoS-BF.",
+            "CCPF's success less QoS-BF's",
+            lead("success", CCPF, BF),
+            "share",
+            "The two lower bands hold 14% and 25% of the links at 10 Mbit/s, and a tenth of that at 100: "
+            "too few to connect a sparse graph. QoS-BF may use every link that is wide enough.",
+        ),
+        in_both(
+            "QoS-BF succeeds less often as the network grows.",
+            "success in the smallest less in the largest",
+            falling,
+            "share",
+            f"It loses only the destinations that are over {MOST_HOPS} hops away.",
+        ),
+        claim(
+            "CCPF's top band finds a path whenever RFC 2676's top class does.",
+            check("difference in success", top, "share", "at most"),
+        ),
+        claim(
+            "CCPF's three paths share no link, while RFC 2676's often do.",
+            check("CCPF's that share", values("sharing", CCPF).mean(axis=(0, 2)), "share", "at most"),
+            check("RFC 2676's that share", values("sharing", OSPF).mean(axis=(0, 2)), "share", "over", 0.5),
+        ),
+    ]
+
+
+def _table_1(sizes: list[int], capacity: int, seed: int) -> Table:
+    labels = ["CCPF, R1 to R2", "CCPF, R2 to R3", "CCPF, from R3", *(f"RFC 2676, from R{n}" for n in "123")]
+    rows = [[label] for label in labels]
+    for size in sizes:
+        graph = random_graph(size, capacity, seed)
+        source, target = random.Random(f"{seed} {size} pair").sample(range(size), 2)
+        for row, look_up in zip(rows, _ccpf(graph, source) + _rfc2676(graph, source), strict=True):
+            path = look_up(target)
+            row.append(f"{path.bandwidth // 1000}-{graph.hop_count(path)}" if path else "")
+    caption = (
+        f"Table 1: bottleneck in kbit/s and hops for one random pair, up to {format_rate(capacity)} free"
+    )
+    return Table(caption, ["routers", *map(str, sizes)], rows)

@@ -1,0 +1,139 @@
+"""What an experiment found, in the form that results.json has."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+import numpy as np
+from msgspec import Struct
+from scipy.special import stdtrit
+
+from qosd.units import format_fraction, format_rate, format_time
+
+Unit = Literal["rate", "time", "share", "bytes", "number"]
+Relation = Literal["over", "under", "at least", "at most"]
+
+CONFIDENCE = 0.95
+
+_RELATIONS = {"over": operator.gt, "under": operator.lt, "at least": operator.ge, "at most": operator.le}
+_STYLES: dict[Unit, Callable[[float], str]] = {
+    "rate": format_rate,
+    "time": format_time,
+    "share": format_fraction,
+    "bytes": "{:,.0f} B".format,
+    "number": lambda value: f"{float(f'{value:.3g}'):g}",
+}
+
+
+def show(value: float, unit: Unit) -> str:
+    return ("-" if value < 0 else "") + _STYLES[unit](abs(value))
+
+
+class Estimate(Struct, frozen=True):
+    """A mean with its confidence interval, which for one sample is the sample."""
+
+    mean: float
+    low: float
+    high: float
+    samples: int
+
+    def show(self, unit: Unit) -> str:
+        mean, low, high = (show(each, unit) for each in (self.mean, self.low, self.high))
+        return mean if low == high else f"{mean} ({low} to {high})"
+
+
+def estimate(samples: Iterable[float]) -> Estimate:
+    """By Student's t. Give one sample for each seed; to compare, their differences."""
+    values = np.fromiter(samples, np.float64)
+    count, margin = len(values), 0.0
+    if count > 1:
+        margin = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * values.std(ddof=1) / math.sqrt(count)
+    # Rounded, so that the last bits of a float decide no claim.
+    mean, low, high = (round(float(values.mean() + step), 9) + 0.0 for step in (0, -margin, margin))
+    return Estimate(mean, low, high, count)
+
+
+class Check(Struct, frozen=True):
+    quantity: str
+    measured: Estimate
+    unit: Unit
+    relation: Relation
+    bound: float
+    holds: bool
+
+    @property
+    def needed(self) -> str:
+        text = f"{self.relation} {show(self.bound, self.unit)}"
+        if self.holds:
+            return text
+        ends = self.measured.low, self.measured.high
+        undecided = any(_RELATIONS[self.relation](end, self.bound) for end in ends)
+        return f"{text}: {'undecided' if undecided else 'refuted'}"
+
+
+def check(
+    quantity: str, samples: Iterable[float], unit: Unit, relation: Relation = "over", bound: float = 0.0
+) -> Check:
+    """It holds only if the whole confidence interval is on the right side."""
+    measured = estimate(samples)
+    holds = all(_RELATIONS[relation](end, bound) for end in (measured.low, measured.high))
+    return Check(quantity, measured, unit, relation, bound, holds)
+
+
+class Claim(Struct, frozen=True):
+    text: str
+    checks: list[Check]
+    verdict: Literal["holds", "does not hold"]
+    remark: str
+    """What in the mechanism or the set-up bears on the result, whichever way it goes."""
+
+
+def claim(text: str, *checks: Check, remark: str = "") -> Claim:
+    holds = bool(checks) and all(each.holds for each in checks)
+    return Claim(text, list(checks), "holds" if holds else "does not hold", remark)
+
+
+class Curve(Struct, frozen=True):
+    label: str
+    points: list[Estimate]
+    xs: list[float] = []
+    """Where they are not the chart's."""
+
+
+def curve(label: str, samples: Iterable[Iterable[float]], xs: Iterable[float] = ()) -> Curve:
+    """From a row of samples for each seed."""
+    return Curve(label, [estimate(point) for point in zip(*samples, strict=True)], list(map(float, xs)))
+
+
+class Lines(Struct, frozen=True, tag="lines"):
+    caption: str
+    unit: Unit
+    curves: list[Curve]
+    xs: list[float]
+    x_label: str
+    x_unit: Unit = "number"
+
+
+class Bars(Struct, frozen=True, tag="bars"):
+    caption: str
+    unit: Unit
+    curves: list[Curve]
+    categories: list[str]
+
+
+class Table(Struct, frozen=True):
+    caption: str
+    headings: list[str]
+    rows: list[list[str]]
+
+
+class Study(Struct, frozen=True, kw_only=True):
+    title: str
+    source: str
+    method: list[str]
+    """The set-up, with each reconstruction and reduction."""
+    claims: list[Claim]
+    charts: list[Lines | Bars]
+    tables: list[Table] = []
+    warnings: list[str] = []

@@ -1,0 +1,66 @@
+"""How the experiments are run: at which size, over which seeds, and on which backend."""
+
+import json
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from emulation.scenario.model import Backend, Json, Observations, Progress, Trial
+from emulation.scenario.reader import parse_scenario
+from emulation.scenario.simulator import Simulator
+from emulation.sim.sweep import sweep
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Options:
+    quick: bool = False
+    namespaces: bool = False
+    seed_count: int | None = None
+    """In place of the experiment's own."""
+    seconds: int | None = None
+    """Of each of qosr's loads."""
+    progress: Progress = lambda _: None
+
+    @property
+    def one_seed(self) -> bool:
+        return self.seed_count == 1 if self.seed_count else self.quick and self.namespaces
+
+    def seeds(self, *, quick: int, full: int) -> list[int]:
+        usual = 1 if self.one_seed else quick if self.quick else full
+        return list(range(1, 1 + (self.seed_count or usual)))
+
+    def run(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> dict[Job, Result]:
+        """Labs run one at a time, or they would disturb each other's timing."""
+        if not self.namespaces:
+            return dict(zip(jobs, sweep(function, jobs, self.progress), strict=True))
+        results = {}
+        for number, job in enumerate(jobs, 1):
+            self.progress(f"lab {number} of {len(jobs)}")
+            results[job] = function(job)
+        return results
+
+
+def trial_of(scenario: Json) -> Trial:
+    """From the keys of a scenario file."""
+    (trial,) = parse_scenario(json.dumps(scenario)).trials
+    return trial
+
+
+def observe(trial: Trial, namespaces: bool = False) -> Observations:
+    backend: Backend = Simulator("packets")
+    if namespaces:
+        from emulation.scenario.namespaces import Namespaces
+
+        backend = Namespaces()
+    backend.check(trial)
+    with tempfile.TemporaryDirectory() as folder:
+        return backend.run(trial, Path(folder), lambda _: None)
+
+
+def distinct(warnings: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(warning for each in warnings for warning in each))

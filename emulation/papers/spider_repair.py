@@ -1,0 +1,164 @@
+"""spider 4.2: S-DQRRA, Makam and Haskin, as each link and transit node of 0-2-5-6-9-13 fails."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from emulation.papers.findings import Bars, Check, Study, Unit, check, claim, curve
+from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.scenario.events import PathCommand
+from emulation.scenario.measures import summarise
+from emulation.scenario.model import Json
+from emulation.traffic.flow import Floats
+from emulation.traffic.records import Packets
+from qosd.errors import UserError
+
+WORKING, BACKUP = ["0", "2", "5", "6", "9", "13"], ["0", "1", "4", "11", "12", "13"]
+MAKAM, HASKIN, SPIDER, SPIDER_NEXT = "Makam", "Haskin", "S-DQRRA", "S-DQRRA to the next router"
+SCHEMES: dict[str, Json] = {
+    MAKAM: {"protect": "makam", "backup_via": BACKUP},
+    HASKIN: {"protect": "haskin", "backup_via": BACKUP},
+    SPIDER: {"protect": "spider", "merge": "egress"},
+    SPIDER_NEXT: {"protect": "spider", "merge": "next"},
+}
+LINK_DELAY = 0.01
+
+Place = tuple[str, ...]
+"""The two ends of a link, or one node."""
+PLACES: list[Place] = [*pairwise(WORKING), *((node,) for node in WORKING[1:-1])]
+
+_FEW_PLACES: list[Place] = [("0", "2"), ("5", "6"), ("9", "13"), ("6",)]
+_START, _FAILURE, _STOP = 2.5, 3.0, 3.5
+
+
+class Figures(NamedTuple):
+    restore: float
+    loss: float
+    reordering: float
+
+
+def scenario(place: Place, seed: int) -> Json:
+    request = {"router": "0", "to": "13", "bandwidth": "20Mbit", "delay": "100ms", "via": WORKING}
+    stream = {"source": "0", "target": "13", "rate": "1600kbit", "size": 200}
+    return {
+        "topology": "kl",
+        "seed": seed,
+        "duration": f"{_STOP + 0.2}s",
+        "traffic": [
+            {"name": name, "port": 5000 + n, "start": f"{_START}s", "stop": f"{_STOP}s", **stream}
+            for n, name in enumerate(SCHEMES)
+        ],
+        "timeline": [
+            *(
+                {"at": f"{1 + n / 4}s", "request": {"name": name, "udp_port": 5000 + n, **request, **keys}}
+                for n, (name, keys) in enumerate(SCHEMES.items())
+            ),
+            {"at": f"{_FAILURE}s", "fail": list(place)},
+        ],
+    }
+
+
+def first_rerouted(packets: Packets, place: Place, failed_at: float) -> float:
+    """When the first packet arrived that had not yet left the router before the failure."""
+    links_before = WORKING.index(place[0]) - (len(place) == 1)
+    arrivals = packets.between(failed_at - links_before * LINK_DELAY, np.inf).arrived
+    return float(np.nanmin(arrivals, initial=_STOP + 1))
+
+
+def measure(job: tuple[Place, int, bool]) -> tuple[dict[str, Figures], list[str]]:
+    place, seed, namespaces = job
+    trial = trial_of(scenario(place, seed))
+    seen = observe(trial, namespaces)
+    if refusal := next((each.refusal for each in seen.outcomes if each.refusal), None):
+        raise UserError(f"with seed {seed}, {refusal}")
+    (failure,) = (each for each in seen.outcomes if not isinstance(each.event, PathCommand))
+    figures = {}
+    for flow in trial.flows:
+        packets = seen.flows[flow.name]
+        assert isinstance(packets, Packets)
+        summary = summarise([(flow, packets)], flow.start, flow.stop)
+        restore = first_rerouted(packets, place, failure.finished) - failure.started
+        figures[flow.name] = Figures(restore, summary["loss"], summary["reordering"] or 0.0)
+    return figures, seen.warnings
+
+
+def study(options: Options) -> Study:
+    seeds = options.seeds(quick=2, full=5)
+    places = _FEW_PLACES if options.quick and options.namespaces else PLACES
+    results = options.run(measure, [(place, seed, options.namespaces) for seed in seeds for place in places])
+    first, last = places.index(PLACES[0]), places.index(("9", "13"))
+
+    def values(field: str, scheme: str) -> Floats:
+        """By seed and place."""
+        flat = [getattr(figures[scheme], field) for figures, _ in results.values()]
+        return np.reshape(flat, (len(seeds), len(places)))
+
+    def excess(field: str, a: str, b: str, unit: Unit) -> Check:
+        return check(
+            f"{a} less {b}, over all places", (values(field, a) - values(field, b)).mean(axis=1), unit
+        )
+
+    def growth(field: str, scheme: str, unit: Unit) -> Check:
+        figures = values(field, scheme)
+        return check(f"{scheme}: link 9-13 less link 0-2", figures[:, last] - figures[:, first], unit)
+
+    def bars(caption: str, field: str, unit: Unit) -> Bars:
+        names = [f"{'link' if len(place) == 2 else 'node'} {'-'.join(place)}" for place in places]
+        return Bars(caption, unit, [curve(name, values(field, name)) for name in SCHEMES], names)
+
+    spreads = {name: np.ptp(values("restore", name), axis=1) for name in SCHEMES}
+    return Study(
+        title="S-DQRRA",
+        source="Section 4.2.",
+        method=[
+            f"Rerouting: 1,000 packets 1 ms apart on {'-'.join(WORKING)}, with the backup "
+            f"{'-'.join(BACKUP)}. After packet 500 a link or node loses its carrier; {len(places)} places, "
+            f"{len(seeds)} seeds.",
+            "The four schemes protect four paths side by side, so they meet the very same failure. Each "
+            "reserves 20 Mbit/s, not 30, so that all fit.",
+            "S-DQRRA is the paper's final form, whose mothers leave the egress. The form that merges at the "
+            "router after the failure is drawn too.",
+            "Time to restore is the paper's: from the failure until the first rerouted packet arrives. In "
+            "namespaces it includes the time that the command to fail takes.",
+        ],
+        claims=[
+            claim(
+                "S-DQRRA restores traffic sooner than Makam and Haskin (figure 2).",
+                excess("restore", MAKAM, SPIDER, "time"),
+                excess("restore", HASKIN, SPIDER, "time"),
+                remark="Before a packet can use a repair, the spiders must meet, the child must return, and "
+                "the labels need a round trip. A standing backup needs only one trip back to the ingress.",
+            ),
+            claim(
+                "Makam and Haskin slow down with the distance from the ingress; S-DQRRA varies less "
+                "(figure 2).",
+                growth("restore", MAKAM, "time"),
+                growth("restore", HASKIN, "time"),
+                check("range over places, Makam's less S-DQRRA's", spreads[MAKAM] - spreads[SPIDER], "time"),
+                remark="A repair to the egress is longest when the failure is near the ingress.",
+            ),
+            claim(
+                "Makam's loss grows with that distance, and is above Haskin's (figure 3).",
+                growth("loss", MAKAM, "share"),
+                excess("loss", MAKAM, HASKIN, "share"),
+            ),
+            claim(
+                "S-DQRRA loses less than Makam (figure 3).",
+                excess("loss", MAKAM, SPIDER, "share"),
+                remark="Packets are lost until the repair is set up. The paper's low loss would need the "
+                "router to hold them meanwhile, which it does not describe.",
+            ),
+            claim(
+                "Haskin reorders more packets than the other two (figure 4).",
+                excess("reordering", HASKIN, MAKAM, "share"),
+                excess("reordering", HASKIN, SPIDER, "share"),
+            ),
+        ],
+        charts=[
+            bars("Figure 2: time to restore", "restore", "time"),
+            bars("Figure 3: loss", "loss", "share"),
+            bars("Figure 4: reordering", "reordering", "share"),
+        ],
+        warnings=distinct(warnings for _, warnings in results.values()),
+    )

@@ -1,0 +1,194 @@
+"""xue sections 4 and 5: table 1's six flows, with and without traffic engineering."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from emulation.optimum import lowest_peak, most_carried
+from emulation.papers.findings import Bars, Curve, Lines, Study, Table, check, claim, curve
+from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.scenario.analysis import analyse
+from emulation.scenario.model import Json
+from emulation.topology.sources import load_topology
+from emulation.traffic.flow import Floats
+
+SPF, XUE = "SPF", "XUE"
+SECONDS = 15
+SETTLED = 5
+"""The last seconds, from which the claims are judged."""
+PAPERS_PATHS = ("0-3-6-9", "2-3-8-9")
+
+
+class Run(NamedTuple):
+    """Each array has a value for each second."""
+
+    loss: Floats
+    loads: dict[str, Floats]
+    rate: Floats
+    carried: Floats
+    paths: tuple[str, ...]
+    warnings: list[str]
+
+
+def scenario(routing: str, seed: int) -> Json:
+    return {
+        "topology": {"base": "xue", "engineering": {"enabled": routing == XUE}},
+        "seed": seed,
+        "duration": f"{SECONDS}s",
+        "interval": "1s",
+        "traffic": [{"name": "all", "demands": 1}],
+    }
+
+
+def measure(job: tuple[str, int, bool]) -> Run:
+    routing, seed, namespaces = job
+    trial = trial_of(scenario(routing, seed))
+    results = analyse(trial, observe(trial, namespaces))
+    flows = {(each["source"], each["target"]): each for each in results["flows"]}
+    loads = {
+        f"{a}-{b}": np.array(link["load"][a])
+        for link in results["links"]
+        for a, b in (link["ends"], link["ends"][::-1])
+    }
+    # All that reaches 4 from 0 is for 9.
+    offered = loads["0-4"] + flows["4", "9"]["rate"]
+    return Run(
+        loss=np.maximum(1 - loads["4-9"] / offered, 0),
+        loads=loads,
+        rate=np.array(flows["0", "9"]["series"]["throughput"]),
+        carried=np.array(results["traffic"][0]["series"]["throughput"]),
+        paths=tuple(
+            "-".join(flows[source, "9"]["paths"][-1]["nodes"]) if flows[source, "9"]["paths"] else "none"
+            for source in "02"
+        ),
+        warnings=results["warnings"],
+    )
+
+
+def study(options: Options) -> Study:
+    seeds, topology = options.seeds(quick=5, full=20), load_topology("xue")
+    results = options.run(
+        measure, [(name, seed, options.namespaces) for name in (SPF, XUE) for seed in seeds]
+    )
+    runs = {name: [results[name, seed, options.namespaces] for seed in seeds] for name in (SPF, XUE)}
+    capacity, best = topology.links[0].bandwidth, most_carried(topology, topology.demands)
+
+    def settled(name: str, figure: Callable[[Run], Floats]) -> Floats:
+        return np.array([figure(run)[-SETTLED:].mean() for run in runs[name]])
+
+    def gain(figure: Callable[[Run], Floats]) -> Floats:
+        return np.asarray(settled(XUE, figure) - settled(SPF, figure))
+
+    def over_time(figure: Callable[[Run], Floats]) -> list[Curve]:
+        return [curve(name, map(figure, each)) for name, each in runs.items()]
+
+    def peak(run: Run) -> Floats:
+        return np.asarray(np.max(list(run.loads.values()), axis=0) / capacity)
+
+    def share_of_seeds(what: Iterable[bool]) -> list[float]:
+        return [float(np.mean(list(what)))]
+
+    times = [second + 0.5 for second in range(SECONDS)]
+    links = sorted(
+        {link for run in results.values() for link, load in run.loads.items() if load[-1] > capacity / 10}
+    )
+    paths = Counter((name, *run.paths) for name, each in runs.items() for run in each)
+    lowest = lowest_peak(topology, topology.demands)
+    return Study(
+        title="xue: traffic engineering by bandwidth and hops",
+        source="Xue, Sun and Liu, Traffic Engineering Dynamic Routing Based on Bandwidth and Hops.",
+        method=[
+            "The paper's map is not available, so the network is a reconstruction: its text gives nine "
+            "links. We attach nodes 1, 5 and 7, and choose costs with which SPF takes the paper's routes.",
+            f"Table 1's six flows are constant streams of best effort, for {SECONDS} s with {len(seeds)} "
+            f"seeds. The claims are judged on the last {SETTLED} s. Engineering has its default settings.",
+            "SPF routes 3.3 Mbit/s over link 4-9, but link 0-4 drops 0.4 of it first. The loss on 4-9 is "
+            "worked out from the counters of those two links, which blur it by a few tenths of a point.",
+            "The paper does not say which flow figure 6 shows. We take Cbr5, from 0 to 9.",
+        ],
+        claims=[
+            claim(
+                "XUE greatly lowers the loss on link 4-9 (figure 4).",
+                check("loss with SPF", settled(SPF, lambda run: run.loss), "share", "over", 0.1),
+                check("loss with XUE", settled(XUE, lambda run: run.loss), "share", "under", 0.01),
+            ),
+            claim(
+                "It lowers the load on link 4-9 (figure 5).",
+                check("SPF's load less XUE's", -gain(lambda run: run.loads["4-9"]), "rate"),
+            ),
+            claim(
+                "It raises the rate of a flow that crossed that link (figure 6).",
+                check("XUE's rate less SPF's", gain(lambda run: run.rate), "rate"),
+            ),
+            claim(
+                "It spreads the load, and raises the network's throughput.",
+                check("SPF's peak use less XUE's", -gain(peak), "share"),
+                check("XUE's throughput less SPF's", gain(lambda run: run.carried), "rate"),
+            ),
+            claim(
+                f"The flows from 0 and 2 move to {' and '.join(PAPERS_PATHS)} (figure 3).",
+                check(
+                    "seeds where one takes 3-6-9 and the other 3-8-9",
+                    share_of_seeds(
+                        {each[2:] for each in run.paths} == {"3-6-9", "3-8-9"} for run in runs[XUE]
+                    ),
+                    "share",
+                    "at least",
+                    1,
+                ),
+                check(
+                    "seeds with exactly those paths",
+                    share_of_seeds(run.paths == PAPERS_PATHS for run in runs[XUE]),
+                    "share",
+                    "at least",
+                    1,
+                ),
+                remark="The two ways from 3 to 9 are equal. Whichever ingress moves first takes the same "
+                "one, and ingresses wait a random time so that they do not move together.",
+            ),
+        ],
+        charts=[
+            Lines("Figure 4: loss on link 4-9", "share", over_time(lambda run: run.loss), times, "seconds"),
+            Lines(
+                "Figure 5: load on link 4-9",
+                "rate",
+                over_time(lambda run: run.loads["4-9"]),
+                times,
+                "seconds",
+            ),
+            Lines("Figure 6: rate from 0 to 9", "rate", over_time(lambda run: run.rate), times, "seconds"),
+            Lines(
+                "All carried traffic",
+                "rate",
+                [*over_time(lambda run: run.carried), curve("optimum", [[best] * SECONDS])],
+                times,
+                "seconds",
+            ),
+            Bars(
+                "Figures 2 and 3: where the traffic is",
+                "rate",
+                [
+                    curve(name, ([run.loads[link][-SETTLED:].mean() for link in links] for run in each))
+                    for name, each in runs.items()
+                ],
+                links,
+            ),
+            Lines(
+                "Peak use of a link",
+                "share",
+                [*over_time(peak), curve("optimum", [[lowest] * SECONDS])],
+                times,
+                "seconds",
+            ),
+        ],
+        tables=[
+            Table(
+                "Paths that the packets took at the end",
+                ["routing", "0 to 9", "2 to 9", "seeds"],
+                [[*key, str(count)] for key, count in sorted(paths.items())],
+            )
+        ],
+        warnings=distinct(run.warnings for run in results.values()),
+    )

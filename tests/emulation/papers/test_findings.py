@@ -1,0 +1,53 @@
+import pytest
+from scipy import stats
+
+from emulation.papers.findings import Bars, Study, Table, check, claim, curve, estimate
+from emulation.report.study import render_study
+
+
+def test_the_interval_is_students():
+    samples = [3.1, 2.7, 3.6, 2.9, 3.3]
+    found, expected = estimate(samples), stats.ttest_1samp(samples, 0).confidence_interval()
+    assert (found.low, found.high) == pytest.approx(tuple(expected))
+
+
+@pytest.mark.parametrize(
+    ("samples", "relation", "holds"),
+    [
+        ([1, 1.1, 0.9], "over", True),
+        ([5, -1, 2], "over", False),
+        ([-5, 1, -2], "under", False),
+        ([0, 0], "over", False),
+        ([0, 0], "at least", True),
+        ([0.1 + 0.2 - 0.3], "at most", True),
+        ([float("nan"), 1], "over", False),
+    ],
+)
+def test_the_whole_interval_must_be_on_the_claimed_side(samples, relation, holds):
+    assert check("x", samples, "number", relation).holds is holds
+
+
+def test_a_claim_needs_all_its_checks_and_at_least_one():
+    good, bad = check("x", [1], "number"), check("x", [-1], "number")
+    verdicts = [claim("c", *checks).verdict for checks in ([good], [good, bad], [])]
+    assert verdicts == ["holds", "does not hold", "does not hold"]
+
+
+def test_names_stay_text_and_a_failed_claim_is_shown():
+    name = "<script>x</script>"
+    study = Study(
+        title=name,
+        source=name,
+        method=[name],
+        claims=[claim(name, check(name, [-0.02, -0.02], "time"))],
+        charts=[Bars(name, "rate", [curve(name, [[1e6], [2e6]])], [name])],
+        tables=[Table(name, [name], [[name]])],
+    )
+    page = render_study(study, "")
+    assert "<script>" not in page
+    assert (
+        "0 of 1 claims hold" in page
+        and ">does not hold<" in page
+        and ">-20 ms<" in page
+        and "refuted<" in page
+    )

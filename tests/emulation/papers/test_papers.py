@@ -1,0 +1,108 @@
+"""Small runs of each experiment, against figures that follow from the topologies."""
+
+import json
+
+import networkx as nx
+import pytest
+
+from emulation.cli.main import main
+from emulation.papers import PAPERS, ccpf, qosr, qosr_policies, son, spider_repair, spider_routing
+
+
+@pytest.fixture(autouse=True)
+def one_process(monkeypatch):
+    monkeypatch.setenv("QOSLAB_JOBS", "1")
+
+
+def run(folder, name, *words):
+    assert main(["paper", name, "--out", str(folder), "--quick", *words]) == 0
+    results = json.loads((folder / "results.json").read_text())
+    page = (folder / "report.html").read_text()
+    assert page.count("<svg") == len(results["charts"]) > 2
+    assert page.count(">does not hold<") == sum(each["verdict"] != "holds" for each in results["claims"])
+    return results
+
+
+def test_xue_loses_on_link_4_9_what_does_not_fit(tmp_path, capsys):
+    first = run(tmp_path, "xue", "--seeds", "1")["claims"][0]
+    assert first["checks"][0]["measured"]["mean"] == pytest.approx(0.9 / 2.9, abs=0.01)
+    assert first["verdict"] == "holds" and "HOLDS: XUE" in capsys.readouterr().out
+
+
+def test_a_run_replaces_the_last_but_nobody_elses_file(tmp_path, capsys):
+    (tmp_path / "report.html").write_text("mine")
+    assert main(["paper", "ccpf", "--out", str(tmp_path)]) == 1
+    assert "would be overwritten" in capsys.readouterr().err
+    for _ in range(2):
+        run(tmp_path / "new", "ccpf", "--seeds", "1")
+    assert (tmp_path / "report.html").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("ccpf --namespaces", "does not run in namespaces"),
+        ("xue --seeds 0", "--seeds must be"),
+        ("xue --seconds 5", "is for qosr"),
+    ],
+)
+def test_bad_options(tmp_path, capsys, words, cause):
+    assert main(["paper", *words.split(), "--out", str(tmp_path)]) == 1
+    assert cause in capsys.readouterr().err
+
+
+def test_ccpf_success_is_the_reach_of_each_band():
+    graph = ccpf.random_graph(ccpf.SOURCES, 10_000_000, 3)
+    links = [link for each in graph.links for link in each]
+
+    def reach(low, high):
+        band = nx.Graph((each.source, each.target) for each in links if low <= each.free < high)
+        return sum(len(part) * (len(part) - 1) for part in nx.connected_components(band)) / (3 * 10 * 9)
+
+    figures, edges = ccpf.measure((ccpf.SOURCES, 10_000_000, 3)), [*ccpf.BANDS, 1e9]
+    assert figures[ccpf.CCPF].success == pytest.approx(sum(map(reach, edges, edges[1:])))
+    assert figures[ccpf.OSPF].success == pytest.approx(sum(reach(low, 1e9) for low in ccpf.BANDS))
+
+
+def test_the_spiders_find_table_1():
+    choices, _ = spider_routing.measure((spider_routing.TABLE_SEED, False))
+    for name, row in spider_routing.TABLE_1.items():
+        assert choices[name][1:] == (row.path, row.bottleneck, pytest.approx(row.idle, abs=0.001))
+
+
+def test_standing_backups_take_the_time_that_their_links_do():
+    figures, _ = spider_repair.measure((("6", "9"), 1, False))
+    makam, haskin = figures[spider_repair.MAKAM], figures[spider_repair.HASKIN]
+    # Three links back to the ingress, and five along the backup.
+    assert [makam.restore, haskin.restore] == pytest.approx([0.08, 0.08], abs=0.003)
+    assert makam.loss - haskin.loss == pytest.approx(0.06, abs=0.003)
+    assert haskin.reordering > 0.05 and makam.reordering == 0
+
+
+@pytest.mark.parametrize("kind", son.KINDS)
+def test_son_waits_two_hellos_and_ospf_four(kind):
+    ours, plain = (son.measure(son.Job("NSFNET", kind, name, 1, 2, False)) for name in "SF")
+    assert 2 < ours.outage < 4.3 and 6 < plain.outage < 8.3
+    assert 0 < ours.until_restored < ours.until_quiet and ours.probes and not plain.probes
+    assert not ours.warnings + plain.warnings
+
+
+def test_qosr_gives_every_mechanism_the_same_216_sources():
+    trials = [qosr.build_trial(qosr.Job(name, 1, qosr.HIGH, 2)) for name in qosr.MECHANISMS]
+    assert trials[0].flows == trials[1].flows == trials[2].flows
+    assert sum(flow.start <= 3 < flow.stop for flow in trials[0].flows) == 216
+    assert [len({link.cost * link.bandwidth for link in each.topology.links}) for each in trials] == [3, 1, 3]
+    assert [sum(event.adds for event in each.events) for each in trials] == [0, 0, len(trials[0].flows)]
+
+
+def test_a_longer_period_sends_fewer_updates():
+    often, seldom = (
+        qosr_policies.measure(qosr_policies.Job("periodic", each, 1, 3)) for each in ("1s", "3s")
+    )
+    assert often.traffic == pytest.approx(3 * seldom.traffic, rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAPERS)
+def test_each_quick_run(tmp_path, name):
+    assert run(tmp_path, name)["claims"]
