@@ -15,7 +15,7 @@ from qosd.ospf.neighbor import Neighbor
 from qosd.ports import Forwarding, Incoming, LinkStatus, Outgoing, PathTraffic, Plane, Traffic
 from qosd.qos.advertising import Advertiser
 from qosd.qos.classes import ClassRoutes
-from qosd.qos.link_state import LinkState
+from qosd.qos.link_state import LinkState, figure_lsas
 from qosd.qos.monitor import LinkMonitor
 from qosd.recovery.bfd import Bfd
 from qosd.recovery.service import Recovery
@@ -24,6 +24,7 @@ from qosd.timers import Clock, Throttle
 
 _CLASS_BURST = 3
 _CLASS_INTERVAL = 0.1
+_CLASS_INTERVAL_PER_ROUTER = 0.001
 
 
 class Router:
@@ -43,6 +44,7 @@ class Router:
         self.bfd = Bfd(self.ospf)
         self.recovery = Recovery(self.ospf, self.monitor, self._publish, self._neighbor_liveness)
         self.classes: dict[str, ClassRoutes] = {}
+        self._classes_basis: object = None
         self.paths = ExplicitPaths(self.ospf, self.monitor, self.link_state)
         self._routed = self._forwarding = Forwarding()
         self._links: dict[str, LinkStatus] = {}
@@ -152,6 +154,8 @@ class Router:
         self.advertiser.follow_ospf()
 
     def _routes_changed(self) -> None:
+        routers = len(self.ospf.table.topology.routers)
+        self._class_update.interval = max(_CLASS_INTERVAL, _CLASS_INTERVAL_PER_ROUTER * routers)
         self._route_classes()
         self.paths.routes_changed()
 
@@ -174,6 +178,16 @@ class Router:
 
     def _route_classes(self) -> None:
         self._class_update.cancel()
+        table, classes = self.ospf.table, self.settings.classes
+        basis = table, classes, classes and figure_lsas(self.ospf.area_database)
+        if basis != self._classes_basis:
+            self._classes_basis = basis
+            self._compute_classes()
+        elif self.recovery.roster.is_current(table):
+            return
+        self.recovery.routes_computed(list(self.classes.values()))
+
+    def _compute_classes(self) -> None:
         table = self.ospf.table
         before, self.classes = self.classes, {}
         if self.settings.classes:
@@ -186,7 +200,6 @@ class Router:
                         "qos.algorithm_failures", f"class {traffic_class.name}", routes.failure
                     )
                 self._report_fallbacks(before.get(traffic_class.name), routes)
-        self.recovery.routes_computed(list(self.classes.values()))
 
     def _publish(self) -> None:
         forwarding = self.recovery.forwarding()

@@ -71,8 +71,8 @@ class Throttle:
     def __init__(self, clock: Clock, action: Callable[[], None], burst: int, interval: float) -> None:
         self._clock = clock
         self._action = action
-        self._allowance = (burst - 1) * interval
-        self._interval = interval
+        self._burst = burst
+        self.interval = interval
         self._paid_off_at = -math.inf
         self._timer = Timer(clock, self._fire)
 
@@ -81,11 +81,13 @@ class Throttle:
         return self._timer.running
 
     def request(self) -> None:
-        self._timer.fire_within(max(0.0, self._paid_off_at - self._allowance - self._clock.now))
+        if self._timer.deadline == math.inf:
+            allowance = (self._burst - 1) * self.interval
+            self._timer.start(max(0.0, self._paid_off_at - allowance - self._clock.now))
 
     def cancel(self) -> None:
         self._timer.stop()
 
     def _fire(self) -> None:
-        self._paid_off_at = max(self._paid_off_at, self._clock.now) + self._interval
+        self._paid_off_at = max(self._paid_off_at, self._clock.now) + self.interval
         self._action()

@@ -1,5 +1,6 @@
 """Runs a topology's routers in virtual time, and carries their encoded packets."""
 
+import gc
 import heapq
 import itertools
 import math
@@ -14,7 +15,7 @@ from emulation.sim.data_plane import Datagram
 from emulation.sim.fluid import Flow, Journey, carry, journeys
 from emulation.sim.nodes import End, Machine, StockRouter, Wire
 from emulation.topology.model import Topology
-from packets.addresses import MULTICAST, Prefix, parse_address
+from packets.addresses import MULTICAST, parse_address
 from qosd.control.commands import execute
 from qosd.control.pending import Pending
 from qosd.errors import UserError
@@ -24,6 +25,7 @@ from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router
 
 _SHORTEST_DELAY = 0.0001  # About what a veth pair and two system calls take.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 Tap = Callable[[End, Outgoing], bool | None]
 """Sees each control packet as it is sent, and loses it by returning True."""
@@ -70,8 +72,14 @@ class Network:
 
     def run(self, seconds: float) -> None:
         end = self.now + seconds
-        while self._agenda[0][0] <= end:
-            self._step()
+        usual = gc.get_threshold()
+        # The databases are millions of objects that stay, and Python would search them again and again.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        try:
+            while self._agenda[0][0] <= end:
+                self._step()
+        finally:
+            gc.set_threshold(*usual)
         self.now = max(self.now, end)
 
     def _step(self) -> None:
@@ -238,7 +246,7 @@ class Network:
         if not out.works or [tap for tap in self.taps if tap(out, packet)]:
             return
         wire, chance = out.wire, self.random.random
-        multicast = MULTICAST.covers(Prefix(packet.destination, 128))
+        multicast = packet.destination >= MULTICAST.address
         for end in wire.ends:
             if end is not out and (multicast or end.link_local == packet.destination):
                 for _ in range(1 + bool(wire.duplication and chance() < wire.duplication)):

@@ -62,8 +62,10 @@ class End:
     @property
     def carrier(self) -> bool:
         """A LAN's switch keeps the others' carrier up; a cable does not."""
-        ends = [self] if self.wire.segment.is_lan else self.wire.ends
-        return not any("carrier" in (end.failure, end.machine.failure) for end in ends)
+        for end in [self] if self.wire.segment.is_lan else self.wire.ends:
+            if "carrier" in (end.failure, end.machine.failure):
+                return False
+        return True
 
     @property
     def works(self) -> bool:

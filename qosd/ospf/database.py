@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from typing import TypeVar
+from functools import lru_cache
+from typing import Any, TypeVar
 
 from packets.codepoints import MAX_AGE, U_BIT, Scope
 from packets.lsa import Lsa, LsaHeader, LsaKey
-from packets.lsa_bodies import LsaBody, is_known
+from packets.lsa_bodies import is_known
+from qosd.ospf.decoded import Decoded
 
 _MAX_AGE_DIFF = 900
 _TRANSMIT_DELAY = 1
 _DO_NOT_AGE = 0x8000
 _SIGN = 0x80000000
+_NEVER = -math.inf
 
 Body = TypeVar("Body")
 
@@ -19,42 +22,50 @@ Body = TypeVar("Body")
 class Entry:
     """One instance of an LSA, as installed."""
 
-    __slots__ = ("answered_at", "contents", "database", "flooded_in", "installed_at", "key", "lsa")
+    __slots__ = ("age", "answered_at", "contents", "database", "decoded", "flooded_in", "installed_at", "key")
 
     def __init__(
-        self, database: "Database", lsa: Lsa, contents: LsaBody | None, now: float, *, flooded_in: bool
+        self, database: "Database", decoded: Decoded, age: int, now: float, *, flooded_in: bool
     ) -> None:
         self.database = database
-        self.lsa = lsa
-        self.key = lsa.header.key
-        self.contents = contents
+        self.decoded = decoded
+        self.key = decoded.key
+        self.age = age
+        """When it was installed."""
+        self.contents = decoded.contents if age < MAX_AGE else None
         """None when the type is unknown or the LSA is being flushed."""
         self.installed_at = now
         self.flooded_in = flooded_in
-        self.answered_at = -math.inf
+        self.answered_at = _NEVER
         """When it was last sent back to a neighbour that held an older instance."""
 
     @property
+    def lsa(self) -> Lsa:
+        """Without its age."""
+        return self.decoded.lsa
+
+    @property
     def flushed(self) -> bool:
-        return age_of(self.lsa.header) == MAX_AGE
+        return self.age == MAX_AGE
 
     @property
     def expires_at(self) -> float:
-        return self.installed_at + MAX_AGE - age_of(self.lsa.header)
+        return self.installed_at + MAX_AGE - self.age
 
     def header(self, now: float, extra_age: int = 0) -> LsaHeader:
-        age = age_of(self.lsa.header) + int(now - self.installed_at) + extra_age
-        return self.lsa.header.aged(min(age, MAX_AGE))
+        age = self.age + int(now - self.installed_at) + extra_age
+        return self.decoded.lsa.header.aged(age if age < MAX_AGE else MAX_AGE)
 
     def for_sending(self, now: float) -> Lsa:
         """RFC 2328 13.3 (5)."""
-        return Lsa(self.header(now, _TRANSMIT_DELAY), self.lsa.body)
+        return Lsa(self.header(now, _TRANSMIT_DELAY), self.decoded.lsa.body)
 
 
 class Database:
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
         self._by_type: dict[int, dict[LsaKey, Entry]] = {}
+        self._live: dict[int, list[tuple[LsaKey, Any]]] = {}
 
     def __iter__(self) -> Iterator[Entry]:
         for entries in self._by_type.values():
@@ -66,16 +77,26 @@ class Database:
 
     def put(self, entry: Entry) -> None:
         self._by_type.setdefault(entry.key[0], {})[entry.key] = entry
+        self._live.pop(entry.key[0], None)
 
     def remove(self, key: LsaKey) -> None:
         del self._by_type[key[0]][key]
+        self._live.pop(key[0], None)
 
     def live(self, ls_type: int, kind: type[Body]) -> list[tuple[LsaKey, Body]]:
-        """The contents of that type's LSAs, in an order that is the same on every router."""
-        entries = self._by_type.get(ls_type, {})
-        return [(key, body) for key in sorted(entries) if isinstance(body := entries[key].contents, kind)]
+        """The contents of that type's LSAs, in an order that is the same on every router.
+
+        It is the very same list for as long as none of them changes.
+        """
+        if ls_type not in self._live:
+            entries = self._by_type.get(ls_type, {})
+            self._live[ls_type] = [
+                (key, body) for key in sorted(entries) if isinstance(body := entries[key].contents, kind)
+            ]
+        return self._live[ls_type]
 
 
+@lru_cache(64)
 def scope_of(ls_type: int) -> Scope:
     """RFC 5340 4.5.1 (3) and 4.5.2: an unknown type without the U-bit stays on its link."""
     scope = Scope(ls_type >> 13 & 3)
@@ -83,7 +104,7 @@ def scope_of(ls_type: int) -> Scope:
 
 
 def age_of(header: LsaHeader) -> int:
-    return min(header.age & ~_DO_NOT_AGE, MAX_AGE)
+    return header.age if header.age <= MAX_AGE else min(header.age & ~_DO_NOT_AGE, MAX_AGE)
 
 
 def compare(first: LsaHeader, second: LsaHeader) -> int:

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 
 from packets.addresses import format_id
 from packets.codepoints import MAX_AGE, MAX_SEQUENCE, U_BIT
-from packets.errors import MalformedPacket
-from packets.lsa import Lsa, LsaHeader, LsaKey
-from packets.lsa_bodies import decode_body
+from packets.lsa import LsaHeader, LsaKey
 from packets.messages import LinkStateAck, LinkStateUpdate
 from qosd.ospf.batches import acks, updates
 from qosd.ospf.database import Database, Entry, age_of, compare
+from qosd.ospf.decoded import Decoded, decoded
 from qosd.ospf.states import InterfaceState, NeighborEvent, NeighborState
 from qosd.timers import Timer
 
@@ -35,12 +34,14 @@ class FloodQueue:
         self._ack_timer = Timer(interface.ospf.clock, self._send_acks)
 
     def add(self, entry: Entry) -> None:
+        if not self._entries:
+            self._update_timer.fire_within(0)
         self._entries[entry.key] = entry
-        self._update_timer.fire_within(0)
 
     def acknowledge(self, header: LsaHeader) -> None:
+        if not self._acks:
+            self._ack_timer.fire_within(min(_ACK_DELAY, self._interface.settings.retransmit / 4))
         self._acks.append(header)
-        self._ack_timer.fire_within(min(_ACK_DELAY, self._interface.settings.retransmit / 4))
 
     def clear(self) -> None:
         self._entries.clear()
@@ -67,25 +68,26 @@ def receive_update(neighbor: Neighbor, update: LinkStateUpdate) -> None:
     answers: list[Entry] = []
     for lsa in update.lsas:
         header = lsa.header
-        if not lsa.checksum_ok:  # (1)
+        instance = decoded(lsa)
+        if instance is None:  # (1)
             _refuse(neighbor, header, "dropped.lsa_checksum", "has a wrong checksum")
             continue
         database = interface.database_for(header.type)
         if database is None:  # RFC 5340 4.5.1 (3)
             _refuse(neighbor, header, "dropped.lsa_scope", "has the reserved flooding scope")
             continue
-        held = database.get(header.key)
+        held = database.get(instance.key)
         order = compare(header, held.header(now)) if held else 1
         if held is None and age_of(header) == MAX_AGE and not ospf.exchanging():  # (4)
             direct_acks.append(header)
         elif held is None or order > 0:  # (5)
             if not (held and held.flooded_in and now - held.installed_at < ospf.min_ls_arrival):  # (5a)
-                _accept(neighbor, database, lsa)
-        elif neighbor.requests.get(header.key):  # (6)
+                _accept(neighbor, database, header, instance)
+        elif neighbor.requests.get(instance.key):  # (6)
             neighbor.handle(NeighborEvent.BAD_REQUEST, "it sent an older LSA than it described")
             return
         elif order == 0:  # (7), with table 19
-            if not neighbor.retransmissions.discard(header.key):
+            if not neighbor.retransmissions.discard(instance.key):
                 direct_acks.append(header)
             elif interface.state is InterfaceState.BACKUP and neighbor.router_id == interface.dr:
                 interface.flood_queue.acknowledge(header)
@@ -113,7 +115,12 @@ def install(ospf: Ospf, entry: Entry, sender: Neighbor | None = None) -> bool:
     ospf.ageing.watch(entry)
     flooded_back = False
     for interface in ospf.interfaces_of(entry.database):
-        if _flood_on(interface, entry, sender) and sender and sender.interface is interface:
+        if (
+            interface.neighbors
+            and _flood_on(interface, entry, sender)
+            and sender
+            and sender.interface is interface
+        ):
             flooded_back = True
     if entry.contents != (old.contents if old else None):  # RFC 2328 13.2
         ospf.contents_changed(entry.key[0])
@@ -122,21 +129,17 @@ def install(ospf: Ospf, entry: Entry, sender: Neighbor | None = None) -> bool:
 
 def flush(ospf: Ospf, entry: Entry) -> None:
     """Floods the LSA at MaxAge (RFC 2328 14 and 14.1)."""
-    lsa = Lsa(entry.lsa.header.aged(MAX_AGE), entry.lsa.body)
-    install(ospf, Entry(entry.database, lsa, None, ospf.clock.now, flooded_in=False))
+    install(ospf, Entry(entry.database, entry.decoded, MAX_AGE, ospf.clock.now, flooded_in=False))
 
 
-def _accept(neighbor: Neighbor, database: Database, lsa: Lsa) -> None:
-    interface, ospf, header = neighbor.interface, neighbor.ospf, lsa.header
-    try:
-        contents = decode_body(lsa) if age_of(header) < MAX_AGE else None
-    except MalformedPacket as error:
-        _refuse(neighbor, header, "dropped.lsa_malformed", f"is malformed: {error}")
+def _accept(neighbor: Neighbor, database: Database, header: LsaHeader, instance: Decoded) -> None:
+    interface, ospf, age = neighbor.interface, neighbor.ospf, age_of(header)
+    if instance.fault is not None and age < MAX_AGE:
+        _refuse(neighbor, header, "dropped.lsa_malformed", f"is malformed: {instance.fault}")
         # Stock routers relay an LSA with the U-bit unread, so our database must hold it too.
         if not header.type & U_BIT:
             return
-        contents = None
-    flooded_back = install(ospf, Entry(database, lsa, contents, ospf.clock.now, flooded_in=True), neighbor)
+    flooded_back = install(ospf, Entry(database, instance, age, ospf.clock.now, flooded_in=True), neighbor)
     # (5e), with table 19
     if not flooded_back and (
         interface.state is not InterfaceState.BACKUP or neighbor.router_id == interface.dr
@@ -149,10 +152,12 @@ def _accept(neighbor: Neighbor, database: Database, lsa: Lsa) -> None:
 def _flood_on(interface: Interface, entry: Entry, sender: Neighbor | None) -> bool:
     """RFC 2328 13.3."""
     needed = False
-    for neighbor in interface.neighbors_from(NeighborState.EXCHANGE):  # (1a)
+    for neighbor in interface.neighbors.values():
+        if neighbor.state < NeighborState.EXCHANGE:  # (1a)
+            continue
         neighbor.retransmissions.discard(entry.key)  # 13 (5c)
         if requested := neighbor.requests.get(entry.key):  # (1b)
-            order = compare(entry.lsa.header, requested)
+            order = compare(entry.header(entry.installed_at), requested)
             if order >= 0:
                 neighbor.requests.remove(entry.key)
             if order <= 0:

@@ -1,11 +1,12 @@
 """One OSPFv3 router in one area: checks each packet, hands it on, and schedules what follows."""
 
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from packets.addresses import format_address, format_id
-from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, LsType, Options, Scope
+from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, LsType, Options, PacketType, Scope
 from packets.errors import MalformedPacket
 from packets.extensions import Extension
 from packets.messages import DatabaseDescription, Hello, LinkStateAck, LinkStateRequest, LinkStateUpdate
@@ -28,6 +29,8 @@ from qosd.timers import Clock, Throttle, Timer
 
 _SPF_BURST = 8
 _SPF_INTERVAL = 0.05
+_SPF_INTERVAL_PER_ROUTER = 0.0025  # So that churn takes the same share of a CPU in a larger area.
+_LONGEST_SPF_INTERVAL = 1.0
 _LINK_LOCAL_BITS = 0xFE80 >> 6
 
 
@@ -57,7 +60,7 @@ class Ospf:
         self.as_database = Database(Scope.AS)
         self.originator = Originator(self)
         self.ageing = Ageing(self)
-        self.table = RoutingTable(self)
+        self.table: RoutingTable = RoutingTable(self)
         self._hooks = hooks
         self._by_index: dict[int, Interface] = {}
         self._describe_timer = Timer(clock, self._describe_self)
@@ -112,9 +115,9 @@ class Ospf:
                 self._hooks.extension_received(neighbor, message, incoming.arrived_at)
 
     def count_packet(self, direction: str, message: Message, size: int) -> None:
-        name = message.TYPE.name.lower()
-        self.journal.counters[f"{direction}.{name}.packets"] += 1
-        self.journal.counters[f"{direction}.{name}.bytes"] += size
+        packets, octets = _counter_names(direction, message.TYPE)
+        self.journal.counters[packets] += 1
+        self.journal.counters[octets] += size
 
     def interface_with(self, interface_id: int) -> Interface | None:
         return self._by_index.get(interface_id)
@@ -126,10 +129,11 @@ class Ospf:
     def databases(self) -> list[Database]:
         return [self.area_database, self.as_database, *(each.database for each in self.interfaces.values())]
 
-    def interfaces_of(self, database: Database) -> list[Interface]:
+    def interfaces_of(self, database: Database) -> Iterable[Interface]:
         """Where its LSAs are flooded (RFC 5340 4.5.2)."""
-        everywhere = database.scope is not Scope.LINK
-        return [each for each in self.interfaces.values() if everywhere or each.database is database]
+        if database is self.area_database or database is self.as_database:
+            return self.interfaces.values()
+        return [each for each in self.interfaces.values() if each.database is database]
 
     def exchanging(self) -> bool:
         return any(NeighborState.EXCHANGE <= each.state < NeighborState.FULL for each in self.neighbors())
@@ -165,7 +169,9 @@ class Ospf:
 
     def _compute_routes(self) -> None:
         self.journal.counters["ospf.spf_runs"] += 1
-        self.table = RoutingTable(self)
+        self.table = RoutingTable(self, self.table)
+        interval = _SPF_INTERVAL_PER_ROUTER * len(self.table.topology.routers)
+        self._spf.interval = min(max(interval, _SPF_INTERVAL), _LONGEST_SPF_INTERVAL)
         self._hooks.routes_changed()
 
     def _checked(self, interface: Interface, incoming: Incoming) -> Packet | None:
@@ -198,6 +204,11 @@ class Ospf:
             return packet
         interface.refuse(f"dropped.{counter}", f"a packet from {format_address(source)} {fault}")
         return None
+
+
+@cache
+def _counter_names(direction: str, kind: PacketType) -> tuple[str, str]:
+    return f"{direction}.{kind.name.lower()}.packets", f"{direction}.{kind.name.lower()}.bytes"
 
 
 def _basis(settings: InterfaceSettings) -> tuple[object, ...]:

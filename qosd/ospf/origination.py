@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from packets.codepoints import INITIAL_SEQUENCE, MAX_SEQUENCE
 from packets.lsa import Lsa, LsaKey
-from packets.lsa_bodies import decode_body
 from qosd.ospf.database import Database, Entry
+from qosd.ospf.decoded import Decoded
 from qosd.ospf.flooding import flush, install
 from qosd.timers import Throttle, Timer
 
@@ -54,7 +54,7 @@ class _OwnLsa:
         )
         lsa = Lsa.build(self._key, self._sequence, self.body)
         # Decoded again, so that we compute from the same rounded figures as everybody else.
-        self._installed = Entry(self._database, lsa, decode_body(lsa), ospf.clock.now, flooded_in=False)
+        self._installed = Entry(self._database, Decoded(lsa), 0, ospf.clock.now, flooded_in=False)
         install(ospf, self._installed)
         ospf.journal.counters["ospf.lsas_originated"] += 1
         self.refresh_timer.start(_REFRESH_TIME * ospf.random.uniform(0.95, 1.0))

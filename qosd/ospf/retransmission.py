@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
+
+from msgspec import Struct
 
 from packets.lsa import LsaHeader, LsaKey
 from qosd.ospf.batches import updates
@@ -18,7 +20,7 @@ _LSAS_PER_ROUND = 500
 _BETWEEN_ROUNDS = 0.05
 
 
-class _Pending(NamedTuple):
+class _Pending(Struct, gc=False):
     entry: Entry
     due: float
     backoff: int
@@ -47,14 +49,15 @@ class RetransmissionList:
 
     def discard(self, key: LsaKey) -> bool:
         found = self._pending.pop(key, None) is not None
-        if not self._pending:
+        if found and not self._pending:
             self._timer.stop()
         return found
 
     def acknowledge(self, header: LsaHeader) -> None:
-        pending = self._pending.get(header.key)
+        key = header.key
+        pending = self._pending.get(key)
         if pending and compare(header, pending.entry.header(self._clock.now)) == 0:
-            self.discard(header.key)
+            self.discard(key)
 
     def clear(self) -> None:
         self._pending.clear()
@@ -63,9 +66,9 @@ class RetransmissionList:
     def _retransmit(self) -> None:
         neighbor, now = self._neighbor, self._clock.now
         overdue = [pending for pending in self._pending.values() if pending.due <= now][:_LSAS_PER_ROUND]
-        for entry, _, backoff in overdue:
-            wait = neighbor.interface.settings.retransmit * backoff
-            self._pending[entry.key] = _Pending(entry, now + wait, min(2 * backoff, _MAX_BACKOFF))
+        for pending in overdue:
+            pending.due = now + neighbor.interface.settings.retransmit * pending.backoff
+            pending.backoff = min(2 * pending.backoff, _MAX_BACKOFF)
         for update in updates((pending.entry for pending in overdue), neighbor.interface.room, now):
             neighbor.send(update)
         neighbor.ospf.journal.counters["ospf.lsas_retransmitted"] += len(overdue)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from packets.addresses import Prefix
 from packets.codepoints import LS_INFINITY, LsType, PrefixOptions, RouterFlags
+from packets.lsa import LsaKey
 from packets.lsa_bodies import ExternalLsa, InterAreaPrefixLsa, InterAreaRouterLsa, PrefixEntry
 from qosd.ospf.states import NeighborState
 from qosd.ospf.topology import Topology
@@ -44,8 +45,20 @@ class Route(NamedTuple):
     """Where its path through the area ends."""
 
 
+class _Externals:
+    """The usable AS-external-LSAs, grouped by all that decides their route. Thousands share a few groups."""
+
+    def __init__(self, lsas: list[tuple[LsaKey, ExternalLsa]]) -> None:
+        self.lsas = lsas
+        self.groups: dict[tuple[int, int | None, bool, int], list[Prefix]] = {}
+        for (_, _, router), lsa in lsas:
+            if _usable(lsa.entry, lsa.metric):
+                group = router, lsa.forwarding_address, lsa.type_2, lsa.metric
+                self.groups.setdefault(group, []).append(lsa.entry.prefix)
+
+
 class RoutingTable:
-    def __init__(self, ospf: Ospf) -> None:
+    def __init__(self, ospf: Ospf, previous: RoutingTable | None = None) -> None:
         self._ospf = ospf
         self._interfaces = {each.id: each for each in ospf.interfaces.values() if each.speaks}
         self.topology = Topology(ospf.area_database, ospf.router_id)
@@ -57,6 +70,7 @@ class RoutingTable:
             if route := self._route_to(vertex):
                 self.routes[prefix] = route
         self._add_inter_area()
+        self._externals: _Externals = previous._externals if previous else _Externals([])
         self._add_external()
         for prefix in self.connected:
             self.routes[prefix] = Route(RouteType.INTRA_AREA, 0, 0, ())
@@ -118,10 +132,9 @@ class RoutingTable:
 
     def _add_inter_area(self) -> None:
         """RFC 2328 16.2."""
-        borders = self._routers_with(RouterFlags.BORDER)
-        for (_, _, router), lsa in self._ospf.area_database.live(
-            LsType.INTER_AREA_PREFIX, InterAreaPrefixLsa
-        ):
+        lsas = self._ospf.area_database.live(LsType.INTER_AREA_PREFIX, InterAreaPrefixLsa)
+        borders = self._routers_with(RouterFlags.BORDER) if lsas else {}
+        for (_, _, router), lsa in lsas:
             if router in borders and _usable(lsa.entry, lsa.metric):
                 _offer(
                     self.routes, lsa.entry.prefix, _beyond(borders[router], RouteType.INTER_AREA, lsa.metric)
@@ -139,19 +152,26 @@ class RoutingTable:
 
     def _add_external(self) -> None:
         """RFC 2328 16.4."""
+        lsas = self._ospf.as_database.live(LsType.AS_EXTERNAL, ExternalLsa)
+        if lsas is not self._externals.lsas:
+            self._externals = _Externals(lsas)
+        if not lsas:
+            return
         boundaries = self._boundary_routers()
         internal = dict(self.routes)
-        for (_, _, router), lsa in self._ospf.as_database.live(LsType.AS_EXTERNAL, ExternalLsa):
+        for (router, forwarder, type_2, metric), prefixes in self._externals.groups.items():
             via = boundaries.get(router)
-            if via and lsa.forwarding_address:  # (3)
-                via = self._route_to_forwarder(internal, lsa.forwarding_address)
-            if via is None or not _usable(lsa.entry, lsa.metric):
+            if via and forwarder:  # (3)
+                via = self._route_to_forwarder(internal, forwarder)
+            if via is None:
                 continue
-            if lsa.type_2:
-                route = Route(RouteType.EXTERNAL_2, lsa.metric, via.cost, via.next_hops, via.vertex)
+            if type_2:
+                route = Route(RouteType.EXTERNAL_2, metric, via.cost, via.next_hops, via.vertex)
             else:
-                route = _beyond(via, RouteType.EXTERNAL_1, lsa.metric)
-            _offer(self.routes, lsa.entry.prefix, route)
+                route = _beyond(via, RouteType.EXTERNAL_1, metric)
+            for prefix in prefixes:
+                if self.routes.setdefault(prefix, route) is not route:
+                    _offer(self.routes, prefix, route)
 
     def _route_to_forwarder(self, internal: Mapping[Prefix, Route], address: int) -> Route | None:
         host = Prefix(address, 128)

@@ -1,10 +1,14 @@
 """The area's database as a graph (RFC 2328 16.1, RFC 5340 4.8.1)."""
 
+from functools import lru_cache
+
 from packets.addresses import Prefix, format_id
 from packets.codepoints import LsType, Options, PrefixOptions, RouterLinkType
 from packets.lsa_bodies import IntraAreaPrefixLsa, NetworkLsa, RouterLink, RouterLsa
 from qosd.ospf.database import Database
 from qosd.paths.graph import Graph, Kind, Link
+
+_router_name = lru_cache(4096)(format_id)
 
 
 class Topology:
@@ -25,7 +29,7 @@ class Topology:
                 links.setdefault(router, []).extend(lsa.links)
         self.router_ids = sorted(links)
         for router in self.router_ids:
-            self.routers[router] = self.graph.add_vertex(format_id(router))
+            self.routers[router] = self.graph.add_vertex(_router_name(router))
         self.source = self.routers[own_id]
         for (_, interface_id, dr), network in database.live(LsType.NETWORK, NetworkLsa):
             vertex = self.graph.add_vertex(f"LAN {format_id(dr)}/{interface_id}", Kind.NETWORK)
@@ -73,7 +77,12 @@ class Topology:
             else:
                 continue
             for entry in lsa.entries:
-                if entry.prefix.routable and not entry.options & PrefixOptions.NO_UNICAST:
+                if not entry.options & PrefixOptions.NO_UNICAST and (name := _routable_name(entry.prefix)):
                     if entry.prefix not in self.prefixes:
-                        self.prefixes[entry.prefix] = self.graph.add_vertex(str(entry.prefix), Kind.STUB)
+                        self.prefixes[entry.prefix] = self.graph.add_vertex(name, Kind.STUB)
                     self.graph.add_link(Link(vertex, self.prefixes[entry.prefix], entry.metric))
+
+
+@lru_cache(4096)
+def _routable_name(prefix: Prefix) -> str | None:
+    return str(prefix) if prefix.routable else None

@@ -7,6 +7,7 @@ import msgspec
 
 from packets.addresses import Prefix
 from packets.codepoints import LsType, Options
+from packets.lsa import LsaKey
 from packets.metrics import decode_bandwidth, encode_bandwidth
 from packets.qos_lsa import CapabilityTlv, ClassTlv, LinkTlv, QosLsa, ReservableTlv, ReservationTlv, StubTlv
 from qosd.ospf.database import Database
@@ -19,6 +20,13 @@ from qosd.settings import TrafficClass
 from qosd.units import Rate
 
 AnyRequest = TypeVar("AnyRequest", bound=Request)
+
+FIRST_RECOVERY_ID = 1 << 16
+"""Recovery's QoS LSAs are apart from the link figures, so that an update of those carries no detours."""
+
+
+def figure_lsas(database: Database) -> list[tuple[LsaKey, QosLsa]]:
+    return [each for each in database.live(LsType.QOS, QosLsa) if each[0][1] < FIRST_RECOVERY_ID]
 
 
 class LinkState:

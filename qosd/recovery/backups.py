@@ -75,12 +75,9 @@ class BackupTable:
 
     def transit_labels(self, roster: Roster) -> dict[int, LabelHop]:
         """An entry outlives its next hop: without it the packet would be routed, and detoured again."""
-        addresses, own = self._addresses(), self._ospf.router_id
+        addresses = self._addresses()
         return {
-            label: hop
-            for label, path in roster.detours.items()
-            for position in range(1, len(path) - 1)
-            if path[position].router == own and (hop := _hop(addresses, label, path[position:]))
+            label: hop for label, rest in roster.crossing.items() if (hop := _hop(addresses, label, rest))
         }
 
     def _plan(self) -> None:

@@ -78,7 +78,8 @@ class OrderedUpdate:
             if next_hops:
                 self.installed[dscp][prefix] = next_hops
             else:
-                del self.installed[dscp][prefix]
+                # It may be gone already: a next hop that fails is dropped without waiting its turn.
+                self.installed[dscp].pop(prefix, None)
         if self.pending:
             self._timer.start(min(change.due for change in self.pending.values()) - self._clock.now)
         else:

@@ -16,6 +16,7 @@ from qosd.ospf.states import NeighborState
 from qosd.paths.dijkstra import shortest_paths
 from qosd.ports import Branch, Detour, Forwarding, NextHop, NextHops, Plane, Selector, Steering
 from qosd.qos.classes import ClassRoutes, with_holes
+from qosd.qos.link_state import FIRST_RECOVERY_ID
 from qosd.qos.monitor import LinkMonitor
 from qosd.recovery.backups import BackupTable
 from qosd.recovery.false_death import FalseDeath
@@ -27,7 +28,6 @@ from qosd.recovery.sleep import Sleepers
 from qosd.recovery.watch import Failure, Watch, Way
 from qosd.timers import Timer
 
-_FIRST_LS_ID = 1 << 16  # Apart from the link figures, so that an update of those carries no detours.
 _MIGRATION_STEP = 0.006  # Ample for a router to pass a migration on and change a route.
 _STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
 
@@ -94,7 +94,8 @@ class Recovery:
             }
         self._classes = {each.traffic_class.dscp: each for each in classes}
         self._ordinary = {0: self._ordinary[0]} | {dscp: each.routes for dscp, each in self._classes.items()}
-        self.roster = Roster(ospf.table, ospf.area_database)
+        if not self.roster.is_current(ospf.table):
+            self.roster = Roster(ospf.table, ospf.area_database)
         self.backups.follow(self.roster)
         self._reconsider()
 
@@ -348,6 +349,6 @@ class Recovery:
         ospf = self._ospf
         bodies: dict[Slot, bytes] = {
             (ospf.area_database, (LsType.QOS, ls_id, ospf.router_id)): b"".join(batch)
-            for ls_id, batch in enumerate(batches(map(encode_tlv, tlvs), len, LSA_ROOM), _FIRST_LS_ID)
+            for ls_id, batch in enumerate(batches(map(encode_tlv, tlvs), len, LSA_ROOM), FIRST_RECOVERY_ID)
         }
         ospf.originator.publish("recovery", bodies)

@@ -13,6 +13,7 @@ class Streams:
         self._datagrams = {pair: network.datagram(*pair, **fields) for pair in pairs}
         self.lost = {pair: [] for pair in pairs}
         self.loops = []
+        self._known = {}
         self._send()
 
     def stop(self):
@@ -31,19 +32,34 @@ class Streams:
 
     def _arrive(self, pair, sent_at, machine, datagram, entering, visited):
         network = self._network
-        if machine.owns(datagram.destination) and not machine.failure:
+        if machine.name == pair[1] and not machine.failure:
             return
         here = machine.name, datagram.label
         # Twice can be a route that changed behind the packet; three times is a loop.
         if visited.count(here) == 2:
             self.loops.append((round(network.now, 3), pair, visited))
             return
-        choices = [] if machine.failure else steps(machine, datagram, entering=entering)
-        step = choices and network.random.choices(choices, [each.share for each in choices])[0]
-        if not (step and step.out and step.into and step.out.works and step.into.works):
+        shares, ways = self._ways(machine, datagram, entering)
+        way = network.random.choices(ways, shares)[0] if len(ways) > 1 else ways[0]
+        if way is None:
             self.lost[pair].append(sent_at)
             return
-        onward = step.into.machine, step.datagram, is_entering(step.into.machine, step.out, step.into)
-        network.after(
-            max(step.out.wire.delay, 0.0001), partial(self._arrive, pair, sent_at, *onward, (*visited, here))
-        )
+        delay, *onward = way
+        network.after(delay, partial(self._arrive, pair, sent_at, *onward, (*visited, here)))
+
+    def _ways(self, machine, datagram, entering):
+        """Worked out anew whenever the machine's forwarding state or the cabling has changed."""
+        forwarding, key = machine.router and machine.router.forwarding, (machine, datagram, entering)
+        known = self._known.get(key)
+        if not (known and known[0] is forwarding and known[1] == self._network.cabling):
+            choices = [] if machine.failure else steps(machine, datagram, entering=entering)
+            found = [each.share for each in choices], [_way(each) for each in choices] or [None]
+            known = self._known[key] = forwarding, self._network.cabling, found
+        return known[2]
+
+
+def _way(step):
+    if not (step.out and step.into and step.out.works and step.into.works):
+        return None
+    entering = is_entering(step.into.machine, step.out, step.into)
+    return max(step.out.wire.delay, 0.0001), step.into.machine, step.datagram, entering
