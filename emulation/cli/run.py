@@ -24,7 +24,11 @@ def register(commands: Commands) -> None:
         "qoslab run fish --out results\nqoslab run fish --sim --out results\n"
         "qoslab run fish --sim --seeds 10 --loads 0.5,1,1.5 --out sweep\nqoslab run mine.yaml --check",
     )
-    parser.add_argument("scenario", metavar="SCENARIO", help="a file, or a built-in name: fish, nobel-us")
+    parser.add_argument(
+        "scenario",
+        metavar="SCENARIO",
+        help="a file, or a built-in name: fish, nobel-us, protection, silent-failure",
+    )
     goal = parser.add_mutually_exclusive_group(required=True)
     goal.add_argument(
         "--out", type=Path, metavar="DIR", help="for report.html, results.json, CSV and captures"

@@ -1,0 +1,83 @@
+"""The simulator beside real namespaces. Run with -m slow -s, on an idle machine."""
+
+import dataclasses
+from ipaddress import IPv6Address
+
+import numpy as np
+import pytest
+
+from emulation import load_scenario, run_scenario
+from emulation.lab.plan import Plan
+from packets.capture_file import read_frames
+from packets.codepoints import IP_PROTOCOL
+from qosd.units import format_fraction, format_time
+
+pytestmark = [pytest.mark.slow, pytest.mark.namespaces]
+
+NEXT_HEADER, SOURCE, UDP = 20, slice(22, 38), 17
+
+
+def compare(real, simulated, variant, *, outage):
+    """Prints both figures of each flow, and returns those that differ too much."""
+    faults = []
+    for flow in (each["name"] for each in real.data["variants"][0]["traffic"]):
+        lab, sim = real.summary(flow, variant), simulated.summary(flow, variant)
+        limits = {"loss": (0.02, format_fraction), "delay": (np.inf, format_time)}
+        if outage:
+            limits["outage"] = max(0.1 * lab["outage"], 0.005), format_time
+        for figure, (limit, style) in limits.items():
+            line = f"{variant}, {flow}, {figure}: lab {style(lab[figure])}, sim {style(sim[figure])}"
+            print(line)
+            if abs(lab[figure] - sim[figure]) > limit:
+                faults.append(line)
+    return faults
+
+
+@pytest.mark.parametrize(("name", "outage"), [("fish", False), ("protection", True)])
+def test_the_same_file_gives_the_same_figures(name, outage):
+    scenario = load_scenario(name)
+    real, simulated = run_scenario(scenario), run_scenario(scenario, sim=True)
+    print("", *real.warnings, *real.failures, sep="\n")
+    faults = [
+        each for trial in scenario.trials for each in compare(real, simulated, trial.name, outage=outage)
+    ]
+    assert faults == []
+
+
+def signs_of_life(trial, variant, folder):
+    """When each end spoke. To recovery only the far end matters; to OSPF and BFD, either."""
+    ends = [("b", "a")] if trial.name == "fast recovery" else [("b", "a"), ("a", "b")]
+    plan, protocol = Plan(trial.topology), UDP if trial.topology.bfd else IP_PROTOCOL
+    times = {IPv6Address(plan.ports_towards(*each)[0].link_local).packed: [] for each in ends}
+    with (folder / trial.captures[0].file).open("rb") as file:
+        for frame in read_frames(file.read):
+            if frame.data[NEXT_HEADER] == protocol and frame.data[SOURCE] in times:
+                times[frame.data[SOURCE]].append(frame.time - variant["origin"])
+    return list(times.values())
+
+
+def phase(signs, moment):
+    return max(moment - max(time for time in times if time < moment) for times in signs)
+
+
+def failing_at(scenario, trial, moment):
+    events = (dataclasses.replace(trial.events[0], time=moment),)
+    return dataclasses.replace(scenario, trials=(dataclasses.replace(trial, events=events),))
+
+
+def test_a_silent_failure_at_the_same_hello_phase(tmp_path):
+    scenario = load_scenario("silent-failure")
+    real = run_scenario(scenario, tmp_path / "lab")
+    print("", *real.warnings, *real.failures, sep="\n")
+    faults = []
+    for trial, variant in zip(scenario.trials, real.data["variants"], strict=True):
+        began = max(variant["flows"][0]["outages"], key=lambda each: each["packets"])["start"]
+        wanted = phase(signs_of_life(trial, variant, tmp_path / "lab"), began)
+        # One seed gives one run, so a run that fails later shows when the Hellos will be sent.
+        rehearsal = run_scenario(failing_at(scenario, trial, 5.0), tmp_path / "sim", sim=True)
+        signs = signs_of_life(trial, rehearsal.data["variants"][0], tmp_path / "sim")
+        moment = min(np.arange(1.5, 4.5, 0.001).tolist(), key=lambda each: abs(phase(signs, each) - wanted))
+        print(f"{trial.name}: phase {format_time(wanted)}, simulated {format_time(phase(signs, moment))}")
+        simulated = run_scenario(failing_at(scenario, trial, moment), sim=True)
+        faults += compare(real, simulated, trial.name, outage=True)
+    assert faults == []
