@@ -139,7 +139,8 @@ class Router:
 
     @property
     def settled(self) -> bool:
-        return not (self.ospf.busy() or self.recovery.busy or self._class_update.pending)
+        waiting = self._class_update.pending or self.bfd.hold_timer.running
+        return not (waiting or self.recovery.busy or self.ospf.busy())
 
     def link_state(self) -> LinkState:
         return LinkState(self.ospf.table.topology, self.ospf.area_database)

@@ -41,6 +41,8 @@ def print_status(status: dict[str, Any], *, as_json: bool) -> None:
     print(f"lab {status['lab']}: {'converged' if status['converged'] else 'not converged'}")
     for problem in status["problems"]:
         print(f"  {problem}")
+    if "capture_problem" in status:
+        print(f"the capture has ended: {status['capture_problem']}")
     print()
     print_table(
         ["Router", "Daemon", "State", "Router ID", "Loopback"],

@@ -88,6 +88,8 @@ class RawSocket:
         origin = _ADDRESS_AND_INDEX.pack(packet.source.to_bytes(16), packet.interface)
         destination = socket.inet_ntop(socket.AF_INET6, packet.destination.to_bytes(16))
         ancillary = [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, origin)]
+        if packet.dscp is not None:
+            ancillary.append((socket.IPPROTO_IPV6, socket.IPV6_TCLASS, struct.pack("=i", packet.dscp << 2)))
         self._socket.sendmsg([packet.data], ancillary, 0, (destination, 0, 0, packet.interface))
 
     def _set_membership(self, change: int, index: int) -> None:

@@ -1,4 +1,6 @@
-"""Single-hop BFD in asynchronous mode (RFC 5880, 5881), with a session for each OSPF neighbour (RFC 5882)."""
+"""Single-hop BFD in asynchronous mode (RFC 5880, 5881), with a session for each OSPF neighbour."""
+
+from typing import NamedTuple
 
 from packets.addresses import format_address
 from packets.bfd import BfdControl, BfdState, Diagnostic
@@ -11,6 +13,16 @@ from qosd.recovery.watch import Way, way_to
 from qosd.timers import Timer
 
 _SLOW = 1_000_000  # 6.8.3: the least transmit interval until the session is up.
+# On a machine that is short of CPU, each false alarm makes work that causes the next. So a session that
+# has failed is held down, for longer each time.
+_FIRST_HOLD = 1.0
+_LONGEST_HOLD = 32.0
+_TICK = 0.001
+
+
+class _Flap(NamedTuple):
+    time: float
+    hold: float
 
 
 class Session:
@@ -25,6 +37,7 @@ class Session:
         self.state = BfdState.DOWN
         self.discriminator = ospf.random.randrange(1, 1 << 32)
         self.detection_time = 0.0
+        self.failed = False
         self._diagnostic = Diagnostic.NONE
         self._remote_discriminator = 0
         self._remote_rx = 1
@@ -43,7 +56,7 @@ class Session:
         self._detection_timer.start(self.detection_time)
         match self.state, packet.state:
             case BfdState.INIT | BfdState.UP, BfdState.ADMIN_DOWN:
-                # RFC 5882 3.2: that says nothing about the path, so OSPF is not told.
+                # That says nothing about the path, so OSPF is not told.
                 self._enter(
                     BfdState.DOWN, Diagnostic.NEIGHBOR_SIGNALLED_DOWN, "switched off at the other end"
                 )
@@ -98,6 +111,7 @@ class Session:
             self._enter(BfdState.DOWN, Diagnostic.DETECTION_TIME_EXPIRED, reason)
 
     def _fail(self, diagnostic: int, reason: str) -> None:
+        self.failed = True
         self._enter(BfdState.DOWN, diagnostic, reason)
         if self.neighbor.state > NeighborState.DOWN:
             self.neighbor.handle(NeighborEvent.KILL, f"BFD: {reason}")
@@ -115,8 +129,11 @@ class Bfd:
     def __init__(self, ospf: Ospf) -> None:
         self._ospf = ospf
         self.sessions: dict[Way, Session] = {}
+        self._flaps: dict[Way, _Flap] = {}
+        self.hold_timer = Timer(ospf.clock, self.follow_ospf)
 
     def follow_ospf(self) -> None:
+        now = self._ospf.clock.now
         wanted = {
             way_to(each): each
             for each in self._ospf.neighbors()
@@ -130,8 +147,15 @@ class Bfd:
             )
             if wanted.get(way) is not session.neighbor or not same_timers:
                 self.sessions.pop(way).close(on_purpose=session.state is BfdState.UP)
+                if session.failed:
+                    last = self._flaps.get(way)
+                    self._flaps[way] = _Flap(now, min(2 * last.hold, _LONGEST_HOLD) if last else _FIRST_HOLD)
+        self._flaps = {way: each for way, each in self._flaps.items() if now - each.time < 2 * _LONGEST_HOLD}
         for way, neighbor in wanted.items():
-            if way not in self.sessions:
+            flap = self._flaps.get(way)
+            if flap and now < flap.time + flap.hold:
+                self.hold_timer.fire_within(flap.time + flap.hold - now + _TICK)
+            elif way not in self.sessions:
                 self.sessions[way] = Session(neighbor)
 
     def receive(self, incoming: Incoming) -> None:

@@ -272,7 +272,7 @@ class Recovery:
         if not new or [hop[:2] for hop in old] == [hop[:2] for hop in new]:
             return 0.0
         if not orderly:
-            # The others converge as they please, so the least that helps is to go last (RFC 8333).
+            # The others converge as they please, so the least that helps is to go last.
             on_detour = any(hop[:2] in self.watch.failures for hop in old) and all(map(self._usable, old))
             return _STOCK_CONVERGENCE if on_detour else 0.0
         vertex = self._table.routes[prefix].vertex

@@ -1,0 +1,143 @@
+"""Measurement and class routes with real packets. DSCP 3 and 5 have no queue of their own in the lab."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from emulation.traffic.flow import Flow
+from emulation.traffic.player import Player
+from emulation.traffic.wiretap import Wiretap
+from tests.support.polling import poll
+from tests.support.tools import STOCK_ROUTERS
+
+pytestmark = pytest.mark.namespaces
+
+M = 1_000_000
+VIDEO = {"name": "video", "dscp": 3, "bandwidth": "4Mbit"}
+
+
+def way_out(lab, router, target, dscp):
+    command = ["ip", "-j", "-6", "route", "get", lab.address(target), "tos", hex(dscp << 2)]
+    return json.loads(lab.run(router, command).stdout)[0]["dev"]
+
+
+def route_changes(lab):
+    return sum(lab.show(each.name, "qos")["advertising"]["class_route_changes"] for each in lab.plan.routers)
+
+
+def wait_until(player, moment):
+    poll(lambda: player.now >= moment, f"second {moment} of the traffic", timeout=moment + 5)
+
+
+def test_a_slow_lossy_half_loaded_link_is_reported_as_such(start_lab):
+    link = {"ends": ["a", "b"], "bandwidth": "10Mbit", "delay": "10ms", "loss": "2%"}
+    lab = start_lab({"routers": ["a", "b"], "links": [link], "hello": 1, "dead": 10})
+    with Player(lab, [Flow(name="load", source="a", target="b", rate=5 * M, stop=90)]) as player:
+        player.start()
+        poll(
+            lambda: lab.show("b", "qos")["neighbors"][0]["samples"] >= 1900, "probes", timeout=85, interval=1
+        )
+        (near,) = lab.show("a", "qos")["neighbors"]
+    print(near)
+    assert near["out"]["free"] == pytest.approx(5 * M, abs=0.5 * M)
+    assert near["in"]["free"] == pytest.approx(10 * M, abs=0.5 * M)
+    assert near["out"]["delay"] == pytest.approx(0.010, abs=0.001)
+    assert near["out"]["loss"] == pytest.approx(0.02, abs=0.01)
+
+
+@pytest.mark.parametrize("seconds", [8, pytest.param(60, marks=pytest.mark.slow)])
+def test_a_class_leaves_the_full_path_and_stays_away(start_lab, seconds):
+    lab = start_lab({"base": "fish", "classes": [VIDEO]})
+    short, long = lab.interface("r3", "r4"), lab.interface("r3", "r7")
+    assert way_out(lab, "r3", "h6", 3) == short
+    flows = [
+        Flow(name="flood", source="h2", target="h6", rate=10 * M, stop=5 + seconds),
+        Flow(name="video", source="h1", target="h6", rate=7 * M, dscp=3, start=5, stop=5 + seconds),
+    ]
+    with Player(lab, flows) as player:
+        player.start()
+        poll(lambda: way_out(lab, "r3", "h6", 3) == long, "the class to move")
+        moved = player.now
+        wait_until(player, 4.5)
+        before = route_changes(lab)
+        wait_until(player, 4.5 + seconds)
+        after = route_changes(lab)
+        player.finish()
+    video = player.packets("video")
+    print(
+        f"moved after {moved:.2f} s; lost {video.lost} of {len(video.sent)}; {after - before} route changes"
+    )
+    assert moved < 3
+    assert video.lost < 0.005 * len(video.sent)
+    assert (after, way_out(lab, "r3", "h6", 0)) == (before, short)
+
+
+def test_two_competing_classes_settle(start_lab):
+    lab = start_lab({"base": "fish", "classes": [VIDEO, {**VIDEO, "name": "voice", "dscp": 5}]})
+    flows = [
+        Flow(name=source, source=source, target="h6", rate=7 * M, dscp=dscp, stop=11)
+        for source, dscp in (("h1", 3), ("h2", 5))
+    ]
+    with Player(lab, flows) as player:
+        player.start()
+        wait_until(player, 5.5)
+        before = route_changes(lab)
+        wait_until(player, 10.5)
+        assert route_changes(lab) == before
+        assert [way_out(lab, "r3", "h6", dscp) for dscp in (5, 3)] == [
+            lab.interface("r3", n) for n in ("r4", "r7")
+        ]
+        player.finish()
+    for name in ("h1", "h2"):
+        settled = player.packets(name).between(5.5, 11)
+        assert settled.lost < 0.005 * len(settled.sent)
+
+
+def test_equal_paths_share_flows_by_weight_and_reorder_none(start_lab):
+    links = [("a", "b", "10Mbit"), ("a", "c", "40Mbit"), ("b", "d", "8Mbit"), ("c", "d", "8Mbit")]
+    lab = start_lab(
+        {
+            "routers": list("abcd"),
+            "links": [{"ends": [x, y], "bandwidth": bandwidth} for x, y, bandwidth in links],
+            "classes": [VIDEO],
+        }
+    )
+    flows = [
+        Flow(name=str(n), source="a", target="d", rate=8000, size=100, dscp=3, stop=2, seed=n)
+        for n in range(150)
+    ]
+    with Wiretap(lab) as wiretap, Player(lab, flows) as player:
+        player.start()
+        player.finish()
+    ways = [{sample.nodes[1] for sample in player.paths(flow.name, wiretap)} for flow in flows]
+    assert all(len(each) == 1 for each in ways)
+    assert 12 <= ways.count({"b"}) <= 50  # A fifth of them, give or take four standard deviations.
+    assert all((np.diff(player.packets(flow.name).arrived) > 0).all() for flow in flows)
+
+
+@pytest.mark.namespaces(*STOCK_ROUTERS)
+def test_frr_sees_no_extension_packet_and_runs_no_spf_for_a_qos_change(start_lab):
+    lab = start_lab({"base": "fish", "routers": {"r4": {"daemon": "frr"}}, "classes": [VIDEO]})
+
+    def frr(command):
+        return lab.run("r4", ["vtysh", "-c", command]).stdout
+
+    def qos_lsas():
+        return re.findall(r"Unk +0\.0\.0\.0 +10\.0\.0\.3 +\d+ +(\w+)", frr("show ipv6 ospf6 database"))
+
+    def seconds_since_spf():
+        hours, minutes, seconds = re.search(
+            r"SPF algorithm last executed (\d+):(\d+):(\d+)", frr("show ipv6 ospf6")
+        ).groups()
+        return 3600 * int(hours) + 60 * int(minutes) + int(seconds)
+
+    assert way_out(lab, "r3", "h6", 3) == lab.interface("r3", "r7")
+    before = set(qos_lsas())
+    with Player(lab, [Flow(name="flood", source="h2", target="h6", rate=8 * M, stop=4)]) as player:
+        player.start()
+        poll(lambda: set(qos_lsas()) - before, "FRR to hold the new QoS LSA")
+        player.finish()
+    assert before and seconds_since_spf() >= 4
+    assert not re.search("(?i)unknown|malformed|invalid|bad ", lab.log("r4").read_text().partition("Full")[2])

@@ -1,0 +1,27 @@
+"""Runs the tutorial's commands, and looks for what each block says that it shows."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
+
+
+@pytest.mark.namespaces("tshark")
+def test_the_tutorial_does_what_it_says(tmp_path, lab_name):
+    blocks = re.findall(r"```sh\n(.*?)```", TUTORIAL.read_text(), re.DOTALL)
+    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    # The lab gets a name of its own, so that the test meets no other lab on the machine.
+    preamble = f'qoslab() {{ command qoslab --lab {lab_name} "$@"; }}\n'
+    assert len(blocks) > 10
+    for block in blocks:
+        done = subprocess.run(
+            ["bash", "-ec", preamble + block], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, block + done.stderr
+        for expected in re.findall(r"# shows: (.*)", block):
+            assert expected in done.stdout, block + done.stdout
