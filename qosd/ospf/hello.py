@@ -40,7 +40,7 @@ class HelloSender:
         interface.send(
             self._hello(interface.dr, interface.backup, tuple(interface.neighbors)), ALL_SPF_ROUTERS
         )
-        # The jitter keeps routers from falling into step (RFC 4222 appendix C).
+        # The jitter keeps routers from falling into step.
         self._periodic.start(interface.settings.hello * interface.ospf.random.uniform(0.9, 1.0))
 
     def _hello(self, dr: int, backup: int, neighbors: tuple[int, ...]) -> Hello:
