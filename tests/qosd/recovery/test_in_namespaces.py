@@ -1,9 +1,13 @@
 """Recovery with real packets. benchmarks/failures.py measures how fast it is."""
 
+import dataclasses
 import json
+import subprocess
+import sys
 
 import pytest
 
+from emulation import load_scenario, run_scenario
 from emulation.traffic.flow import Flow
 from emulation.traffic.player import Player
 from emulation.traffic.records import longest_outage
@@ -119,3 +123,15 @@ def test_saturated_links_drop_no_adjacency(start_lab, seconds):
         neighbors = lab.show(router.name, "neighbors")["neighbors"]
         assert [(each["state"], each["state_age"] > seconds) for each in neighbors] == [("Full", True)] * 2
     assert counter(lab, "recovery.suspicions") == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "types"), [("false-death", {8, 9}), ("migration", {10}), ("sleep", {11, 12})]
+)
+def test_a_built_in_scenario_shows_each_packet_and_its_effect(tmp_path, name, types):
+    scenario = load_scenario(name)
+    results = run_scenario(dataclasses.replace(scenario, trials=scenario.trials[:1]), tmp_path)
+    assert results.failures == []
+    (capture,) = tmp_path.glob("*.pcapng")
+    lines = subprocess.check_output([sys.executable, "-m", "qosd", "decode", capture, "--json"]).splitlines()
+    assert types <= {json.loads(line)["type"] for line in lines}
