@@ -45,8 +45,8 @@ def test_the_same_file_gives_the_same_figures(name, outage):
 
 
 def signs_of_life(trial, variant, folder):
-    """When each end spoke. To recovery only the far end matters; to OSPF and BFD, either."""
-    ends = [("b", "a")] if trial.name == "fast recovery" else [("b", "a"), ("a", "b")]
+    """When each end spoke. A detour starts once `a` misses `b`, plain OSPF once either misses the other."""
+    ends = [("b", "a")] if trial.topology.recovery.enabled else [("b", "a"), ("a", "b")]
     plan, protocol = Plan(trial.topology), UDP if trial.topology.bfd else IP_PROTOCOL
     times = {IPv6Address(plan.ports_towards(*each)[0].link_local).packed: [] for each in ends}
     with (folder / trial.captures[0].file).open("rb") as file:
