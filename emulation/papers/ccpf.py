@@ -128,7 +128,9 @@ def study(options: Options) -> Study:
         method=[
             f"Graphs of {', '.join(map(str, sizes))} routers, with {SOURCES} sources each and {len(seeds)} "
             "seeds. The paper does not say how its graphs are made; ours are Waxman's, with a mean degree "
-            "near 4. All three algorithms get the same graphs, which in the paper they did not.",
+            "near 4. All three algorithms get the same graphs, which in the paper they did not. Its table "
+            "1 has a path in each lower band for 6 pairs of 10, so its graphs were probably denser, and "
+            "CCPF's success higher.",
             "The paper states free bandwidth of up to 100 Mbit/s, but its table 1 fits about 10. Both are "
             "run: each link has that capacity, and a uniform share of it free.",
             f"QoS-BF's hop bound and the delays are not given. We take {MOST_HOPS} hops and 1 to 10 ms. Its "
@@ -204,8 +206,13 @@ def _claims(values: Callable[[str, str], Floats]) -> list[Claim]:
         ),
         claim(
             "CCPF's three paths share no link, while RFC 2676's often do.",
-            check("CCPF's that share", values("sharing", CCPF).mean(axis=(0, 2)), "share", "at most"),
-            check("RFC 2676's that share", values("sharing", OSPF).mean(axis=(0, 2)), "share", "over", 0.5),
+            check(
+                "destinations where CCPF's share one",
+                values("sharing", CCPF).mean(axis=(0, 2)),
+                "share",
+                "at most",
+            ),
+            check("where RFC 2676's do", values("sharing", OSPF).mean(axis=(0, 2)), "share", "over", 0.5),
         ),
     ]
 

@@ -163,6 +163,7 @@ def study(options: Options) -> Study:
             "gap between them is under two intervals.",
             "Bytes are whole frames on all links, without Hellos and QoSstate probes. The paper does not "
             "count those either; the probes are drawn separately.",
+            f"All counts as quiet {_QUIET_AFTER:g} s after the dead interval has passed since the failure.",
         ],
         claims=_claims(results),
         charts=[
@@ -184,6 +185,7 @@ def _claims(results: _Results) -> list[Claim]:
     def outage(kind: str, mechanism: str) -> Floats:
         return results.values("outage", kind, mechanism)
 
+    link_bytes, node_bytes = results.savings("until_restored", "bytes")
     claims = [
         claim(
             "S restores traffic in about two Hello intervals, and F in about four (figures 12, 13).",
@@ -202,11 +204,12 @@ def _claims(results: _Results) -> list[Claim]:
                 for kind in KINDS
             ),
         ),
+        claim("After a link failure, S sends fewer bytes until traffic is restored (figure 10).", link_bytes),
         claim(
-            "S sends fewer bytes until traffic is restored (figures 10, 11).",
-            *results.savings("until_restored", "bytes"),
-            remark="A node failure needs a migration for every destination behind the node. The paper "
-            "sends each once and ignores loss; we repeat it.",
+            "So it does after a node failure (figure 11).",
+            node_bytes,
+            remark="That needs a migration for every destination behind the node. The paper sends each once "
+            "and ignores loss; we repeat it.",
         ),
         claim(
             "S also sends fewer bytes until all is quiet (our stricter reading).",

@@ -42,7 +42,7 @@ def scenario(place: Place, seed: int) -> Json:
     request = {"router": "0", "to": "13", "bandwidth": "20Mbit", "delay": "100ms", "via": WORKING}
     stream = {"source": "0", "target": "13", "rate": "1600kbit", "size": 200}
     return {
-        "topology": "kl",
+        "topology": {"base": "kl", "qos": {"measure": False}},
         "seed": seed,
         "duration": f"{_STOP + 0.2}s",
         "traffic": [
@@ -116,7 +116,7 @@ def study(options: Options) -> Study:
             f"{'-'.join(BACKUP)}. After packet 500 a link or node loses its carrier; {len(places)} places, "
             f"{len(seeds)} seeds.",
             "The four schemes protect four paths side by side, so they meet the very same failure. Each "
-            "reserves 20 Mbit/s, not 30, so that all fit.",
+            "reserves 20 Mbit/s, not 30, so that all fit. Links are not probed.",
             "S-DQRRA is the paper's final form, whose mothers leave the egress. The form that merges at the "
             "router after the failure is drawn too.",
             "Time to restore is the paper's: from the failure until the first rerouted packet arrives. In "

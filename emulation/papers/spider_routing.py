@@ -45,7 +45,8 @@ _FREE = {
 }
 _ELSEWHERE = 20
 _SPARE = 0.1  # Mbit/s, since advertised bandwidth is rounded down.
-_LOADED_BY = 5.0
+_LOADING_STEP = 0.08
+_LOADED_BY = 8.0
 _TURN = 2.5  # Long enough for the last path's release to be advertised.
 
 
@@ -70,7 +71,7 @@ def scenario(seed: int) -> Json:
     loads = [
         {
             "name": f"load to {b}",
-            "ingress": a,
+            "router": a,
             "to": b,
             "via": [b],
             "udp_port": 9,
@@ -79,7 +80,8 @@ def scenario(seed: int) -> Json:
         for link, free in background(seed).items()
         for a, b in (sorted(link), sorted(link, reverse=True))
     ]
-    timeline, traffic = [], []
+    timeline = [{"at": f"{n * _LOADING_STEP:.2f}s", "request": load} for n, load in enumerate(loads)]
+    traffic = []
     for turn, (name, algorithm) in enumerate(ALGORITHMS.items()):
         start, port = _LOADED_BY + turn * _TURN, 5000 + turn
         request = {"name": name, "router": "0", "to": "13", "bandwidth": "30Mbit", "delay": "100ms"}
@@ -92,7 +94,12 @@ def scenario(seed: int) -> Json:
     # Five paths tie on hops; these costs make the paper's the shortest.
     cheaper = [{"ends": ends, "cost": 9} for ends in (["1", "10"], ["10", "12"])]
     return {
-        "topology": {"base": "kl", "links": cheaper, "qos": {"reservable": "100%"}, "paths": loads},
+        "topology": {
+            "base": "kl",
+            "links": cheaper,
+            "qos": {"reservable": "100%"},
+            "recovery": {"enabled": False},
+        },
         "seed": seed,
         "duration": f"{_LOADED_BY + len(ALGORITHMS) * _TURN - 1}s",
         "timeline": timeline,
@@ -107,6 +114,8 @@ def measure(job: tuple[int, bool]) -> tuple[dict[str, Choice], list[str]]:
     for event, started, finished, refusal in seen.outcomes:
         if isinstance(event, PathCommand) and event.adds:
             name = event.request["name"]
+            if name not in ALGORITHMS and not refusal:
+                continue
             if refusal or not seen.paths[name]:
                 raise UserError(f"with seed {seed}, {name} carried nothing: {refusal or 'no packet arrived'}")
             path = "-".join(seen.paths[name][-1].nodes)
@@ -148,6 +157,8 @@ def study(options: Options) -> Study:
             claim(
                 "The four algorithms take the paths of table 1.",
                 check("paths that are the same, under our load", [same], "number", "at least", len(TABLE_1)),
+                remark="Our load was chosen to agree with the table, so this shows only that such a load "
+                "exists.",
             ),
             claim(
                 "S-DQRA's path has the highest mean idle ratio (table 2).",
@@ -155,6 +166,7 @@ def study(options: Options) -> Study:
                     check(f"its lead over {name}", lead("idle", SPIDER, name), "share")
                     for name in ("SPF", "WSP", "SWP")
                 ),
+                remark="A spider walks at most two hops more than the shortest path; SWP has no such limit.",
             ),
             claim(
                 "SWP's path is the widest, and S-DQRA's is wider than WSP's and SPF's (table 2).",

@@ -12,7 +12,7 @@ def render_study(study: Study, provenance: str) -> str:
     held = sum(each.verdict == "holds" for each in study.claims)
     body = [
         tag("h1", study.title),
-        tag("p", study.source, tag("br"), provenance, class_="aside"),
+        tag("p", f"{study.source} Made by {provenance}", class_="aside"),
         *(tag("p", warning, class_="warning") for warning in study.warnings),
         tag("h2", f"{held} of {len(study.claims)} claims hold"),
         tag(

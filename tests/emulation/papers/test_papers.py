@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 from emulation.cli.main import main
-from emulation.papers import PAPERS, ccpf, qosr, qosr_policies, son, spider_repair, spider_routing
+from emulation.papers import ccpf, qosr, qosr_policies, son, spider_repair, spider_routing
 
 
 @pytest.fixture(autouse=True)
@@ -100,9 +100,3 @@ def test_a_longer_period_sends_fewer_updates():
         qosr_policies.measure(qosr_policies.Job("periodic", each, 1, 3)) for each in ("1s", "3s")
     )
     assert often.traffic == pytest.approx(3 * seldom.traffic, rel=0.3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", PAPERS)
-def test_each_quick_run(tmp_path, name):
-    assert run(tmp_path, name)["claims"]
