@@ -30,6 +30,7 @@ PLACES: list[Place] = [*pairwise(WORKING), *((node,) for node in WORKING[1:-1])]
 
 _FEW_PLACES: list[Place] = [("0", "2"), ("5", "6"), ("9", "13"), ("6",)]
 _START, _FAILURE, _STOP = 2.5, 3.0, 3.5
+_LAB_TAIL = 1.5  # The streams go on, since a busy machine can take longer than the last 500 packets.
 
 
 class Figures(NamedTuple):
@@ -38,15 +39,15 @@ class Figures(NamedTuple):
     reordering: float
 
 
-def scenario(place: Place, seed: int) -> Json:
+def scenario(place: Place, seed: int, stop: float) -> Json:
     request = {"router": "0", "to": "13", "bandwidth": "20Mbit", "delay": "100ms", "via": WORKING}
     stream = {"source": "0", "target": "13", "rate": "1600kbit", "size": 200}
     return {
-        "topology": {"base": "kl", "qos": {"measure": False}},
+        "topology": {"base": "kl", "qos": {"measure": False}, "recovery": {"enabled": False}},
         "seed": seed,
-        "duration": f"{_STOP + 0.2}s",
+        "duration": f"{stop + 0.2}s",
         "traffic": [
-            {"name": name, "port": 5000 + n, "start": f"{_START}s", "stop": f"{_STOP}s", **stream}
+            {"name": name, "port": 5000 + n, "start": f"{_START}s", "stop": f"{stop}s", **stream}
             for n, name in enumerate(SCHEMES)
         ],
         "timeline": [
@@ -63,12 +64,13 @@ def first_rerouted(packets: Packets, place: Place, failed_at: float) -> float:
     """When the first packet arrived that had not yet left the router before the failure."""
     links_before = WORKING.index(place[0]) - (len(place) == 1)
     arrivals = packets.between(failed_at - links_before * LINK_DELAY, np.inf).arrived
-    return float(np.nanmin(arrivals, initial=_STOP + 1))
+    return float(np.nanmin(arrivals, initial=np.inf))
 
 
 def measure(job: tuple[Place, int, bool]) -> tuple[dict[str, Figures], list[str]]:
     place, seed, namespaces = job
-    trial = trial_of(scenario(place, seed))
+    stop = _STOP + _LAB_TAIL * namespaces
+    trial = trial_of(scenario(place, seed, stop))
     seen = observe(trial, namespaces)
     if refusal := next((each.refusal for each in seen.outcomes if each.refusal), None):
         raise UserError(f"with seed {seed}, {refusal}")
@@ -77,9 +79,16 @@ def measure(job: tuple[Place, int, bool]) -> tuple[dict[str, Figures], list[str]
     for flow in trial.flows:
         packets = seen.flows[flow.name]
         assert isinstance(packets, Packets)
-        summary = summarise([(flow, packets)], flow.start, flow.stop)
-        restore = first_rerouted(packets, place, failure.finished) - failure.started
-        figures[flow.name] = Figures(restore, summary["loss"], summary["reordering"] or 0.0)
+        summary = summarise([(flow, packets)], _START, _STOP)
+        if (restored := first_rerouted(packets, place, failure.finished)) == np.inf:
+            restored = stop
+            seen.warnings.append(
+                f"{flow.name} never restored traffic after {'-'.join(place)} failed; the time shown is only "
+                "that to the stream's end"
+            )
+        figures[flow.name] = Figures(
+            restored - failure.started, summary["loss"], summary["reordering"] or 0.0
+        )
     return figures, seen.warnings
 
 
@@ -116,7 +125,7 @@ def study(options: Options) -> Study:
             f"{'-'.join(BACKUP)}. After packet 500 a link or node loses its carrier; {len(places)} places, "
             f"{len(seeds)} seeds.",
             "The four schemes protect four paths side by side, so they meet the very same failure. Each "
-            "reserves 20 Mbit/s, not 30, so that all fit. Links are not probed.",
+            "reserves 20 Mbit/s, not 30, so that all fit. Links are not probed, and son's recovery is off.",
             "S-DQRRA is the paper's final form, whose mothers leave the egress. The form that merges at the "
             "router after the failure is drawn too.",
             "Time to restore is the paper's: from the failure until the first rerouted packet arrives. In "
