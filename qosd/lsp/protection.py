@@ -16,6 +16,7 @@ from qosd.timers import Timer
 REPAIR_HOPS = 10
 
 _GRACE = 3.0  # For a repair to join what lies past a failure.
+_DRAINING = 0.5  # For the packets that had already crossed it.
 _LEAST_DELAY_BOUND = 0.2  # A failure keeps every router busy, and a late child is better than none.
 _SPIDER_SCHEMES = Scheme.SPIDER_NEXT, Scheme.SPIDER_EGRESS
 
@@ -46,7 +47,8 @@ class Protection:
                 if is_news and segment.expiry.deadline > self._ospf.clock.now + _GRACE:
                     self._upstream_lost(segment)
                 if neighbor.state < NeighborState.TWO_WAY and not segment.abandoned:
-                    segment.expiry.fire_within(_GRACE)
+                    awaits_repair = segment.setup.scheme in _SPIDER_SCHEMES
+                    segment.expiry.fire_within(_GRACE if awaits_repair else _DRAINING)
 
     def neighbor_alive(self, neighbor: Neighbor) -> None:
         self._signalling.doubted.discard(neighbor)

@@ -260,7 +260,7 @@ class Signalling:
             self.close(segment.repair)
         if joined := segment.joins:
             joined.joined_by.remove(segment)
-            if joined.abandoned:
+            if joined.abandoned or not (joined.upstream and joined.upstream.trusted):
                 self._abandon(joined, "torn down with its repair")
         return True
 

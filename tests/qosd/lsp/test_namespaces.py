@@ -33,6 +33,13 @@ def fish():
 @pytest.fixture(scope="module")
 def kl():
     with running_lab("kl") as lab:
+
+        def slowest_link():
+            links = (link for each in lab.plan.routers for link in lab.show(each.name, "qos")["links"])
+            return max(link["advertised"]["delay"] for link in links)
+
+        # The first probes wait for the processor while fifteen routers start.
+        poll(lambda: slowest_link() < 0.015, "the measured delays to settle", timeout=40, interval=0.3)
         yield lab
 
 
@@ -257,6 +264,7 @@ def fail_under_traffic(lab, scheme, place):
         lab.ask("0", {"command": "path-del", "name": "p"})
         restore(*place)
     lab.wait_converged()
+    poll(lambda: not lab.show("13", "paths")["transit"], "the routes past the failure to go")
     packets = player.packets("f")
     arrived = packets.arrived[~np.isnan(packets.arrived)]
     overtaken = int(np.sum(arrived[:-1] > np.minimum.accumulate(arrived[::-1])[::-1][1:]))

@@ -133,6 +133,16 @@ def test_a_repair_lasts_for_as_long_as_no_lasting_route_is_found():
     assert not leftovers(network)
 
 
+def test_what_lies_past_a_failure_goes_with_its_repair():
+    network = built_in("kl")
+    protect(network, "spider-next")
+    network.set_link("2", "5", "carrier")
+    network.run(0.3)
+    delete(network, "0")
+    network.run(0.1)
+    assert reserved(network, "9", "13") == 0
+
+
 def test_when_no_child_returns_the_ingress_takes_over():
     network = built_in("kl")
     protect(network, "spider-next")
