@@ -67,6 +67,11 @@ class Sleepers:
         dscp, port = slumber
         message: Sleep | Wake = Sleep(LIFETIME, dscp, destinations)
         if not holds:
+            # A route whose sleep has passed to another link must not wake, should that news be lost.
+            still = {p for (each, _), prefixes in self.own.current.items() if each == dscp for p in prefixes}
+            destinations = tuple(each for each in destinations if (each.address, each.length) not in still)
+            if not destinations:
+                return
             link = self._figures(port)
             free = next((each.available for each in link.shares if each.dscp == dscp), 0) if link else 0
             quality = (link.delay, link.jitter, link.loss) if link else (0.0, 0.0, 0.0)

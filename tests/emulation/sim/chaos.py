@@ -28,6 +28,7 @@ from tests.support.virtual import (
 )
 
 DSCP = 3
+CLASS_RATE = 2_000_000
 PORTS = {"p": 5001, "q": 5002}
 PATIENCE = 60  # Longer than a route lasts without its refresh.
 
@@ -44,7 +45,9 @@ class Chaos:
             topology(
                 [replace(each, delay=rng.choice((0, 0.001, 0.01))) for each in links],
                 stock=self.stock,
-                classes=(traffic_class(dscp=DSCP, bandwidth="2Mbit", algorithm=rng.choice(("wsp", "swp"))),),
+                classes=(
+                    traffic_class(dscp=DSCP, bandwidth=CLASS_RATE, algorithm=rng.choice(("wsp", "swp"))),
+                ),
                 engineering=convert({"enabled": rng.random() < 0.3}, EngineeringSettings),
                 bfd=rng.random() < 0.05,
             ),
@@ -193,7 +196,8 @@ class Chaos:
         for name in self._ours():
             shown = network.show(name, "backup")
             states = [each for each in shown["backups"] if each["state"] != "up"]
-            yield from (f"{name} keeps {each}" for each in shown["overrides"] + shown["sleeping"] + states)
+            moved = [each for each in shown["overrides"] + shown["sleeping"] if not self._has_cause(each)]
+            yield from (f"{name} keeps {each}" for each in moved + states)
         for part in self._parts():
             for a, b in itertools.pairwise(part):
                 if area_database(network.router(a)) != area_database(network.router(b)):
@@ -205,6 +209,15 @@ class Chaos:
             for journey in network.trace(*pair, **fields):
                 if journey.fate != ("delivered" if pair in connected else "lost"):
                     yield f"{pair} {fields} is {journey.fate} after {journey.nodes}"
+
+    def _has_cause(self, entry):
+        """Whether it is for the class, and comes from a router where paths leave the class too little."""
+        return entry["dscp"] == DSCP and any(
+            end.wire.bandwidth - router.monitor.reservations.held(end.port.ifindex) < CLASS_RATE
+            for name, router in self._ours().items()
+            if self.network.plan.node(name).router_id == entry.get("origin", entry.get("router_id"))
+            for end in self.network.machines[name].ends.values()
+        )
 
     def _path_problems(self):
         """Each link holds what the routes that their ingresses know of need there, and no more."""

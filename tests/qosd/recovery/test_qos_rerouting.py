@@ -146,3 +146,14 @@ def test_a_path_that_does_not_pass_through_us_is_refused():
     network.run(1)
     assert network.router("b").journal.counters["dropped.wrong_path"] == 2
     assert leftovers(network) == []
+
+
+def test_a_sleep_that_passes_to_another_link_wakes_nobody():
+    network = network_of(["ab", "bc", "bd"])
+    sleepers, target = network.router("b").recovery.sleepers, loopback(network, "c")
+    seen = record(network)
+    for towards in "cd":
+        sleepers.own.update({(34, network.ends("b", towards)[0].port.ifindex): {target}})
+        network.follow(network.machines["b"])
+        network.run(0.5)
+    assert types(seen) == {PacketType.SLEEP}
