@@ -1,5 +1,6 @@
 """Explicit paths moving real packets. Those marked slow print the figures of docs/paths.md."""
 
+import contextlib
 import json
 import os
 import re
@@ -31,16 +32,32 @@ def fish():
 
 
 @pytest.fixture(scope="module")
-def kl():
+def running_kl():
     with running_lab("kl") as lab:
-
-        def slowest_link():
-            links = (link for each in lab.plan.routers for link in lab.show(each.name, "qos")["links"])
-            return max(link["advertised"]["delay"] for link in links)
-
-        # The first probes wait for the processor while fifteen routers start.
-        poll(lambda: slowest_link() < 0.015, "the measured delays to settle", timeout=40, interval=0.3)
+        # Spiders race a deadline of 200 ms, which other work on the machine must not decide.
+        for pid in (pid for router in lab.describe()["routers"] for pid in router["pids"]):
+            with contextlib.suppress(PermissionError, ProcessLookupError):
+                for thread in os.listdir(f"/proc/{pid}/task"):
+                    os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(1))
         yield lab
+
+
+@pytest.fixture
+def kl(running_kl):
+    lab = running_kl
+
+    def slowest_link():
+        links = (link for each in lab.plan.routers for link in lab.show(each.name, "qos")["links"])
+        return max(link["advertised"]["delay"] for link in links)
+
+    lab.wait_converged()
+    # Probes wait for the processor while fifteen routers start or recompute.
+    poll(lambda: slowest_link() < 0.015, "the measured delays to settle", timeout=40, interval=0.3)
+    yield lab
+    for router in lab.plan.routers:
+        for path in lab.show(router.name, "paths")["paths"]:
+            lab.ask(router.name, {"command": "path-del", "name": path["name"]})
+    wait_until_clean(lab)
 
 
 def qosd(lab, node, line, *more, check=True):
@@ -238,9 +255,6 @@ def test_spiders_find_the_idle_way_through_kl(kl):
     assert names(kl, answer["routes"][0]) == WORKING and "spider-return" in kinds
     assert {sample.nodes for sample in player.paths("f", wiretap)} == {tuple(NODES)}
     assert delay < 0.1 and loss(packets) < 0.05
-    for a, name in [("0", "p"), *loaded]:
-        kl.ask(a, {"command": "path-del", "name": name})
-    wait_until_clean(kl)
 
 
 def fail_under_traffic(lab, scheme, place):
@@ -286,4 +300,4 @@ def test_protection_restores_the_flow(kl, scheme):
 def test_protection_of_every_link_and_transit_node(kl, scheme):
     results = {"-".join(place): fail_under_traffic(kl, scheme, place) for place in PLACES}
     print(f"\n{scheme}: longest gap in ms, lost, overtaken: {results}")
-    wait_until_clean(kl)
+    assert all(lost > 0 for _, lost, _ in results.values()), "a failure must have hit the path"
