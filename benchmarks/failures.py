@@ -56,8 +56,8 @@ def main() -> int:
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     results: dict[str, dict[str, list[float]]] = {}
-    for case in arguments.cases:
-        for daemon in arguments.daemons:
+    for daemon in arguments.daemons:
+        for case in arguments.cases:
             for failure, outage in measure(case, daemon, arguments.rounds):
                 note(f"{daemon}, {case}, {failure}: {outage * 1000:.0f} ms")
                 results.setdefault(f"{failure} ({case})", {}).setdefault(daemon, []).append(outage)
@@ -119,7 +119,8 @@ def announce_prefixes(lab: Lab) -> None:
 def trial(lab: Lab, source: str, target: str, fail: Callable[[], None]) -> float:
     """Every packet lost from the failure until the network has converged counts, as a millisecond."""
     lab.wait_converged(120)
-    time.sleep(4)  # With the wait below, past the 5 s for which FRR and BIRD hold back a second LSA.
+    if lab.plan.node(source).daemon != "qosd":
+        time.sleep(4)  # With the wait below, past the 5 s for which FRR and BIRD hold back a second LSA.
     flow = Flow(name="stream", source=source, target=target, rate=800_000, size=100, stop=120)
     with player_for(lab, flow) as player:
         player.start()
@@ -127,8 +128,8 @@ def trial(lab: Lab, source: str, target: str, fail: Callable[[], None]) -> float
         failed_at = player.now
         fail()
         # Judging convergence takes CPU, so that waits until the stream has been back for a while.
-        time.sleep(2)
-        while player.packets(flow.name).between(player.now - 2.5, player.now - 0.2).lost:
+        time.sleep(1.7)
+        while player.packets(flow.name).between(player.now - 1.7, player.now - 0.2).lost:
             if player.now > 100:
                 raise UserError(f"traffic from {source} to {target} did not come back")
             time.sleep(0.25)

@@ -14,14 +14,14 @@ from typing import Annotated, NamedTuple, get_args, get_origin, get_type_hints
 
 from packets.extensions import Extension
 from packets.layout import Record, Wire
-from packets.pre_resv import _OPENINGS
-from packets.qos_lsa import _KINDS
+from packets.pre_resv import OPENINGS
+from packets.qos_lsa import TLV_KINDS
 
 CHOICE = "choice"
 
 EXTENSIONS: dict[int, type[Record]] = {int(kind.TYPE): kind for kind in get_args(Extension)}
-TLVS: dict[int, type[Record]] = {int(code): kind for code, kind in _KINDS.items()}
-DATAGRAMS: dict[bytes, type[Record]] = {opening: kind for kind, opening in _OPENINGS.items()}
+TLVS: dict[int, type[Record]] = {int(code): kind for code, kind in TLV_KINDS.items()}
+DATAGRAMS: dict[bytes, type[Record]] = {opening: kind for kind, opening in OPENINGS.items()}
 
 
 class Scalar(NamedTuple):

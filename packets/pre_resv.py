@@ -53,15 +53,15 @@ class PreResvAnswer(Record, frozen=True):
 
 Body = TypeVar("Body", PreResv, PreResvAnswer)
 
-_OPENINGS: dict[type, bytes] = {PreResv: b"PRq\x01", PreResvAnswer: b"PRa\x01"}
+OPENINGS: dict[type, bytes] = {PreResv: b"PRq\x01", PreResvAnswer: b"PRa\x01"}
 
 
 def encode_datagram(body: PreResv | PreResvAnswer, text: str = "") -> bytes:
-    return _OPENINGS[type(body)] + body.encode() + text.encode(errors="replace")[:MOST_TEXT]
+    return OPENINGS[type(body)] + body.encode() + text.encode(errors="replace")[:MOST_TEXT]
 
 
 def decode_datagram(kind: type[Body], data: bytes) -> tuple[Body, str]:
-    opening = _OPENINGS[kind]
+    opening = OPENINGS[kind]
     if not data.startswith(opening):
         raise MalformedPacket(f"this is no {kind.__name__} of version 1")
     body = kind.decode(data[len(opening) :])

@@ -94,7 +94,7 @@ class UnknownTlv(msgspec.Struct, frozen=True):
 KnownTlv = LinkTlv | StubTlv | ClassTlv | CapabilityTlv | DetourTlv | ReservationTlv | ReservableTlv
 Tlv = KnownTlv | UnknownTlv
 
-_KINDS: dict[int, type[KnownTlv]] = {
+TLV_KINDS: dict[int, type[KnownTlv]] = {
     QosTlvType.LINK: LinkTlv,
     QosTlvType.STUB: StubTlv,
     QosTlvType.CLASS: ClassTlv,
@@ -103,7 +103,7 @@ _KINDS: dict[int, type[KnownTlv]] = {
     QosTlvType.RESERVATION: ReservationTlv,
     QosTlvType.RESERVABLE: ReservableTlv,
 }
-_TYPES: dict[type[Tlv], int] = {kind: code for code, kind in _KINDS.items()}
+_TYPES: dict[type[Tlv], int] = {kind: code for code, kind in TLV_KINDS.items()}
 
 
 class QosLsa(msgspec.Struct, frozen=True):
@@ -121,7 +121,7 @@ class QosLsa(msgspec.Struct, frozen=True):
             value = body[start : start + length]
             if len(value) < length:
                 raise MalformedPacket(f"TLV {code} claims {length} bytes and {len(value)} are left")
-            tlvs.append(_KINDS[code].decode(value) if code in _KINDS else UnknownTlv(code, value))
+            tlvs.append(TLV_KINDS[code].decode(value) if code in TLV_KINDS else UnknownTlv(code, value))
             offset = start + length + -length % 4
         return cls(tuple(tlvs))
 

@@ -1,9 +1,9 @@
 """The `tc` commands that give a device a link's bandwidth, and its queues: control, EF, AF and default."""
 
-_FRAME = 1514
-_QUEUE_SECONDS = 0.025
-_QUEUE_BYTES = (8 * _FRAME, 8_000_000)
-_BURST_SECONDS = 0.004  # What a late timer may cost without costing throughput.
+FULL_FRAME = 1514
+QUEUE_SECONDS = 0.025
+QUEUE_BYTES = (8 * FULL_FRAME, 8_000_000)
+BURST_SECONDS = 0.004  # What a late timer may cost without costing throughput.
 
 _CONTROL, _EF, _AF, _DEFAULT = "10", "20", "30", "40"
 # The share of the link that is a queue's own, its priority for the rest, and its weight at that priority.
@@ -36,19 +36,20 @@ def shape(device: str, old: int | None, new: int | None) -> list[str]:
     if new is None or new == old:
         return []
     dev = f"dev {device}"
-    burst = min(max(2 * _FRAME, round(new / 8 * _BURST_SECONDS)), 2**30)
-    queue = min(max(_QUEUE_BYTES[0], round(new / 8 * _QUEUE_SECONDS)), _QUEUE_BYTES[1])
+    burst = min(max(2 * FULL_FRAME, round(new / 8 * BURST_SECONDS)), 2**30)
+    queue = min(max(QUEUE_BYTES[0], round(new / 8 * QUEUE_SECONDS)), QUEUE_BYTES[1])
     full = f"rate {new}bit burst {burst}"
     ceiling = f"ceil {new}bit cburst {burst}"
+    whole = f"{full} {ceiling} quantum {FULL_FRAME}"
     classes = [
-        f"class replace {dev} parent 1: classid 1:1 htb {full} {ceiling} quantum {_FRAME}",
+        f"class replace {dev} parent 1: classid 1:1 htb {whole}",
         # Control is guaranteed the whole link, so it never waits; the rest borrows what it leaves.
-        f"class replace {dev} parent 1:1 classid 1:{_CONTROL} htb {full} {ceiling} quantum {_FRAME} prio 0",
+        f"class replace {dev} parent 1:1 classid 1:{_CONTROL} htb {whole} prio 0",
         f"qdisc replace {dev} parent 1:{_CONTROL} handle {_CONTROL}: pfifo limit 1000",
     ]
     for name, (share, priority, weight) in _DATA_QUEUES.items():
-        own = f"rate {max(round(share * new), 1000)}bit burst {_FRAME}"
-        borrowed = f"{ceiling} quantum {weight * _FRAME} prio {priority}"
+        own = f"rate {max(round(share * new), 1000)}bit burst {FULL_FRAME}"
+        borrowed = f"{ceiling} quantum {weight * FULL_FRAME} prio {priority}"
         classes += [
             f"class replace {dev} parent 1:1 classid 1:{name} htb {own} {borrowed}",
             f"qdisc replace {dev} parent 1:{name} handle {name}: bfifo limit {queue}",

@@ -21,7 +21,7 @@ from qosd.paths.ccpf import Ccpf
 from qosd.paths.constraints import prune
 from qosd.paths.dijkstra import lightest_paths
 from qosd.paths.graph import Graph, Path
-from qosd.paths.qos_bf import _fastest_within
+from qosd.paths.qos_bf import fastest_within
 from qosd.paths.request import Request
 from qosd.paths.search import path_of
 from qosd.units import format_rate
@@ -54,7 +54,7 @@ def _rfc2676(graph: Graph, source: int) -> list[Lookup]:
 
 def _qos_bf(graph: Graph, source: int) -> list[Lookup]:
     def one_run(request: Request) -> Lookup:
-        best = _fastest_within(prune(graph, request), source, MOST_HOPS)
+        best = fastest_within(prune(graph, request), source, MOST_HOPS)
         return lambda target: path_of(best[target][1]) if target in best else None
 
     return [one_run(Request(bandwidth=band)) for band in BANDS]

@@ -15,7 +15,7 @@ from emulation.papers.findings import Study
 from emulation.papers.running import Options
 from emulation.report.study import render_study
 from emulation.scenario.model import Json
-from emulation.scenario.output import _give_to_caller
+from emulation.scenario.output import give_to_caller
 from qosd.errors import UserError
 
 FORMAT = "qoslab-study"
@@ -42,7 +42,7 @@ def run_study(
         for file, text in files.items():
             Path(staging, file).write_text(text, encoding="utf-8")
         for file in files:
-            _give_to_caller(Path(staging, file).replace(out / file))
+            give_to_caller(Path(staging, file).replace(out / file))
     return study, data
 
 
@@ -51,7 +51,7 @@ def _prepare(out: Path) -> None:
         raise UserError(f"{out}: this is a file; the results need a folder")
     for missing in reversed([each for each in (out, *out.parents) if not each.exists()]):
         missing.mkdir(exist_ok=True)
-        _give_to_caller(missing)
+        give_to_caller(missing)
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if json.loads((out / "results.json").read_bytes())["format"] == FORMAT:
             return

@@ -10,7 +10,7 @@ import numpy as np
 from emulation.report.charts import INK, LETTER, WIDTH, coordinates, legend, shorten, svg
 from emulation.report.page import Markup, tag
 from emulation.scenario.model import Json
-from emulation.topology.export import _layout
+from emulation.topology.export import lay_out
 from emulation.traffic.flow import Floats
 from qosd.units import format_rate
 
@@ -39,7 +39,7 @@ _HALO = {"stroke": "white", "stroke_width": 3, "paint_order": "stroke", "text_an
 class NetworkMap:
     def __init__(self, variant: Json) -> None:
         self._variant = variant
-        self._points = _place(variant)
+        self._points = place_nodes(variant)
         self._height = max(y for _, y in self._points.values()) + _MARGIN
 
     def draw(self, phase: Json, since: float, title: str) -> Markup:
@@ -185,7 +185,7 @@ def _shifted(a: Point, b: Point, gap: float, inset: float = 0) -> tuple[Point, P
     )
 
 
-def _place(variant: Json) -> dict[Place, Point]:
+def place_nodes(variant: Json) -> dict[Place, Point]:
     places: list[Place] = [node["name"] for node in variant["nodes"]]
     places += [link["number"] for link in variant["links"] if len(link["ends"]) > 2]
     index = {place: n for n, place in enumerate(places)}
@@ -199,7 +199,7 @@ def _place(variant: Json) -> dict[Place, Point]:
         graph.add_edges_from(
             [(ends[0], ends[1])] if len(ends) == 2 else [(index[link["number"]], end) for end in ends]
         )
-    laid_out = _layout(graph)
+    laid_out = lay_out(graph)
     points = np.array([laid_out[n] for n in index.values()])
     on_globe = 2 * len(networkx.get_node_attributes(graph, "Latitude")) >= len(graph)
     if not on_globe and len(points) > 1:

@@ -11,7 +11,7 @@ from emulation.lab.lab import Lab
 from emulation.lab.plan import Port
 from emulation.scenario.model import LinkCounter
 
-_SENT_BYTES = 9  # The column of /proc/net/dev.
+SENT_BYTES = 9  # The column of /proc/net/dev.
 _IDLE_TICKS = slice(3, 5)
 _SAMPLES_AN_INTERVAL = 2
 _BUSY_SECONDS = 1.0
@@ -36,7 +36,7 @@ class Meters:
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as opened:
             for node in self._nodes:
-                self._files[node.key] = opened.enter_context(self._lab.call(node.name, _open_counters))
+                self._files[node.key] = opened.enter_context(self._lab.call(node.name, open_counters))
             self._sample()
             self._thread.start()
             self._opened = opened.pop_all()
@@ -75,7 +75,7 @@ class Meters:
             file.seek(0)
             now = time.time()
             rows = [line.replace(":", " ").split() for line in file.read().decode().splitlines()[2:]]
-            sent = {row[0]: int(row[_SENT_BYTES]) for row in rows}
+            sent = {row[0]: int(row[SENT_BYTES]) for row in rows}
             for port in node.ports:
                 self._sent[port].append((now, sent[port.name]))
         with open("/proc/stat") as stat:
@@ -83,5 +83,5 @@ class Meters:
         self._ticks.append((time.time(), sum(ticks[_IDLE_TICKS]), sum(ticks)))
 
 
-def _open_counters() -> IO[bytes]:
+def open_counters() -> IO[bytes]:
     return open("/proc/thread-self/net/dev", "rb", buffering=0)

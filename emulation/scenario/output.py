@@ -37,14 +37,14 @@ def staging_folder(out: Path | None) -> Iterator[Path]:
         raise UserError(f"{out}: this is a file; the results need a folder")
     for missing in reversed([each for each in (out, *out.parents) if not each.exists()]):
         missing.mkdir(exist_ok=True)
-        _give_to_caller(missing)
+        give_to_caller(missing)
     earlier = _earlier_captures(out)
     with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as folder:
         yield Path(folder)
         for capture in earlier:
             capture.unlink(missing_ok=True)
         for file in Path(folder).iterdir():
-            _give_to_caller(file)
+            give_to_caller(file)
             file.replace(out / file.name)
 
 
@@ -114,7 +114,7 @@ def _earlier_captures(out: Path) -> list[Path]:
     return []
 
 
-def _give_to_caller(path: Path) -> None:
+def give_to_caller(path: Path) -> None:
     """Under sudo, the results belong to the user behind it."""
     with contextlib.suppress(KeyError, ValueError, PermissionError):
         user, group = int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"])

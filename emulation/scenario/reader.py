@@ -16,7 +16,7 @@ from emulation.scenario.schema import VERSION, ScenarioFile, ScenarioYaml, Varia
 from emulation.scenario.timeline import Timeline, blaming, link_ends
 from emulation.topology.decoding import decode
 from emulation.topology.model import Topology
-from emulation.topology.native import _base, _build
+from emulation.topology.native import base_topology, build_topology
 from emulation.topology.schema import Name, TopologyFile
 from emulation.topology.sketch import FormatError
 from emulation.topology.sources import load_topology
@@ -140,7 +140,7 @@ def _topology(keys: TopologyFile, shared: Topology | None, folder: Path, place: 
     if shared and not keys.base:
         keys = replace(keys, base=_SHARED)
     try:
-        return _build(keys, _base(keys, load_base))
+        return build_topology(keys, base_topology(keys, load_base))
     except SchemaError as error:
         raise SchemaError((*place, *(() if error.place == ("base",) else error.place)), error.cause) from None
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from emulation.lab.shaping import _BURST_SECONDS, _FRAME, _QUEUE_BYTES, _QUEUE_SECONDS
+from emulation.lab.shaping import BURST_SECONDS, FULL_FRAME, QUEUE_BYTES, QUEUE_SECONDS
 
 EF = 46
 EXPEDITED, ASSURED, DEFAULT = range(3)
@@ -36,8 +36,8 @@ class Shaper(Generic[Frame]):
 
     def set_bandwidth(self, bandwidth: int) -> None:
         self._byte_time = 8 / bandwidth
-        self._burst_time = max(2 * _FRAME * self._byte_time, _BURST_SECONDS)
-        self._limit = min(max(_QUEUE_BYTES[0], bandwidth / 8 * _QUEUE_SECONDS), _QUEUE_BYTES[1])
+        self._burst_time = max(2 * FULL_FRAME * self._byte_time, BURST_SECONDS)
+        self._limit = min(max(QUEUE_BYTES[0], bandwidth / 8 * QUEUE_SECONDS), QUEUE_BYTES[1])
 
     def charge(self, now: float, size: int) -> None:
         """For a frame that leaves now, as control packets always do."""

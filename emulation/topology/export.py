@@ -94,7 +94,7 @@ def _dot(topology: Topology) -> str:
     return "\n".join([*lines, "}\n"])
 
 
-def _layout(graph: "networkx.MultiGraph[int]") -> dict[int, tuple[float, float]]:
+def lay_out(graph: "networkx.MultiGraph[int]") -> dict[int, tuple[float, float]]:
     """By geography when most nodes have a place, with the others beside their neighbours; else by springs."""
     import networkx
 
@@ -126,7 +126,7 @@ def _extent(points: dict[int, tuple[float, float]]) -> float:
 
 def _svg(topology: Topology) -> str:
     graph = _drawing(topology)
-    points = _layout(graph)
+    points = lay_out(graph)
     scale = max(700, 160 * math.sqrt(len(graph))) / _extent(points)
     left, top = (min(axis) for axis in zip(*points.values(), strict=True))
     points = {n: ((x - left) * scale + _MARGIN, (y - top) * scale + _MARGIN) for n, (x, y) in points.items()}

@@ -21,8 +21,8 @@ def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topo
     document = YamlFile(text, source, TopologyFile, VERSION)
     file = document.content
     try:
-        base = _base(file, load_base)
-        topology = replace(_build(file, base), name=str(file.name or name))
+        base = base_topology(file, load_base)
+        topology = replace(build_topology(file, base), name=str(file.name or name))
         check_engineering(topology.engineering, topology.qos)
         check_paths(topology)
         return topology
@@ -30,7 +30,7 @@ def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topo
         raise document.explain(error) from None
 
 
-def _base(file: TopologyFile, load_base: Callable[[str], Topology]) -> Topology:
+def base_topology(file: TopologyFile, load_base: Callable[[str], Topology]) -> Topology:
     if file.base is None:
         if not file.routers:
             raise SchemaError((), "no routers are given; list them under 'routers', or name a 'base'")
@@ -60,7 +60,7 @@ def _scaled(base: Topology, factor: float) -> Topology:
     )
 
 
-def _build(file: TopologyFile, base: Topology) -> Topology:
+def build_topology(file: TopologyFile, base: Topology) -> Topology:
     routers = _routers(file, base)
     links, unplaced = _links(file, base, routers)
     if file.base:

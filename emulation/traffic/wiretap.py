@@ -78,7 +78,7 @@ class Wiretap:
         allow_files(sum(len(node.ports) for node in self._lab.plan.nodes.values()))
         with contextlib.ExitStack() as opened:
             for node in self._lab.plan.routers + self._lab.plan.hosts:
-                for tap in self._lab.call(node.name, functools.partial(_open_taps, node)):
+                for tap in self._lab.call(node.name, functools.partial(open_taps, node)):
                     self._taps.append((opened.enter_context(tap), node.name))
             self._thread.start()
             opened.pop_all()
@@ -137,7 +137,7 @@ class Wiretap:
         return self._fragmented.get(sender, "fragment")
 
 
-def _open_taps(node: Node) -> list[socket.socket]:
+def open_taps(node: Node) -> list[socket.socket]:
     program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *line) for line in _FILTER))
     description = struct.pack("HP", len(_FILTER), ctypes.addressof(program))
     taps = []

@@ -11,8 +11,8 @@ import msgspec
 
 from emulation.lab.lab import Lab
 from emulation.lab.plan import Port, Segment
-from emulation.report.network_map import MOST_NODES, _place
-from emulation.scenario.meters import _SENT_BYTES, _open_counters
+from emulation.report.network_map import MOST_NODES, place_nodes
+from emulation.scenario.meters import SENT_BYTES, open_counters
 from emulation.view.feed import Event, Feed, Json, holds
 from emulation.view.tracer import PROBES, Tracer
 from qosd.errors import UserError
@@ -69,7 +69,7 @@ class Monitor:
         with contextlib.ExitStack() as opened:
             opened.enter_context(self._tracer)
             for node in self._nodes:
-                self._counters[node.key] = opened.enter_context(self._lab.call(node.name, _open_counters))
+                self._counters[node.key] = opened.enter_context(self._lab.call(node.name, open_counters))
             self.sample()
             self._opened = opened.pop_all()
         # On its own, so that a router that does not answer cannot freeze the map.
@@ -173,7 +173,7 @@ class Monitor:
             self._counters[node.key].seek(0)
             lines = self._counters[node.key].read().decode().splitlines()[2:]
             rows = {row[0]: row for row in (line.replace(":", " ").split() for line in lines)}
-            sent |= {port: int(rows[port.name][_SENT_BYTES]) for port in node.ports if port.name in rows}
+            sent |= {port: int(rows[port.name][SENT_BYTES]) for port in node.ports if port.name in rows}
         return sent
 
     def _load(self, port: Port) -> int:
@@ -280,7 +280,7 @@ def _map(lab: Lab) -> Json:
         for node in plan.routers + plan.hosts
     ]
     links: list[Json] = [{"number": each.number, "ends": each.link.ends} for each in plan.segments]
-    points = _place({"nodes": [node | places.get(node["name"], {}) for node in nodes], "links": links})
+    points = place_nodes({"nodes": [node | places.get(node["name"], {}) for node in nodes], "links": links})
     return {
         "lab": lab.name,
         "nodes": [{**node, "at": points[node["name"]]} for node in nodes],

@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 from emulation.lab.lab import Lab
 from emulation.lab.plan import Port
 from emulation.traffic.sockets import allow_files
-from emulation.traffic.wiretap import _open_taps
+from emulation.traffic.wiretap import open_taps
 from emulation.traffic.worker import STAMP, TRACED
 
 PROBES = 16
@@ -82,7 +82,7 @@ class Tracer:
     def __enter__(self) -> Self:
         allow_files(sum(len(node.ports) + 1 for node in self._nodes))
         for node in self._nodes:
-            taps = self._lab.call(node.name, functools.partial(_open_taps, node))
+            taps = self._lab.call(node.name, functools.partial(open_taps, node))
             self._taps += taps
             for tap, port in zip(taps, node.ports, strict=True):
                 self._selector.register(tap, selectors.EVENT_READ, port)

@@ -20,14 +20,14 @@ class QosBellmanFord(Algorithm):
         return then_hops(graph, measure(graph, "delay"))
 
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
-        best = _fastest_within(graph, source, request.hops or len(graph))
+        best = fastest_within(graph, source, request.hops or len(graph))
         path = path_of(best[target][1]) if target in best else None
         if path is None or not broken(graph, path, request):
             return listed(path)
         return super().search(graph, source, target, request)
 
 
-def _fastest_within(graph: Graph, source: int, most_hops: int) -> _Reached:
+def fastest_within(graph: Graph, source: int, most_hops: int) -> _Reached:
     best: _Reached = {source: (0, None)}
 
     def relax(changed: _Reached, hops: int) -> _Reached:
