@@ -114,7 +114,10 @@ class Daemon:
             now = time.monotonic()
             if self._router.next_deadline() > now:
                 break
+            before = self._router.forwarding
             self._router.handle_timer(now)
+            if self._router.forwarding is not before:
+                break  # The kernel comes first: the timers that follow a failure are long computations.
             self._send_packets()
         self._follow_router()
 
@@ -210,8 +213,8 @@ class Daemon:
             if self._steering:
                 self._count_paths()  # The counter of a route goes with its steering.
             self._steering = self._router.forwarding.steering
-        self._send_packets()
         self._kernel.forward(self._router.forwarding)
+        self._send_packets()
         while self._waiting:
             self._kernel.when_in_line(self._waiting.pop(0))
         self._log_events()

@@ -41,8 +41,8 @@ class Router:
         self.ospf = Ospf(settings.router_id, self.clock, self.journal, random.Random(seed), hooks)
         self.monitor = LinkMonitor(self.ospf, settings, epoch)
         self.advertiser = Advertiser(self.ospf, self.monitor)
-        self.bfd = Bfd(self.ospf)
         self.recovery = Recovery(self.ospf, self.monitor, self._publish, self._neighbor_liveness)
+        self.bfd = Bfd(self.ospf, self.recovery.suspect)
         self.classes: dict[str, ClassRoutes] = {}
         self._classes_basis: object = None
         self.paths = ExplicitPaths(self.ospf, self.monitor, self.link_state)

@@ -1,5 +1,6 @@
 """Single-hop BFD in asynchronous mode (RFC 5880, 5881), with a session for each OSPF neighbour."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from packets.addresses import format_address
@@ -18,6 +19,10 @@ _SLOW = 1_000_000  # 6.8.3: the least transmit interval until the session is up.
 _FIRST_HOLD = 1.0
 _LONGEST_HOLD = 32.0
 _TICK = 0.001
+_HEAD_START = 0.1  # Recovery's few packets go before OSPF sets every router computing.
+
+Suspect = Callable[[Neighbor, str], bool]
+"""Tells recovery, and returns whether a detour now carries the traffic."""
 
 
 class _Flap(NamedTuple):
@@ -28,8 +33,9 @@ class _Flap(NamedTuple):
 class Session:
     """Intervals are microseconds. The numbers in comments are sections of RFC 5880."""
 
-    def __init__(self, neighbor: Neighbor) -> None:
+    def __init__(self, neighbor: Neighbor, suspect: Suspect) -> None:
         self.neighbor = neighbor
+        self._suspect = suspect
         self._ospf = ospf = neighbor.ospf
         settings = neighbor.interface.settings
         self.interval, self.multiplier = round(settings.bfd_interval * 1e6), settings.bfd_multiplier
@@ -113,8 +119,13 @@ class Session:
     def _fail(self, diagnostic: int, reason: str) -> None:
         self.failed = True
         self._enter(BfdState.DOWN, diagnostic, reason)
+        reason = f"BFD: {reason}"
+        protected = self._suspect(self.neighbor, reason)
+        Timer(self._ospf.clock, lambda: self._end_adjacency(reason)).start(_HEAD_START if protected else 0)
+
+    def _end_adjacency(self, reason: str) -> None:
         if self.neighbor.state > NeighborState.DOWN:
-            self.neighbor.handle(NeighborEvent.KILL, f"BFD: {reason}")
+            self.neighbor.handle(NeighborEvent.KILL, reason)
 
     def _enter(self, state: BfdState, diagnostic: int, reason: str) -> None:
         self._ospf.journal.record(
@@ -126,8 +137,8 @@ class Session:
 
 
 class Bfd:
-    def __init__(self, ospf: Ospf) -> None:
-        self._ospf = ospf
+    def __init__(self, ospf: Ospf, suspect: Suspect) -> None:
+        self._ospf, self._suspect = ospf, suspect
         self.sessions: dict[Way, Session] = {}
         self._flaps: dict[Way, _Flap] = {}
         self.hold_timer = Timer(ospf.clock, self.follow_ospf)
@@ -156,7 +167,7 @@ class Bfd:
             if flap and now < flap.time + flap.hold:
                 self.hold_timer.fire_within(flap.time + flap.hold - now + _TICK)
             elif way not in self.sessions:
-                self.sessions[way] = Session(neighbor)
+                self.sessions[way] = Session(neighbor, self._suspect)
 
     def receive(self, incoming: Incoming) -> None:
         """The driver has checked the hop limit (RFC 5881 5)."""

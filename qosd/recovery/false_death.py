@@ -25,14 +25,14 @@ class _Question:
     def __init__(
         self, ospf: Ospf, send: Callable[[], None], wait: float, give_up: Callable[[], None]
     ) -> None:
-        self._send, self._wait, self._give_up = send, wait, give_up
+        self._send, self._wait, self.give_up = send, wait, give_up
         self._tries = 0
         self.timer = Timer(ospf.clock, self._try)
         self.timer.start(0)
 
     def _try(self) -> None:
         if self._tries == _TRIES:
-            self._give_up()
+            self.give_up()
             return
         self._tries += 1
         self._send()
@@ -51,7 +51,8 @@ class FalseDeath:
         self._ospf, self._watch = ospf, watch
         self._find_path, self._delay_to, self._decided = find_path, delay_to, decided
         self._asked: dict[Failure, tuple[int, _Question]] = {}
-        self._relayed: dict[tuple[int, int], _Question] = {}
+        self._relayed: dict[tuple[int, int, int], _Question] = {}
+        """By the router that asks, its number, and the suspect."""
         self._repeat_timer = Timer(ospf.clock, self._ask_again)
 
     def ask(self, failure: Failure) -> None:
@@ -79,6 +80,14 @@ class FalseDeath:
         if failure in self._asked:
             self._asked.pop(failure)[1].timer.stop()
 
+    def neighbor_lost(self, router: int) -> None:
+        """Those who have asked us about it need wait no longer."""
+        if not self._watch.working(router):
+            for key, question in list(self._relayed.items()):
+                if key[2] == router:
+                    question.timer.stop()
+                    question.give_up()
+
     def receive(self, sender: Neighbor, message: FalseDeathRequest | FalseDeathReply) -> None:
         routers, own = [each.router for each in message.path], self._ospf.router_id
         position = routers.index(own) if own in routers else 0
@@ -96,7 +105,7 @@ class FalseDeath:
 
     def _ask_the_suspect(self, sender: Neighbor, request: FalseDeathRequest, routers: list[int]) -> None:
         """A dead router cannot say so, nor can a stock one say anything: the last hop answers for them."""
-        key = routers[0], request.number
+        key = routers[0], request.number, routers[-1]
 
         def answer(node_failed: int) -> None:
             self._relayed.pop(key, None)
@@ -113,7 +122,7 @@ class FalseDeath:
 
     def _receive_reply(self, reply: FalseDeathReply, routers: list[int], position: int) -> None:
         if position < len(routers) - 1:
-            if question := self._relayed.pop((routers[-1], reply.number), None):
+            if question := self._relayed.pop((routers[-1], reply.number, routers[0]), None):
                 question.timer.stop()
             self._send(routers[position + 1], reply)
             return

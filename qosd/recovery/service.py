@@ -25,7 +25,7 @@ from qosd.recovery.ordering import OrderedUpdate, Tables
 from qosd.recovery.rerouting import Decisions, Rerouter, Trouble
 from qosd.recovery.roster import Roster
 from qosd.recovery.sleep import Sleepers
-from qosd.recovery.watch import Failure, Watch, Way
+from qosd.recovery.watch import Failure, Watch, Way, way_to
 from qosd.timers import Timer
 
 _MIGRATION_STEP = 0.006  # Ample for a router to pass a migration on and change a route.
@@ -114,6 +114,11 @@ class Recovery:
         else:
             self.sleepers.receive(sender, message, set(self._classes))
 
+    def suspect(self, neighbor: Neighbor, reason: str) -> bool:
+        """Returns whether a detour carries its traffic."""
+        self.watch.suspect(neighbor, reason)
+        return way_to(neighbor) in self.backups.first_hops()
+
     def reconsider(self) -> None:
         self._reconsider_timer.fire_within(0)
 
@@ -162,6 +167,7 @@ class Recovery:
         self._ospf.journal.record(f"recovery: {failure.neighbor} is suspected ({failure.reason}); {action}")
         self._changed()
         self._liveness(failure.neighbor, False)
+        self._false_death.neighbor_lost(failure.neighbor.router_id)
         self._false_death.ask(failure)
         self.reconsider()
 

@@ -71,6 +71,10 @@ class Watch:
                 failure.forgotten_at = min(failure.forgotten_at, self._ospf.clock.now + _START_UP)
                 self._forget_timer.fire_within(_START_UP)
 
+    def suspect(self, neighbor: Neighbor, reason: str) -> None:
+        if neighbor in self._watched and (way := self._watched[neighbor][0]) not in self.failures:
+            self._begin(way, neighbor, reason)
+
     def routes_computed(self) -> None:
         """Once a failed router is out of reach, ordinary routing is about to catch up."""
         for failure in self.failures.values():
