@@ -173,7 +173,7 @@ def study(options: Options) -> Study:
             "s on average, then to another.",
             f"{len(loads)} loads of {seconds:g} s after {_WARM_UP:g} s of warming up, with {len(seeds)} "
             "seeds. The paper has 12 loads of 180 s, which --seconds 180 runs. Its loads go from no "
-            "congestion to slight congestion; ours end where the best routing only just fits. Nothing "
+            "congestion to slight congestion; ours end where the best routing loses about 1%. Nothing "
             "fails, so recovery is off.",
             "OSPF-QoS asks for an explicit path by wsp for each session. EF's is guaranteed; the others are "
             "admitted into what is free and, unlike the paper's, are booked too. A refused session follows "

@@ -146,7 +146,7 @@ def study(options: Options) -> Study:
                     1,
                 ),
                 remark="The two ways from 3 to 9 are equal. Whichever ingress moves first takes the same "
-                "one, and ingresses wait a random time so that they do not move together.",
+                "one, and that is usually 2, whose way round adds no hop.",
             ),
         ],
         charts=[
