@@ -75,6 +75,8 @@ class Router:
         """Just before each `count_traffic`. It may be empty unless `paths.counting`."""
         self.clock.now = now
         self.paths.count(traffic)
+        if not self.settings.qos.measure:
+            self.advertiser.consider()  # No `count_traffic` follows, and reservations still change.
 
     def receive_request(self, now: float, interface: str, sender: int, data: bytes, reply: Reply) -> None:
         """An application's UDP datagram. The reply should wait until the forwarding state is in place."""

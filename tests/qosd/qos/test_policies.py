@@ -65,3 +65,10 @@ def test_one_trigger_advertises_every_link():
     network.offer("a", "c", 5 * M)
     network.run(5)
     assert advertised() == [9.5 * M, 5 * M]
+
+
+def test_a_reservation_is_advertised_without_measurement_too():
+    network = converged(topology([link("ab", bandwidth=10 * M)], qos=QosSettings(measure=False)))
+    network.ask("a", {"command": "path-add", "name": "p", "to": "2001:db8::2", "bandwidth": "4Mbit"})
+    network.run(3)
+    assert network.show("a", "qos")["links"][0]["advertised"]["free"] == 6 * M
