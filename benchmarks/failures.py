@@ -58,21 +58,27 @@ def main() -> int:
     results: dict[str, dict[str, list[float]]] = {}
     for daemon in arguments.daemons:
         for case in arguments.cases:
-            for failure, outage in measure(case, daemon, arguments.rounds):
-                note(f"{daemon}, {case}, {failure}: {outage * 1000:.0f} ms")
-                results.setdefault(f"{failure} ({case})", {}).setdefault(daemon, []).append(outage)
+            try:
+                for failure, outage in measure(case, daemon, arguments.rounds):
+                    note(f"{daemon}, {case}, {failure}: {outage * 1000:.0f} ms")
+                    results.setdefault(f"{failure} ({case})", {}).setdefault(daemon, []).append(outage)
+            except UserError as error:
+                note(f"{daemon}, {case}: the remaining trials are left out: {error}")
     if arguments.json:
         print_json(results)
     else:
         rows = [
-            [name, *(summary(each[daemon]) for daemon in arguments.daemons)] for name, each in results.items()
+            [name, *(summary(each.get(daemon, [])) for daemon in arguments.daemons)]
+            for name, each in results.items()
         ]
         print_table(["OUTAGE IN MS: MEDIAN (WORST)", *arguments.daemons], rows)
     return 0
 
 
 def summary(outages: list[float]) -> str:
-    return f"{statistics.median(outages) * 1000:.0f} ({max(outages) * 1000:.0f})"
+    if not outages:
+        return "-"
+    return f"{statistics.median(outages) * 1000:.0f} ({max(outages) * 1000:.0f}) of {len(outages)}"
 
 
 def measure(case: str, daemon: Daemon, rounds: int) -> Iterator[tuple[str, float]]:
