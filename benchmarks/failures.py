@@ -19,8 +19,8 @@ from emulation.topology.model import Daemon, Link, Router, Topology
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Flow
 from emulation.traffic.player import Player
+from qosd.base.errors import UserError
 from qosd.cli.output import note, print_json, print_table
-from qosd.errors import UserError
 
 # Each is the only shortest path between its ends.
 PATHS = (

@@ -14,13 +14,13 @@ from itertools import combinations, pairwise
 
 import networkx
 
+from qosd.base.units import Delay, Fraction, Rate
 from qosd.cli.output import print_table
 from qosd.paths.dijkstra import shortest_paths
 from qosd.paths.graph import Graph, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
 from qosd.paths.widest_table import WidestTable
-from qosd.units import Delay, Fraction, Rate
 
 MBIT = 1_000_000
 TARGETS = {"SPF": 1.5, "QoS table": 3.0}

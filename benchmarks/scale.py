@@ -23,10 +23,10 @@ from emulation.lab.lab import Lab
 from emulation.lab.launcher import START_VARIABLE
 from emulation.topology.model import Daemon, External, Link, Router, Topology
 from emulation.topology.sources import load_topology
+from qosd.base.errors import UserError
+from qosd.base.units import Rate
 from qosd.cli.output import note, print_json, print_table
-from qosd.errors import UserError
-from qosd.settings import TrafficClass
-from qosd.units import Rate
+from qosd.config.settings import TrafficClass
 
 Figures = dict[str, float]
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from emulation.scenario.results import Results
     from emulation.scenario.runner import run_scenario
     from emulation.topology.sources import load_topology
-    from qosd.errors import UserError
+    from qosd.base.errors import UserError
 
 __all__ = ["Lab", "Results", "UserError", "load_scenario", "load_topology", "parse_scenario", "run_scenario"]
 

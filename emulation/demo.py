@@ -16,8 +16,8 @@ from emulation.traffic.flow import Flow
 from emulation.traffic.player import Player
 from emulation.traffic.records import longest_outage
 from emulation.traffic.wiretap import Wiretap
-from qosd.errors import UserError
-from qosd.units import format_fraction, format_rate, format_time
+from qosd.base.errors import UserError
+from qosd.base.units import format_fraction, format_rate, format_time
 
 _MAP = """\
      h1 - r1 \\       +---- r4 ----+        the short path, 10 Mbit/s

@@ -15,7 +15,7 @@ from scipy.optimize import linprog
 from emulation.topology.graph import build_graph
 from emulation.topology.model import Demand, Topology
 from emulation.traffic.flow import Floats
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.paths.dijkstra import shortest_paths
 from qosd.paths.graph import UNLIMITED, Kind
 

@@ -1,5 +1,5 @@
-"""The error that commands report without a traceback."""
+"""The public import path of `UserError`."""
 
+from qosd.base.errors import UserError
 
-class UserError(Exception):
-    """Something the user can mend. The message names the place and the cause."""
+__all__ = ["UserError"]

@@ -24,7 +24,7 @@ from packets.pre_resv import (
     decode_datagram,
     encode_datagram,
 )
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.paths.request import Service
 
 _REPEAT_AFTER = 0.5

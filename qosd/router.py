@@ -8,23 +8,33 @@ from msgspec.structs import replace
 from packets.addresses import Prefix
 from packets.extensions import Extension, QosState, QosStateAck
 from packets.recovery_messages import RecoveryMessage
-from qosd.errors import UserError
-from qosd.journal import Event, Journal, name_some
+from qosd.base.driver import (
+    Forwarding,
+    Incoming,
+    InterfaceCounters,
+    LabelCounters,
+    LinkStatus,
+    Outgoing,
+    PersistentState,
+    Plane,
+    RestartState,
+)
+from qosd.base.errors import UserError
+from qosd.base.log import EventLog, LogEvent, summarize_prefixes
+from qosd.base.timers import Clock, Throttle
+from qosd.config.ospf import RouteSource
+from qosd.config.settings import Settings
 from qosd.lsp.leases import Reply
 from qosd.lsp.service import ExplicitPaths
 from qosd.ospf.instance import Hooks, Ospf
 from qosd.ospf.neighbor import Neighbor
-from qosd.ospf.settings import RouteSource
 from qosd.ospf.states import NeighborState
-from qosd.ports import Forwarding, Grace, Incoming, LinkStatus, Memory, Outgoing, PathTraffic, Plane, Traffic
 from qosd.qos.advertising import Advertiser
 from qosd.qos.classes import ClassRoutes
 from qosd.qos.link_state import FIRST_RECOVERY_ID, LinkState, figure_lsas
 from qosd.qos.monitor import LinkMonitor
 from qosd.recovery.bfd import Bfd
 from qosd.recovery.service import Recovery
-from qosd.settings import Settings
-from qosd.timers import Clock, Throttle
 
 _HEAD_START_OF_REPAIRS = 0.15
 _CLASS_BURST = 3
@@ -34,19 +44,25 @@ _CLASS_INTERVAL_PER_ROUTER = 0.001
 
 class Router:
     def __init__(
-        self, settings: Settings, now: float, *, seed: int, epoch: float = 0.0, memory: Memory | None = None
+        self,
+        settings: Settings,
+        now: float,
+        *,
+        seed: int,
+        epoch: float = 0.0,
+        memory: PersistentState | None = None,
     ) -> None:
         """Times are seconds on any monotonic clock; `epoch` is the Unix time at which it read 0."""
         self.settings = settings
         self.epoch = epoch
         self.clock = Clock(now)
-        self.journal = Journal(self.clock)
+        self.log = EventLog(self.clock)
         self._class_update = Throttle(self.clock, self._route_classes, _CLASS_BURST, _CLASS_INTERVAL)
         hooks = Hooks(
             self._links_changed, self._routes_changed, self._qos_lsa_changed, self._extension_received
         )
-        memory = memory or Memory(sequence=round((epoch + now) * 1e9))
-        self.ospf = Ospf(settings, self.clock, self.journal, random.Random(seed), hooks, epoch, memory)
+        memory = memory or PersistentState(sequence=round((epoch + now) * 1e9))
+        self.ospf = Ospf(settings, self.clock, self.log, random.Random(seed), hooks, epoch, memory)
         self._holding = self.ospf.restart.in_progress
         self.monitor = LinkMonitor(self.ospf, settings, epoch)
         self.advertiser = Advertiser(self.ospf, self.monitor)
@@ -82,7 +98,7 @@ class Router:
         if lost and self.recovery.has_detours(lost):
             # The detours carry all other traffic meanwhile, and flooding would keep every router busy.
             self.ospf.hold_back(_HEAD_START_OF_REPAIRS)
-        self.paths.protection.follow_ospf()  # Now: it needs none of the work that the timers are about to do.
+        self.paths.protection.on_adjacency_change()
 
     def set_kernel_routes(self, now: float, routes: Mapping[Prefix, RouteSource]) -> None:
         """What an [[external]] with a `source` chooses from."""
@@ -96,7 +112,7 @@ class Router:
             self.recovery.planes = self.paths.signalling.planes = planes
             self.ospf.local_change()
 
-    def count_path_traffic(self, now: float, traffic: PathTraffic) -> None:
+    def count_path_traffic(self, now: float, traffic: LabelCounters) -> None:
         """Just before each `count_traffic`. It may be empty unless `paths.counting`."""
         self.clock.now = now
         self.paths.count(traffic)
@@ -113,7 +129,7 @@ class Router:
         self.clock.now = now
         self.paths.leases.receive(interface, sender, data, reply)
 
-    def count_traffic(self, now: float, traffic: dict[int, Traffic]) -> None:
+    def count_traffic(self, now: float, traffic: dict[int, InterfaceCounters]) -> None:
         """By interface index, every `qos.load.SAMPLE_INTERVAL`."""
         self.clock.now = now
         self.monitor.count(traffic)
@@ -141,8 +157,8 @@ class Router:
         self.ospf.shut_down()
         self._forwarding, self.paths.signalling.changed = Forwarding(), False
 
-    def prepare_restart(self, now: float, ready: Callable[[Grace | UserError], None]) -> None:
-        """Once `ready` has a Grace, call `step_aside`, and start a router with that in its memory."""
+    def prepare_restart(self, now: float, ready: Callable[[RestartState | UserError], None]) -> None:
+        """Once `ready` has a RestartState, call `step_aside`, and start a router with that in its memory."""
         self.clock.now = now
         self.ospf.restart.prepare(ready)
 
@@ -196,8 +212,8 @@ class Router:
         packets, self.ospf.outbox = self.ospf.outbox, []
         return packets
 
-    def take_events(self) -> list[Event]:
-        return self.journal.take_events()
+    def take_events(self) -> list[LogEvent]:
+        return self.log.take_events()
 
     @property
     def settled(self) -> bool:
@@ -210,11 +226,11 @@ class Router:
     # The wiring between the parts.
 
     def _links_changed(self) -> None:
-        self.monitor.follow_ospf()
-        self.bfd.follow_ospf()
-        self.recovery.follow_ospf()
+        self.monitor.on_adjacency_change()
+        self.bfd.on_adjacency_change()
+        self.recovery.on_adjacency_change()
         self.paths.links_changed()
-        self.advertiser.follow_ospf()
+        self.advertiser.on_adjacency_change()
 
     def _routes_changed(self) -> None:
         routers = len(self.ospf.table.topology.routers)
@@ -230,8 +246,8 @@ class Router:
     def _extension_received(self, neighbor: Neighbor, message: Extension, arrived_at: float) -> None:
         if not isinstance(message, QosState | QosStateAck | RecoveryMessage):
             self.paths.receive(neighbor, message, arrived_at)
-        elif not neighbor.allowance.take():
-            neighbor.interface.refuse("dropped.too_fast", f"{neighbor} sends extension packets too fast")
+        elif not neighbor.extension_rate_limit.take():
+            neighbor.interface.drop("dropped.too_fast", f"{neighbor} sends extension packets too fast")
         elif isinstance(message, RecoveryMessage):
             self.recovery.receive(neighbor, message)
         else:
@@ -257,12 +273,12 @@ class Router:
         table = self.ospf.table
         before, self.classes = self.classes, {}
         if self.settings.classes:
-            self.journal.counters["qos.class_computations"] += 1
+            self.log.counters["qos.class_computations"] += 1
             link_state = self.link_state()
             for traffic_class in self.settings.classes:
                 routes = self.classes[traffic_class.name] = ClassRoutes(traffic_class, table, link_state)
                 if routes.failure:
-                    self.journal.complain(
+                    self.log.count_fault(
                         "qos.algorithm_failures", f"class {traffic_class.name}", routes.failure
                     )
                 self._report_fallbacks(before.get(traffic_class.name), routes)
@@ -270,7 +286,7 @@ class Router:
     def _publish(self) -> None:
         forwarding = replace(self.recovery.forwarding(), discards=self.ospf.table.discards)
         if forwarding.classes != self._routed.classes:
-            self.journal.counters["qos.class_route_changes"] += 1
+            self.log.counters["qos.class_route_changes"] += 1
         if forwarding != self._routed:
             self._routed, self.paths.signalling.changed = forwarding, True
 
@@ -281,4 +297,4 @@ class Router:
             (old & now.routes.keys(), "a path fits again to"),
         ):
             if prefixes:
-                self.journal.record(f"class {now.traffic_class.name}: {news} {name_some(prefixes)}")
+                self.log.record(f"class {now.traffic_class.name}: {news} {summarize_prefixes(prefixes)}")

@@ -10,8 +10,8 @@ import sys
 from emulation.cli.execute import become
 from emulation.cli.options import interrupt_on_termination
 from emulation.lab.directory import LabDirectory
+from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command
-from qosd.errors import UserError
 
 _PR_SET_PDEATHSIG = 1
 

@@ -15,9 +15,9 @@ from typing import IO, Any
 from emulation.cli.options import add_lab_option, interrupt_on_termination, quantity
 from emulation.lab.capture import calling_user
 from emulation.lab.lab import Lab
+from qosd.base.errors import UserError
+from qosd.base.units import Seconds
 from qosd.cli.output import Commands, add_command, note, print_json
-from qosd.errors import UserError
-from qosd.units import Seconds
 
 
 def register(commands: Commands) -> None:

@@ -6,8 +6,8 @@ import os
 from emulation.cli.options import add_lab_option
 from emulation.lab.directory import OWNER_VARIABLE, LabDirectory, lab_names, require_root
 from emulation.lab.ownership import remove_lab
+from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command, note, print_json
-from qosd.errors import UserError
 
 
 def register(commands: Commands) -> None:

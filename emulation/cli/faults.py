@@ -5,9 +5,9 @@ import argparse
 from emulation.cli.options import add_lab_option, add_link_arguments, quantity
 from emulation.cli.status import all_links, print_links
 from emulation.lab.lab import Lab
+from qosd.base.errors import UserError
+from qosd.base.units import Delay, Fraction, Rate
 from qosd.cli.output import Commands, add_command, note, print_json
-from qosd.errors import UserError
-from qosd.units import Delay, Fraction, Rate
 
 
 def register(commands: Commands) -> None:

@@ -8,9 +8,9 @@ from pathlib import Path
 from emulation.topology.export import export_topology
 from emulation.topology.model import Topology
 from emulation.topology.sources import SPEC_HELP, load_topology
+from qosd.base.schema import to_plain
+from qosd.base.units import format_fraction, format_rate, format_time
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
-from qosd.schema import to_plain
-from qosd.units import format_fraction, format_rate, format_time
 
 
 def register(commands: Commands) -> None:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from emulation.cli.options import interrupt_on_termination
 from emulation.papers import IN_NAMESPACES, PAPERS
+from qosd.base.errors import UserError
+from qosd.base.units import format_fraction, format_rate
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
-from qosd.errors import UserError
-from qosd.units import format_fraction, format_rate
 
 if TYPE_CHECKING:
     from emulation.papers.findings import Study

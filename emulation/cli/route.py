@@ -2,10 +2,10 @@
 
 import argparse
 
+from qosd.base.errors import UserError
+from qosd.base.schema import suggest
 from qosd.cli.output import Commands, add_command, note
 from qosd.cli.route_query import add_request_options, print_answer, request_from
-from qosd.errors import UserError
-from qosd.schema import suggest
 
 
 def register(commands: Commands) -> None:

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emulation.cli.options import add_lab_option, interrupt_on_termination
+from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
-from qosd.errors import UserError
 from topologies import built_in
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from typing import Any
 
 from emulation.cli.options import add_lab_option, quantity
 from emulation.lab.lab import Lab
+from qosd.base.units import Seconds, format_fraction, format_rate, format_time
 from qosd.cli.output import Commands, add_command, print_json, print_table
-from qosd.units import Seconds, format_fraction, format_rate, format_time
 
 
 def register(commands: Commands) -> None:

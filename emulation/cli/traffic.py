@@ -5,9 +5,9 @@ import contextlib
 from typing import Any
 
 from emulation.cli.options import add_lab_option, interrupt_on_termination, quantity
+from qosd.base.errors import UserError
+from qosd.base.units import Rate, Seconds, format_fraction, format_rate, format_time
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
-from qosd.errors import UserError
-from qosd.units import Rate, Seconds, format_fraction, format_rate, format_time
 
 _LINGER_SECONDS = 1.0
 

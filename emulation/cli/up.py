@@ -10,9 +10,9 @@ from emulation.cli.status import print_status
 from emulation.cli.topology_choice import add_topology_arguments, chosen_topology
 from emulation.lab.cluster.ssh import Cluster
 from emulation.lab.lab import NO_EARLY_CAPTURE, Lab
+from qosd.base.errors import UserError
+from qosd.base.units import Seconds
 from qosd.cli.output import Commands, add_command, note
-from qosd.errors import UserError
-from qosd.units import Seconds
 
 
 def register(commands: Commands) -> None:

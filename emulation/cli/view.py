@@ -7,8 +7,8 @@ import threading
 import time
 
 from emulation.cli.options import add_lab_option, interrupt_on_termination
+from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command, note
-from qosd.errors import UserError
 
 
 def register(commands: Commands) -> None:

@@ -16,7 +16,7 @@ import qosd
 from emulation.containerlab.nodes import NODE_FOLDER, START_SCRIPT, node_files
 from emulation.lab.conditions import Conditions
 from emulation.lab.plan import Plan
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _IMAGE = re.compile(r"[a-z0-9][\w.:/@-]*", re.ASCII)
 _LABEL_LENGTH = 24  # Kubernetes has 63 characters for the lab's name, the node's and a suffix.

@@ -6,7 +6,7 @@ from emulation.lab.node_setup import addressing, default_route, ipv6_sysctls
 from emulation.lab.plan import Node, Plan, Port
 from emulation.lab.shaping import shape
 from emulation.lab.stock_configs import bird_config, frr_files
-from qosd.config import dump_config
+from qosd.config.toml_file import dump_config
 
 NODE_FOLDER = "/srv/qoslab"
 START_SCRIPT = "start.sh"

@@ -17,7 +17,7 @@ from emulation.lab.namespace import Namespace
 from emulation.lab.plan import Plan, Port
 from emulation.pcapng import SNAP_LENGTH, PcapngWriter
 from emulation.traffic.sockets import allow_files
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _ETH_P_ALL = 3
 _SO_RCVBUFFORCE = 33

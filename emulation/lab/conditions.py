@@ -5,8 +5,8 @@ from typing import Literal, Self
 import msgspec
 
 from emulation.lab.plan import Plan, Port
-from qosd.errors import UserError
-from qosd.units import format_rate, format_time
+from qosd.base.errors import UserError
+from qosd.base.units import format_rate, format_time
 
 Failure = Literal["carrier", "silent"]
 

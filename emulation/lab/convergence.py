@@ -14,9 +14,9 @@ from emulation.lab.messages import Report
 from emulation.lab.namespace import Namespace
 from emulation.lab.plan import Node, Plan, Port
 from packets.addresses import Prefix
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.schema import DottedId
 from qosd.linux.nexthops import MAX_WEIGHT
-from qosd.schema import DottedId
 
 Subject = TypeVar("Subject")
 Answer = TypeVar("Answer")

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from emulation.lab.launcher import qosd_command
 from emulation.lab.plan import Node
 from emulation.lab.stock_configs import bird_config, frr_files
-from qosd.config import dump_config
+from qosd.base.errors import UserError
+from qosd.config.settings import Settings
+from qosd.config.toml_file import dump_config
 from qosd.control.client import ask
-from qosd.errors import UserError
-from qosd.settings import Settings
 
 FRR_PROGRAMS = Path("/usr/lib/frr")
 _ANSWER_SECONDS = 5

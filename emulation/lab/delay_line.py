@@ -18,7 +18,7 @@ import sys
 import time
 from dataclasses import dataclass
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _ORDER = struct.Struct("Idd")
 _READ_BATCH = 16

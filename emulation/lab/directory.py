@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Self, TypedDict
 
 from emulation.lab.namespace import Namespace
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 ROOT = Path("/run/qoslab")
 FORMAT = 1
@@ -143,7 +143,7 @@ class LabDirectory:
     ) -> tuple[list[str], dict[str, str]]:
         """The command line and environment that run `command` in the named node."""
         if node not in state["keys"]:
-            from qosd.schema import suggest
+            from qosd.base.schema import suggest
 
             raise UserError(f"there is no node {node!r}; {suggest(node, list(state['keys']))}")
         key = state["keys"][node]

@@ -22,7 +22,7 @@ from emulation.lab.delay_line import DelayLine
 from emulation.lab.namespace import Namespace
 from emulation.lab.plan import Port
 from emulation.lab.shaping import shape
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _TUNSETIFF = 0x400454CA
 _IFF_TAP_NO_PI = 0x1002

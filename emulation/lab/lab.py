@@ -20,7 +20,7 @@ from emulation.lab.messages import GetReport, Impair, Report, SetLink, SetNode
 from emulation.lab.plan import Plan
 from emulation.lab.status import MOST_PROBLEMS, describe
 from emulation.topology.model import Topology
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 START_VARIABLE = "QOSLAB_START"
 
@@ -95,7 +95,7 @@ class Launcher:
 
 def _fork_all() -> None:
     gc.disable()  # A collection would leave holes, and filling those unshares their pages.
-    from qosd.preload import preload, rehearse
+    from qosd.cli.preload import preload, rehearse
 
     qosd = preload()
     launches = [Launch(*each) for each in json.loads(sys.stdin.readline())]

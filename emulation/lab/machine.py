@@ -33,8 +33,8 @@ from emulation.lab.plan import Plan, Port
 from emulation.lab.preflight import check_machine
 from emulation.lab.share import Share
 from emulation.topology.model import Topology
+from qosd.base.errors import UserError
 from qosd.control.client import ask
-from qosd.errors import UserError
 
 _ORDER_SECONDS = 120
 

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 T = TypeVar("T")
 

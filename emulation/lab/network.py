@@ -20,7 +20,7 @@ from emulation.lab.node_setup import addressing, default_route, ipv6_sysctls
 from emulation.lab.plan import Node, Plan, Port
 from emulation.lab.share import Share
 from emulation.lab.tunnels import make_tunnels, stand_in, tunnel
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"rx": 0x15, "tx": 0x17, "sg": 0x19, "tso": 0x1F, "gso": 0x24, "gro": 0x2C}

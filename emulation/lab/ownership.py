@@ -15,7 +15,7 @@ from pathlib import Path
 
 from emulation.lab.directory import OWNER_VARIABLE, LabDirectory, State
 from emulation.lab.namespace import Namespace
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _GRACE = 1.0
 _PATIENCE = 30.0

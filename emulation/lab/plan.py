@@ -7,12 +7,12 @@ from typing import Literal
 
 from emulation.topology.explicit import path_settings
 from emulation.topology.model import Daemon, Link, Topology
-from qosd.errors import UserError
-from qosd.lsp.settings import PathSettings, RequestSettings
-from qosd.ospf.settings import ExternalSettings, VirtualLinkSettings
-from qosd.schema import DottedId, suggest
-from qosd.settings import InterfaceSettings, Settings
-from qosd.units import Delay, Rate, Seconds
+from qosd.base.errors import UserError
+from qosd.base.schema import DottedId, suggest
+from qosd.base.units import Delay, Rate, Seconds
+from qosd.config.lsp import PathSettings, RequestSettings
+from qosd.config.ospf import ExternalSettings, VirtualLinkSettings
+from qosd.config.settings import InterfaceSettings, Settings
 
 _FIRST_ROUTER_ID = IPv4Address("10.0.0.0")
 _FIRST_IFINDEX = 100  # Above the fallback tunnels that some kernels put in every namespace.

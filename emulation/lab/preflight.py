@@ -10,7 +10,7 @@ from emulation.lab.directory import require_root, search_path
 from emulation.lab.launcher import forking_wanted
 from emulation.lab.namespace import Namespace
 from emulation.lab.plan import Plan
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _PACKAGES = {"mnexec": "mininet", "ip": "iproute2", "tc": "iproute2", "nft": "nftables"}
 _DAEMON_PACKAGES = {"frr": {str(FRR_PROGRAMS / "ospf6d"): "frr"}, "bird": {"bird": "bird2"}}

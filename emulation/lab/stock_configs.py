@@ -6,9 +6,9 @@ from msgspec.structs import replace
 
 from packets.addresses import DEFAULT_ROUTE, Prefix, format_id
 from packets.codepoints import MAX_LINK_METRIC
-from qosd.ospf.settings import AreaSettings, ExternalSettings, KeySettings
-from qosd.schema import DottedId
-from qosd.settings import InterfaceSettings, Settings
+from qosd.base.schema import DottedId
+from qosd.config.ospf import AreaSettings, ExternalSettings, KeySettings
+from qosd.config.settings import InterfaceSettings, Settings
 
 
 def frr_files(settings: Settings) -> dict[str, str]:

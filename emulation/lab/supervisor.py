@@ -35,7 +35,7 @@ from emulation.lab.plan import Node, Plan, Port
 from emulation.lab.preflight import open_files_needed
 from emulation.lab.share import Share
 from emulation.topology.model import Topology
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _PR_SET_CHILD_SUBREAPER = 36
 _START_SECONDS = 20

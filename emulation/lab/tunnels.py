@@ -18,7 +18,7 @@ from emulation.lab.namespace import Namespace
 from emulation.lab.plan import Port
 from emulation.lab.shaping import FULL_FRAME
 from emulation.lab.share import Crossing, Share
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 VXLAN_PORT = 4789
 PROBE_SIZES = (60, FULL_FRAME)

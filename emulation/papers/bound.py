@@ -12,8 +12,8 @@ from emulation.sim.fluid import journeys
 from emulation.sim.network import Network
 from emulation.sim.nodes import End
 from emulation.topology.model import Topology
-from qosd.lsp.settings import EngineeringSettings
-from qosd.units import format_rate
+from qosd.base.units import format_rate
+from qosd.config.lsp import EngineeringSettings
 
 TARGET = 0.95
 SECONDS = 30
@@ -53,7 +53,7 @@ def simulate(job: tuple[Topology, int]) -> Run:
                 {leg.step.out: round(flow.rate * journey.share) for leg in journey.legs if leg.step.out}
             )
     peak = max(rate / end.wire.bandwidth for end, rate in routed.items() if end.wire.bandwidth)
-    moves = sum(each.journal.counters["paths.engineering_moves"] for each in network.routers().values())
+    moves = sum(each.log.counters["paths.engineering_moves"] for each in network.routers().values())
     return Run(carried, peak, moves)
 
 

@@ -17,6 +17,7 @@ from emulation.papers.running import Options
 from emulation.topology.graph import build_graph
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
+from qosd.base.units import format_rate
 from qosd.paths.ccpf import Ccpf
 from qosd.paths.constraints import prune
 from qosd.paths.dijkstra import lightest_paths
@@ -24,7 +25,6 @@ from qosd.paths.graph import Graph, Path
 from qosd.paths.qos_bf import fastest_within
 from qosd.paths.request import Request
 from qosd.paths.search import path_of
-from qosd.units import format_rate
 
 CCPF, OSPF, BF = ALGORITHMS = "CCPF", "RFC 2676", "QoS-BF"
 BANDS = Request().bands

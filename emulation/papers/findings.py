@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 from scipy.special import stdtrit
 
-from qosd.units import format_fraction, format_rate, format_time
+from qosd.base.units import format_fraction, format_rate, format_time
 
 Unit = Literal["rate", "time", "share", "bytes", "number"]
 Relation = Literal["over", "under", "at least", "at most"]

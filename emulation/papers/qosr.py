@@ -18,7 +18,7 @@ from emulation.scenario.measures import growth, summarise
 from emulation.scenario.model import Trial
 from emulation.topology.model import Demand
 from emulation.traffic.flow import Floats, Flow
-from qosd.units import format_rate
+from qosd.base.units import format_rate
 
 FLAT, INVCAP, QOS = MECHANISMS = "OSPF-flat", "OSPF-invcap", "OSPF-QoS"
 CLASSES = {"EF": 46, "AF4": 34, "AF3": 26, "AF2": 18, "AF1": 10, "default": 0}

@@ -16,11 +16,11 @@ from emulation.sim.nodes import End
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
 from packets.codepoints import PacketType
+from qosd.base.driver import Outgoing
+from qosd.base.errors import UserError
+from qosd.base.schema import convert
+from qosd.config.settings import QosSettings, RecoverySettings
 from qosd.control.pending import Pending
-from qosd.errors import UserError
-from qosd.ports import Outgoing
-from qosd.schema import convert
-from qosd.settings import QosSettings, RecoverySettings
 
 POLICIES = {
     "periodic": ("period", ("1s", "3s", "10s")),
@@ -83,7 +83,7 @@ class _Calls:
 
     def _ask(self, source: str, request: dict[str, object], holding: float) -> None:
         network = self._network
-        counters = network.router(source).journal.counters
+        counters = network.router(source).log.counters
         retries = counters["paths.retries"]
 
         def release() -> None:

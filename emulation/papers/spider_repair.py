@@ -12,7 +12,7 @@ from emulation.scenario.measures import summarise
 from emulation.scenario.model import Json
 from emulation.traffic.flow import Floats
 from emulation.traffic.records import Packets
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 WORKING, BACKUP = ["0", "2", "5", "6", "9", "13"], ["0", "1", "4", "11", "12", "13"]
 MAKAM, HASKIN, SPIDER, SPIDER_NEXT = "Makam", "Haskin", "S-DQRRA", "S-DQRRA to the next router"

@@ -10,7 +10,7 @@ from emulation.papers.running import Options, distinct, observe, trial_of
 from emulation.scenario.events import PathCommand
 from emulation.scenario.model import Json
 from emulation.topology.sources import load_topology
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 SPIDER = "S-DQRA"
 ALGORITHMS = {"SPF": "spf", "WSP": "wsp", "SWP": "swp", SPIDER: "spider"}

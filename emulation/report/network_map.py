@@ -12,7 +12,7 @@ from emulation.report.page import Markup, tag
 from emulation.scenario.model import Json
 from emulation.topology.layout import lay_out
 from emulation.traffic.flow import Floats
-from qosd.units import format_rate
+from qosd.base.units import format_rate
 
 Point = tuple[float, float]
 Place = str | int

@@ -9,7 +9,7 @@ from emulation.report.page import Markup, figure, folded, grid, page, table, tag
 from emulation.report.tables import summary_table
 from emulation.scenario.expectations import STYLES
 from emulation.scenario.model import Json
-from qosd.units import format_rate, format_time
+from qosd.base.units import format_rate, format_time
 
 _CHARTS = {
     "throughput": ("Throughput", 1000),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from emulation.lab.conditions import Failure
-from qosd.units import format_fraction, format_rate, format_time
+from qosd.base.units import format_fraction, format_rate, format_time
 
 _STYLES = {"delay": format_time, "jitter": format_time, "loss": format_fraction, "bandwidth": format_rate}
 

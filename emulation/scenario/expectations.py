@@ -11,8 +11,8 @@ from emulation.scenario.model import Json, Observations, Trial
 from emulation.scenario.schema import ExpectationEntry, check_name, given_keys, one_of, refuse_keys
 from emulation.scenario.timeline import blaming, link_ends
 from emulation.traffic.flow import Flow
-from qosd.schema import Place, SchemaError
-from qosd.units import format_fraction, format_rate, format_time
+from qosd.base.schema import Place, SchemaError
+from qosd.base.units import format_fraction, format_rate, format_time
 
 _CONDITIONS = {
     "flow": (

@@ -9,7 +9,7 @@ from emulation.lab.plan import Plan
 from emulation.scenario.schema import ScenarioFile, TrafficEntry, refuse_keys
 from emulation.scenario.timeline import blaming
 from emulation.traffic.flow import Flow
-from qosd.schema import Place, SchemaError
+from qosd.base.schema import Place, SchemaError
 
 _FIRST_PORT = 10_000
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 
 def make_folder(out: Path) -> None:

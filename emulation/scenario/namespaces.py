@@ -19,8 +19,8 @@ from emulation.scenario.model import ControlPacket, Observations, Outcome, Progr
 from emulation.traffic.player import Player, check_volume
 from emulation.traffic.tcp import Transfer, require_iperf3
 from emulation.traffic.wiretap import Wiretap
-from qosd.errors import UserError
-from qosd.units import format_time
+from qosd.base.errors import UserError
+from qosd.base.units import format_time
 
 _LATE_SECONDS = 0.25
 _PROGRESS_SECONDS = 5

@@ -20,10 +20,10 @@ from emulation.topology.native import base_topology, build_topology
 from emulation.topology.schema import Name, TopologyFile
 from emulation.topology.sketch import FormatError
 from emulation.topology.sources import load_topology
-from qosd.config import check_classes
-from qosd.errors import UserError
-from qosd.schema import Place, SchemaError, convert, read_bytes, suggest, to_plain
-from qosd.settings import QosSettings
+from qosd.base.errors import UserError
+from qosd.base.schema import Place, SchemaError, convert, read_bytes, suggest, to_plain
+from qosd.config.settings import QosSettings
+from qosd.config.toml_file import check_classes
 from topologies import built_in
 
 _SHARED = Name("the scenario's topology")

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from emulation.scenario.model import Json
-from qosd.errors import UserError
-from qosd.schema import suggest
+from qosd.base.errors import UserError
+from qosd.base.schema import suggest
 
 FORMAT = "qoslab-results"
 VERSION = 1

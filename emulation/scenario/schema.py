@@ -12,8 +12,8 @@ from emulation.topology.model import Daemon
 from emulation.topology.schema import Bandwidth, Name, TopologyFile
 from emulation.topology.yaml_file import Entry, YamlFile
 from emulation.traffic.flow import LARGEST_FRAME, SMALLEST_FRAME, Pattern, Protocol
-from qosd.schema import Place, SchemaError, Section, suggest
-from qosd.units import Delay, Fraction, Rate, Seconds
+from qosd.base.schema import Place, SchemaError, Section, suggest
+from qosd.base.units import Delay, Fraction, Rate, Seconds
 
 VERSION = 1
 

@@ -28,12 +28,12 @@ from emulation.sim.nodes import End
 from emulation.sim.packet_traffic import PacketTraffic
 from emulation.sim.reaction import MEASURED, Reaction
 from packets.codepoints import PacketType
+from qosd.base.driver import Outgoing
+from qosd.base.errors import UserError
+from qosd.base.units import format_time
+from qosd.config.settings import CONTROL_DSCP
 from qosd.control.pending import Pending
-from qosd.errors import UserError
-from qosd.ports import Outgoing
 from qosd.qos.load import SAMPLE_INTERVAL
-from qosd.settings import CONTROL_DSCP
-from qosd.units import format_time
 
 Model = Literal["packets", "fluid"]
 

@@ -19,9 +19,9 @@ from emulation.scenario.schema import (
     refuse_keys,
 )
 from emulation.topology.model import Topology
-from qosd.errors import UserError
-from qosd.schema import Place, SchemaError
-from qosd.units import format_time
+from qosd.base.errors import UserError
+from qosd.base.schema import Place, SchemaError
+from qosd.base.units import format_time
 
 _QUALITIES = ("delay", "jitter", "loss", "bandwidth")
 _OPTIONS = {

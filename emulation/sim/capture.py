@@ -12,8 +12,8 @@ from packets.addresses import MULTICAST, Prefix
 from packets.bfd import BFD_PORT
 from packets.checksums import internet_checksum
 from packets.codepoints import IP_PROTOCOL, UDP
-from qosd.ports import Outgoing
-from qosd.settings import CONTROL_DSCP
+from qosd.base.driver import Outgoing
+from qosd.config.settings import CONTROL_DSCP
 
 _UDP_HEADER = struct.Struct("!HHHH")
 _BFD_SOURCE_PORT = 49152

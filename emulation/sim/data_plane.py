@@ -6,8 +6,8 @@ from typing import NamedTuple
 from emulation.sim.nodes import End, Machine
 from packets.addresses import Prefix
 from packets.codepoints import UDP
+from qosd.base.driver import LabelHop, NextHop, NextHops, Selector, Steering
 from qosd.ospf.route import longest_match
-from qosd.ports import LabelHop, NextHop, NextHops, Selector, Steering
 
 HOP_LIMIT = 64
 

@@ -17,11 +17,19 @@ from emulation.sim.nodes import End, Machine, StockRouter, Wire
 from emulation.sim.reaction import INSTANT, Reaction
 from emulation.topology.model import Topology
 from packets.addresses import MULTICAST, parse_address
+from qosd.base.driver import (
+    ROUTED,
+    Forwarding,
+    Incoming,
+    InterfaceCounters,
+    LabelCounters,
+    Outgoing,
+    PacketCount,
+)
+from qosd.base.errors import UserError
 from qosd.control.commands import execute
 from qosd.control.pending import Pending
-from qosd.errors import UserError
 from qosd.ospf.states import InterfaceState, NeighborState
-from qosd.ports import ROUTED, Forwarding, Incoming, Outgoing, PathTraffic, Tally, Traffic
 from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router
 
@@ -254,7 +262,8 @@ class Network:
             machine.router.count_path_traffic(self.now, _path_traffic(machine))
             if machine.router.settings.qos.measure:
                 traffic = {
-                    index: Traffic(round(end.sent), dict(end.offered)) for index, end in machine.ends.items()
+                    index: InterfaceCounters(round(end.sent), dict(end.offered))
+                    for index, end in machine.ends.items()
                 }
                 machine.router.count_traffic(self.now, traffic)
             self.follow(machine)
@@ -328,9 +337,11 @@ def _is_busy(machine: Machine) -> bool:
         if met != len(peers) or interface.state is InterfaceState.WAITING:
             return True
     virtual_links = machine.router.ospf.virtual_links.values()
-    return not machine.router.settled or any(each.speaks and not each.adjacent() for each in virtual_links)
+    return not machine.router.settled or any(each.is_active and not each.adjacent() for each in virtual_links)
 
 
-def _path_traffic(machine: Machine) -> PathTraffic:
-    labels = {label: Tally(machine.label_packets[label], sent) for label, sent in machine.label_bytes.items()}
-    return PathTraffic(labels, dict(machine.demand_bytes) if machine.forwarding.count_demands else {})
+def _path_traffic(machine: Machine) -> LabelCounters:
+    labels = {
+        label: PacketCount(machine.label_packets[label], sent) for label, sent in machine.label_bytes.items()
+    }
+    return LabelCounters(labels, dict(machine.demand_bytes) if machine.forwarding.count_demands else {})

@@ -11,10 +11,10 @@ from emulation.lab.conditions import Failure
 from emulation.lab.plan import Node, Port, Segment
 from packets.addresses import Prefix
 from packets.codepoints import Options
-from qosd.ospf.settings import RouteSource
-from qosd.ports import Forwarding, LinkStatus, Outgoing
+from qosd.base.driver import Forwarding, LinkStatus, Outgoing
+from qosd.config.ospf import RouteSource
+from qosd.config.settings import Settings
 from qosd.router import Router
-from qosd.settings import Settings
 
 _LOOPBACK_INDEX = 1
 
@@ -28,7 +28,7 @@ class StockRouter(Router):
         self.ospf.options &= ~Options.Q
 
     def _links_changed(self) -> None:
-        self.bfd.follow_ospf()
+        self.bfd.on_adjacency_change()
 
     def _route_classes(self) -> None:
         routes = self.ospf.table.routes

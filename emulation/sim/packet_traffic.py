@@ -17,7 +17,7 @@ from emulation.sim.nodes import End, Machine
 from emulation.sim.queues import EF, Shaper, queue_of
 from emulation.traffic.flow import Flow, departures
 from emulation.traffic.records import Packets, PathSample
-from qosd.ports import Forwarding, Selector
+from qosd.base.driver import Forwarding, Selector
 
 _HOP_TIME = 0.00001  # The kernel's, across a veth pair.
 _TRACE_INTERVAL = 0.05

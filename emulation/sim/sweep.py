@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

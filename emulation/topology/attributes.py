@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from emulation.topology.model import Link
 from emulation.topology.sketch import FormatError, Sketch, read_number
 from emulation.topology.speeds import speed_from_label
-from qosd.units import Delay, Fraction, Rate
+from qosd.base.units import Delay, Fraction, Rate
 
 _SPEED_IN_WORDS = ("linklabel", "linktype", "linknote", "label")
 

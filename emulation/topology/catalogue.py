@@ -6,7 +6,7 @@ from importlib import resources
 from emulation.topology.model import Link
 from emulation.topology.sketch import FormatError, Sketch
 from emulation.topology.sndlib import MEGABIT, NO_UNIT
-from qosd.schema import suggest
+from qosd.base.schema import suggest
 
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}
 

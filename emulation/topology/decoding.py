@@ -3,8 +3,8 @@
 import re
 
 from emulation.topology.sketch import FormatError
-from qosd.errors import UserError
-from qosd.schema import decode_text
+from qosd.base.errors import UserError
+from qosd.base.schema import decode_text
 
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w-]+)""", re.IGNORECASE)
 _WESTERN_MARKS = "\xa0\xa9\xb0\xb5\u2013\u2014\u2018\u2019\u201c\u201d\u20ac"

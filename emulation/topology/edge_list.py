@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from emulation.topology.attributes import add_edge
 from emulation.topology.sketch import FormatError, Sketch
-from qosd.schema import suggest
+from qosd.base.schema import suggest
 
 _COLUMNS = ["source", "target", "bandwidth", "delay", "cost", "jitter", "loss"]
 _SYNONYMS = {

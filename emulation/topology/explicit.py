@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from msgspec.structs import asdict
 
 from emulation.topology.model import ExplicitPath, Topology
-from qosd.config import check_path
-from qosd.lsp.settings import PathSettings
-from qosd.schema import DottedId, SchemaError, suggest
+from qosd.base.schema import DottedId, SchemaError, suggest
+from qosd.config.lsp import PathSettings
+from qosd.config.toml_file import check_path
 
 
 def path_settings(

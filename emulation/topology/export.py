@@ -9,8 +9,8 @@ from xml.sax.saxutils import escape
 
 from emulation.topology.layout import extent, lay_out
 from emulation.topology.model import Topology
-from qosd.errors import UserError
-from qosd.units import format_rate
+from qosd.base.errors import UserError
+from qosd.base.units import format_rate
 
 if TYPE_CHECKING:
     import networkx

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 if TYPE_CHECKING:
     import networkx

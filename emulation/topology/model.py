@@ -4,10 +4,10 @@ from typing import Literal
 
 import msgspec
 
-from qosd.lsp.settings import EngineeringSettings, PathTerms
-from qosd.ospf.settings import AreaSettings, ExternalSettings, KeySettings, RestartSettings
+from qosd.config.lsp import EngineeringSettings, PathTerms
+from qosd.config.ospf import AreaSettings, ExternalSettings, KeySettings, RestartSettings
+from qosd.config.settings import LinkType, QosSettings, RecoverySettings, TrafficClass
 from qosd.paths.graph import Medium
-from qosd.settings import LinkType, QosSettings, RecoverySettings, TrafficClass
 
 Daemon = Literal["qosd", "frr", "bird"]
 

@@ -20,11 +20,11 @@ from emulation.topology.model import (
 from emulation.topology.ospf_checks import check_ospf
 from emulation.topology.schema import VERSION, LinkOptions, TopologyFile
 from emulation.topology.yaml_file import YamlFile
-from qosd.config import check_classes, check_engineering
-from qosd.errors import UserError
-from qosd.ospf.settings import check_timers
-from qosd.schema import Place, SchemaError, Section, suggest
-from qosd.units import Rate
+from qosd.base.errors import UserError
+from qosd.base.schema import Place, SchemaError, Section, suggest
+from qosd.base.units import Rate
+from qosd.config.ospf import check_timers
+from qosd.config.toml_file import check_classes, check_engineering
 
 
 def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topology]) -> Topology:

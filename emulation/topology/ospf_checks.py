@@ -2,8 +2,8 @@
 
 from emulation.topology.model import Topology
 from packets.addresses import format_id
-from qosd.config import check_unique
-from qosd.schema import Place, SchemaError, suggest
+from qosd.base.schema import Place, SchemaError, suggest
+from qosd.config.toml_file import check_unique
 
 # FRR's configuration has no way to quote, and BIRD's none to escape.
 _NOT_IN_STOCK_SECRETS = frozenset(' "\\?!#')

@@ -6,13 +6,13 @@ from msgspec import Meta
 
 from emulation.topology.model import FASTEST_LINK, SLOWEST_LINK, Daemon, ExplicitPath, External
 from emulation.topology.yaml_file import Entry
-from qosd.lsp.settings import EngineeringSettings
-from qosd.ospf.settings import AreaSettings, InstanceId, KeyId, KeySettings, RestartSettings
+from qosd.base.schema import DottedId, Section
+from qosd.base.units import Delay, Fraction, Rate, Seconds
+from qosd.config.lsp import EngineeringSettings
+from qosd.config.ospf import AreaSettings, InstanceId, KeyId, KeySettings, RestartSettings
+from qosd.config.settings import Cost, LinkType, Price, Priority, QosSettings, RecoverySettings, TrafficClass
 from qosd.paths.graph import Medium
 from qosd.paths.request import Colour
-from qosd.schema import DottedId, Section
-from qosd.settings import Cost, LinkType, Price, Priority, QosSettings, RecoverySettings, TrafficClass
-from qosd.units import Delay, Fraction, Rate, Seconds
 
 VERSION = 1
 

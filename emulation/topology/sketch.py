@@ -6,8 +6,8 @@ from collections import Counter
 from msgspec.structs import replace
 
 from emulation.topology.model import FASTEST_LINK, SLOWEST_LINK, Demand, Link, Router, Topology
-from qosd.schema import suggest
-from qosd.units import format_rate
+from qosd.base.schema import suggest
+from qosd.base.units import format_rate
 
 MAX_ROUTERS = 10_000
 MAX_LINKS = 100_000

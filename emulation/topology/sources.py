@@ -19,8 +19,8 @@ from emulation.topology.native import read_yaml
 from emulation.topology.sketch import FormatError, Sketch, check_size
 from emulation.topology.sndlib import read_sndlib_text, read_sndlib_xml
 from emulation.topology.xml_tree import parse_xml
-from qosd.errors import UserError
-from qosd.schema import read_bytes, suggest
+from qosd.base.errors import UserError
+from qosd.base.schema import read_bytes, suggest
 from topologies import built_in
 
 SPEC_HELP = "a file, a built-in name such as fish, zoo:Geant2012, sndlib:germany50, or grid:10x10"

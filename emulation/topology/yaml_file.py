@@ -10,8 +10,8 @@ from typing import ClassVar, Generic, TypeVar
 import yaml
 from msgspec import inspect
 
-from qosd.errors import UserError
-from qosd.schema import Place, SchemaError, Section, convert
+from qosd.base.errors import UserError
+from qosd.base.schema import Place, SchemaError, Section, convert
 
 T = TypeVar("T")
 

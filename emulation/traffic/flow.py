@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from qosd.units import format_rate
+from qosd.base.units import format_rate
 
 Floats: TypeAlias = NDArray[np.float64]
 Pattern = Literal["constant", "poisson", "on-off"]

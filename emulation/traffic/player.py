@@ -21,8 +21,8 @@ from emulation.traffic.records import Packets, PathSample
 from emulation.traffic.sockets import SO_SNDBUFFORCE, allow_files, enlarge, prepare_receiver
 from emulation.traffic.wiretap import Wiretap
 from emulation.traffic.worker import ARRIVED, COLUMNS, DUE, FLOW, ORDER, SENT, STAMP
-from qosd.errors import UserError
-from qosd.units import format_fraction, format_time
+from qosd.base.errors import UserError
+from qosd.base.units import format_fraction, format_time
 
 MOST_PACKETS = 20_000_000
 

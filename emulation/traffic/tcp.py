@@ -14,7 +14,7 @@ from emulation.lab.directory import search_path
 from emulation.lab.lab import Lab
 from emulation.traffic.flow import Flow
 from emulation.traffic.records import Volumes
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _LISTEN_SECONDS = 10
 _EXIT_SECONDS = 2

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from emulation.lab.lab import Lab
 from emulation.lab.plan import Node
 from packets.codepoints import UDP
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 Json = dict[str, Any]
 

@@ -15,8 +15,8 @@ from emulation.report.network_map import MOST_NODES, place_nodes
 from emulation.scenario.meters import SENT_BYTES, open_counters
 from emulation.view.feed import Event, Feed, Json, holds
 from emulation.view.tracer import PROBES, Tracer
-from qosd.errors import UserError
-from qosd.units import format_fraction, format_rate, format_time
+from qosd.base.errors import UserError
+from qosd.base.units import format_fraction, format_rate, format_time
 
 SAMPLE_SECONDS = 0.5
 

@@ -14,7 +14,7 @@ import msgspec
 
 from emulation.view.feed import Json
 from emulation.view.monitor import Change, LinkQuery, Monitor, Probe
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _ADDRESS = "127.0.0.1"
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")  # Any port, as a tunnel may change it.

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from packets.capture_file import DamagedCapture, Frame, NotACapture, Read, read_frames
 from packets.capture_frames import READABLE, OspfFinder, describe_link_type
+from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command, note
-from qosd.errors import UserError
 
 _ROW = "{:>6}  {:>11}  {:<15}  {:<20}  {}"
 _PLUGIN = Path(".local/lib/wireshark/plugins/qosd.lua")

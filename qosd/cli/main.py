@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from packets.addresses import format_id
+from qosd.base.errors import UserError
+from qosd.base.imports import import_asyncio_without_tls
+from qosd.base.schema import to_plain
 from qosd.cli import decode, paths, restart
 from qosd.cli.output import add_command, print_json, run_command
 from qosd.cli.route_query import add_request_options, print_answer, request_from
 from qosd.cli.show import PRINTERS
-from qosd.config import load_config
+from qosd.config.settings import DEFAULT_SOCKET
+from qosd.config.toml_file import load_config
 from qosd.control.client import ask
-from qosd.errors import UserError
-from qosd.lean import import_asyncio_without_tls
-from qosd.schema import to_plain
-from qosd.settings import DEFAULT_SOCKET
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -70,7 +70,7 @@ def _add_socket_option(parser: argparse.ArgumentParser) -> None:
 def _run(arguments: argparse.Namespace) -> int:
     gc.disable()  # Importing makes no garbage, and looking for some takes a tenth of the start.
     import_asyncio_without_tls()
-    from qosd.daemon import run_daemon  # Netlink and asyncio would slow every other command.
+    from qosd.daemon.main import run_daemon  # Netlink and asyncio would slow every other command.
 
     gc.freeze()
     gc.enable()

@@ -5,11 +5,10 @@ import io
 import json
 import os
 import sys
-import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 Handler = Callable[[argparse.Namespace], int]
@@ -52,10 +51,6 @@ def run_command(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> 
 
 def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
-
-
-def format_moment(unix_time: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(unix_time)) + f".{int(unix_time % 1 * 1000):03}"
 
 
 def print_json(value: object) -> None:

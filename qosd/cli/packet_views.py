@@ -19,7 +19,7 @@ from packets.messages import LinkStateUpdate
 from packets.packet import Packet, checksum_ok
 from packets.qos_lsa import QosLsa, UnknownTlv
 from packets.trailer import find_trailer
-from qosd.units import format_fraction, format_rate, format_time
+from qosd.base.units import format_fraction, format_rate, format_time
 
 Json = dict[str, Any]
 

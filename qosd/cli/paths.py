@@ -6,14 +6,14 @@ from typing import Any, get_args
 
 from packets.codepoints import TCP, UDP
 from packets.pre_resv import PORT
+from qosd.base.errors import UserError
+from qosd.base.schema import SchemaError, convert, to_plain
+from qosd.base.units import Rate, Seconds, format_rate, format_time
 from qosd.cli.output import Commands, add_command, print_json, print_table
 from qosd.cli.route_query import add_request_options, comma_list, number, request_from
+from qosd.config.lsp import Merge, PathSettings, Protect
 from qosd.control.client import ask
-from qosd.errors import UserError
-from qosd.lsp.settings import Merge, PathSettings, Protect
 from qosd.paths.request import Request, Service
-from qosd.schema import SchemaError, convert, to_plain
-from qosd.units import Rate, Seconds, format_rate, format_time
 
 Json = dict[str, Any]
 

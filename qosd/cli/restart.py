@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from qosd.base.errors import UserError
 from qosd.cli.output import add_command, print_json
 from qosd.control.client import ask
-from qosd.errors import UserError
 
 _POLL = 0.1
 _TIME_TO_START = 30

@@ -4,12 +4,12 @@ import argparse
 from collections.abc import Callable
 from typing import Any, get_args
 
+from qosd.base.errors import UserError
+from qosd.base.schema import SchemaError, convert
 from qosd.cli.output import note, print_json, print_table
-from qosd.errors import UserError
 from qosd.paths.describe import Json, in_words
 from qosd.paths.graph import Medium
 from qosd.paths.request import Request, Service
-from qosd.schema import SchemaError, convert
 
 _METRICS = ("bandwidth", "hops", "cost", "delay", "jitter", "loss", "price")
 

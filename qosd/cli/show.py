@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from qosd.cli.output import format_moment, print_table
+from qosd.base.timestamps import format_moment
+from qosd.base.units import format_fraction, format_rate, format_time
+from qosd.cli.output import print_table
 from qosd.cli.paths import print_paths
-from qosd.units import format_fraction, format_rate, format_time
 
 Json = dict[str, Any]
 

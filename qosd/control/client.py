@@ -7,7 +7,7 @@ import socket
 from collections.abc import Iterator
 from typing import Any
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _MAX_SOCKET_PATH = 107
 

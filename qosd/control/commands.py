@@ -2,14 +2,14 @@
 
 from typing import Any
 
+from qosd.base.errors import UserError
+from qosd.base.schema import SchemaError, Section, convert, suggest
+from qosd.config.lsp import PathSettings
 from qosd.control import ospf_views, path_commands, qos_views, recovery_views
 from qosd.control.live_route import RouteQuery, find_route
 from qosd.control.pending import Pending
 from qosd.control.rows import whole
-from qosd.errors import UserError
-from qosd.lsp.settings import PathSettings
 from qosd.router import Router
-from qosd.schema import SchemaError, Section, convert, suggest
 
 _VIEWS = {
     "summary": ospf_views.summary,

@@ -3,15 +3,15 @@
 from typing import Any
 
 from packets.addresses import Prefix
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.schema import DottedId, Section, suggest
+from qosd.config.settings import TrafficClass
 from qosd.ospf.routing import RoutingTable
-from qosd.ospf.topology import Topology
+from qosd.ospf.topology import SpfTopology
 from qosd.paths.explain import explain
 from qosd.paths.request import Request
 from qosd.qos.link_state import NO_VIRTUAL_LINKS, as_advertised
 from qosd.router import Router
-from qosd.schema import DottedId, Section, suggest
-from qosd.settings import TrafficClass
 
 
 class RouteQuery(Section, frozen=True, kw_only=True):
@@ -58,7 +58,7 @@ def _class_named(router: Router, name: str) -> TrafficClass:
     return classes[name]
 
 
-def _router_vertex(topology: Topology, text: str) -> int:
+def _router_vertex(topology: SpfTopology, text: str) -> int:
     try:
         return topology.routers[DottedId.parse(text)]
     except ValueError as error:

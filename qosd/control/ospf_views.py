@@ -9,12 +9,12 @@ import msgspec
 
 from packets.addresses import Prefix, format_address, format_id
 from packets.codepoints import LsType
+from qosd.base.driver import NextHops
 from qosd.control.rows import Rows
-from qosd.ospf.database import Database, Entry
+from qosd.ospf.lsdb import LsaEntry, Lsdb
 from qosd.ospf.neighbor import Neighbor
-from qosd.ospf.route import Route
+from qosd.ospf.route import OspfRoute
 from qosd.ospf.states import NeighborState
-from qosd.ports import NextHops
 from qosd.qos.classes import ClassRoutes
 from qosd.router import Router
 
@@ -29,13 +29,13 @@ def summary(router: Router) -> Json:
     return {
         "router_id": format_id(ospf.router_id),
         "areas": [format_id(each) for each in ospf.areas],
-        "border": ospf.is_border,
+        "border": ospf.is_abr,
         "stub_router": router.settings.stub_router,
         "graceful_restart": ospf.restart.state,
         "full_neighbors": sum(each.state is NeighborState.FULL for each in ospf.all_neighbors()),
         "routes": len(ospf.table.routes),
-        "lsas": sum(map(len, ospf.databases())),
-        "database_digest": " ".join(_digest(area.database) for area in ospf.areas.values()),
+        "lsas": sum(map(len, ospf.lsdbs())),
+        "database_digest": " ".join(_digest(area.lsdb) for area in ospf.areas.values()),
         "settled": router.settled,
     }
 
@@ -49,12 +49,12 @@ def neighbors(router: Router) -> Json:
                 "interface": each.interface.name,
                 "address": format_address(each.address),
                 "state": each.state.label,
-                "role": {each.interface.backup: "Backup", each.interface.dr: "DR"}.get(each.router_id),
+                "role": {each.interface.bdr: "Backup", each.interface.dr: "DR"}.get(each.router_id),
                 "priority": each.priority,
                 "qos": each.speaks_qos,
                 "state_age": round(now - each.state_since, 3),
                 "dead_in": round(_dead_in(each, now), 3),
-                "restarting": each.help.active,
+                "restarting": each.gr_helper.active,
                 "requests": len(each.requests),
                 "retransmissions": len(each.retransmissions),
                 "problem": each.exchange.mtu_problem,
@@ -82,9 +82,9 @@ def interfaces(router: Router) -> Json:
                 "address": format_address(each.link.link_local) if each.link.link_local else None,
                 "prefixes": [str(prefix) for prefix in each.prefixes],
                 "dr": format_id(each.dr) if each.dr else None,
-                "backup": format_id(each.backup) if each.backup else None,
+                "backup": format_id(each.bdr) if each.bdr else None,
                 "neighbors": len(each.neighbors),
-                "problem": each.obstacle or each.recent_refusal,
+                "problem": each.down_reason or each.recent_drop_reason,
             }
             for each in router.ospf.all_interfaces()
         ]
@@ -93,9 +93,9 @@ def interfaces(router: Router) -> Json:
 
 def database(router: Router) -> Json:
     ospf, now = router.ospf, router.clock.now
-    places = {each.database: (each.area.id, each.name) for each in ospf.all_interfaces()}
-    areas = {area.database: area.id for area in ospf.areas.values()}
-    held = [(scope, list(scope)) for scope in ospf.databases()]
+    places = {each.lsdb: (each.area.id, each.name) for each in ospf.all_interfaces()}
+    areas = {area.lsdb: area.id for area in ospf.areas.values()}
+    held = [(scope, list(scope)) for scope in ospf.lsdbs()]
     return {
         "lsas": Rows(
             _lsa(entry, now, *places.get(scope, (areas.get(scope), None)))
@@ -108,7 +108,7 @@ def database(router: Router) -> Json:
 def routes(router: Router) -> Json:
     names, table, classes = interface_names(router), router.ospf.table, router.classes
 
-    def row(prefix: Prefix, route: Route) -> Json:
+    def row(prefix: Prefix, route: OspfRoute) -> Json:
         return {
             "prefix": str(prefix),
             "type": route.type.name.lower().replace("_", "-") if route.next_hops else "connected",
@@ -126,11 +126,11 @@ def routes(router: Router) -> Json:
 
 
 def counters(router: Router) -> Json:
-    return {"counters": dict(sorted(router.journal.counters.items()))}
+    return {"counters": dict(sorted(router.log.counters.items()))}
 
 
 def events(router: Router) -> Json:
-    return {"events": [each._asdict() | {"time": router.epoch + each.time} for each in router.journal.recent]}
+    return {"events": [each._asdict() | {"time": router.epoch + each.time} for each in router.log.recent]}
 
 
 def interface_names(router: Router) -> dict[int, str]:
@@ -138,11 +138,11 @@ def interface_names(router: Router) -> dict[int, str]:
 
 
 def _dead_in(neighbor: Neighbor, now: float) -> float:
-    grace = neighbor.help.seconds_left
+    grace = neighbor.gr_helper.seconds_left
     return max(neighbor.inactivity_timer.deadline - now if grace is None else grace, 0)
 
 
-def _digest(area: Database) -> str:
+def _digest(area: Lsdb) -> str:
     """A QoS LSA follows the load, so only its key counts."""
     headers = (each.decoded.lsa.header for each in area if not each.flushed)
     instances = sorted(
@@ -152,10 +152,10 @@ def _digest(area: Database) -> str:
     return f"{zlib.crc32(msgspec.msgpack.encode(instances)):08x}"
 
 
-def _lsa(entry: Entry, now: float, area: int | None, interface: str | None) -> Json:
+def _lsa(entry: LsaEntry, now: float, area: int | None, interface: str | None) -> Json:
     header = entry.header(now)
     return {
-        "scope": entry.database.scope.name.lower(),
+        "scope": entry.lsdb.scope.name.lower(),
         "area": None if area is None else format_id(area),
         "interface": interface,
         "type": int(header.type),

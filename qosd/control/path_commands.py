@@ -1,16 +1,16 @@
 """`qosd path add`, `qosd path del` and `qosd show paths`, as values ready for JSON."""
 
 from packets.addresses import format_id
+from qosd.base.driver import PacketCount
+from qosd.base.errors import UserError
+from qosd.config.lsp import PathSettings
 from qosd.control.ospf_views import Json, interface_names
 from qosd.control.pending import Pending
-from qosd.errors import UserError
 from qosd.lsp.engineering import Demand
 from qosd.lsp.named import NamedPath
 from qosd.lsp.segment import PLANES, Segment
-from qosd.lsp.settings import PathSettings
 from qosd.lsp.tunnel import Tunnel
 from qosd.paths.registry import find_algorithm
-from qosd.ports import Tally
 from qosd.router import Router
 
 
@@ -125,5 +125,5 @@ def _route(router: Router, segment: Segment) -> Json:
         "in_label": segment.label if segment.upstream else None,
         "out_label": onward and onward.label,
         "interface": onward and interface_names(router).get(onward.interface),
-        **ledger.tallies.get(segment.label, Tally(0, 0))._asdict(),
+        **ledger.tallies.get(segment.label, PacketCount(0, 0))._asdict(),
     }

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 
 class Pending:

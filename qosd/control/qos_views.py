@@ -13,7 +13,7 @@ _UPDATES = "qos.updates."
 
 
 def qos(router: Router) -> Json:
-    counters, settings = router.journal.counters, router.settings.qos
+    counters, settings = router.log.counters, router.settings.qos
     triggers = {name.removeprefix(_UPDATES): n for name, n in counters.items() if name.startswith(_UPDATES)}
     return {
         "links": [_link(router, interface) for interface in router.monitor.links()],

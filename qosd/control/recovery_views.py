@@ -53,7 +53,7 @@ def backup(router: Router) -> Json:
                 "age": now - each.time,
                 "message": each.message.removeprefix("recovery: "),
             }
-            for each in router.journal.recent
+            for each in router.log.recent
             if each.message.startswith("recovery: ")
         ],
     }

@@ -11,9 +11,9 @@ from typing import Any
 
 import msgspec
 
+from qosd.base.errors import UserError
 from qosd.control.client import socket_address
 from qosd.control.rows import encode_in_pieces
-from qosd.errors import UserError
 
 MAX_CLIENTS = 256
 

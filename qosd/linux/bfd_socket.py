@@ -6,10 +6,10 @@ import struct
 import time
 
 from packets.bfd import BFD_PORT
-from qosd.errors import UserError
+from qosd.base.driver import Incoming, Outgoing
+from qosd.base.errors import UserError
+from qosd.config.settings import CONTROL_DSCP
 from qosd.linux.datagrams import send_from_interface, sender_address
-from qosd.ports import Incoming, Outgoing
-from qosd.settings import CONTROL_DSCP
 
 _SOURCE_PORTS = range(49152, 65536)
 _HOP_LIMIT = 255

@@ -3,7 +3,7 @@
 import socket
 import struct
 
-from qosd.ports import ROUTED, Outgoing
+from qosd.base.driver import ROUTED, Outgoing
 
 ADDRESS_AND_INDEX = struct.Struct("=16sI")  # in6_pktinfo and ipv6_mreq alike
 

@@ -11,6 +11,7 @@ link loses carrier, the kernel removes the link's nexthop objects, and what foll
 from collections.abc import Container, Hashable, Iterable, Mapping
 from typing import NamedTuple
 
+from qosd.base.driver import Detour, NextHops
 from qosd.linux.neighbors import gateway_of, is_alias
 from qosd.linux.netlink import Channel
 from qosd.linux.nexthops import (
@@ -23,7 +24,6 @@ from qosd.linux.nexthops import (
     remove_nexthop,
 )
 from qosd.linux.numbering import NEXTHOP_IDS
-from qosd.ports import Detour, NextHops
 
 
 class Way(NamedTuple):

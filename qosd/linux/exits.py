@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from packets.addresses import Prefix
+from qosd.base.driver import LabelHop, NextHop
 from qosd.linux.mpls_routes import push_label
 from qosd.linux.netlink import Channel, Request
 from qosd.linux.numbering import (
@@ -17,7 +18,6 @@ from qosd.linux.numbering import (
     METRIC,
 )
 from qosd.linux.routes import Rule, Rules, Shelf, put_route, remove_route
-from qosd.ports import LabelHop, NextHop
 
 CLEAR_MARK = f"meta mark set meta mark & {~MARK_MASK & 0xFFFFFFFF:#x}"
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
 from packets.addresses import Prefix
+from qosd.base.driver import Forwarding, NextHops
 from qosd.linux.detours import Detours, Way
 from qosd.linux.netlink import BATCH, Channel
 from qosd.linux.numbering import (
@@ -34,7 +35,6 @@ from qosd.linux.routes import (
     read_routes,
     remove_route,
 )
-from qosd.ports import Forwarding, NextHops
 from qosd.qos.classes import holes
 
 T = TypeVar("T")

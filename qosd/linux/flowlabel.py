@@ -10,12 +10,12 @@ postrouting -> detour_N
 from collections.abc import Iterable, Mapping
 
 from packets.addresses import format_address
+from qosd.base.driver import LabelHop
 from qosd.linux.exits import CLEAR_MARK, Exits
 from qosd.linux.neighbors import label_of
 from qosd.linux.numbering import ALIASES, MARK_EXIT
 from qosd.linux.ruleset import Elements, Ruleset
 from qosd.linux.sources import FROM_A_SOURCE
-from qosd.ports import LabelHop
 
 LABEL_BASE = 0xF0000
 DEMANDS = "demands"

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
-from qosd.journal import Journal
+from qosd.base.driver import Forwarding, InterfaceCounters, LabelCounters, LinkStatus, Plane
+from qosd.base.log import EventLog
+from qosd.config.settings import Settings
 from qosd.linux.detours import Detours
 from qosd.linux.fib import Fib
 from qosd.linux.label_plane import LabelPlane
@@ -17,8 +19,6 @@ from qosd.linux.netlink import Channel
 from qosd.linux.nftables import Nftables
 from qosd.linux.traffic import TrafficCounter
 from qosd.linux.watcher import Watcher
-from qosd.ports import Forwarding, LinkStatus, PathTraffic, Plane, Traffic
-from qosd.settings import Settings
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
 _RETRY_DELAY = 1.0
@@ -29,10 +29,10 @@ class Kernel:
     """One task does all the slow work, one job at a time; the methods only say what is to be done."""
 
     def __init__(
-        self, settings: Settings, journal: Journal, on_links: Callable[[dict[str, LinkStatus]], None]
+        self, settings: Settings, log: EventLog, on_links: Callable[[dict[str, LinkStatus]], None]
     ) -> None:
         self._settings = settings
-        self._journal = journal
+        self._log = log
         self._on_links = on_links
         self._channel = Channel()
         self._watcher = Watcher(self._channel.port)
@@ -93,11 +93,11 @@ class Kernel:
         if forwarding.detours is not before.detours and not self._closing:
             self._switch_detours_if_ready()
 
-    def read_traffic(self) -> dict[int, Traffic]:
+    def read_traffic(self) -> dict[int, InterfaceCounters]:
         try:
             return self._traffic.read({name: link.index for name, link in self._links.items()})
         except OSError as error:
-            self._journal.complain("kernel.counter_errors", "nftables", f"{error.strerror}; setting up again")
+            self._log.count_fault("kernel.counter_errors", "nftables", f"{error.strerror}; setting up again")
             self._counters_stale = True
             self._work.set()
             return {}
@@ -105,7 +105,7 @@ class Kernel:
     def take_refused_labels(self) -> dict[int, str]:
         return self._labels.take_refused()
 
-    def read_path_traffic(self) -> PathTraffic:
+    def read_path_traffic(self) -> LabelCounters:
         return self._labels.read_traffic()
 
     def close(self, *, keep_routes: bool = False) -> None:
@@ -216,14 +216,14 @@ class Kernel:
         )
         await self._apply_labels(nothing)
         for refusal in self._take_refusals():
-            self._journal.record(refusal, "warning")
+            self._log.record(refusal, "warning")
 
     async def _count_classes(self, dscps: list[int] | None) -> None:
         try:
             await self._traffic.count_classes(dscps)
         except OSError as error:
             if dscps is not None:
-                self._journal.complain(
+                self._log.count_fault(
                     "kernel.counter_errors", "nftables", f"{error}; classes will not see load"
                 )
 
@@ -234,7 +234,7 @@ class Kernel:
         self._refused = bool(refusals) or (self._refused and not audited)
         if again:
             for refusal in refusals:
-                self._journal.complain("kernel.refusals", "kernel", refusal)
+                self._log.count_fault("kernel.refusals", "kernel", refusal)
         if refusals or self._neighbors.unresolved:
             self._audit_within(_AUDIT_DELAY if refusals and not again else _RETRY_DELAY)
 
@@ -243,7 +243,7 @@ class Kernel:
         return refusals
 
     def _recover(self, error: Exception) -> None:
-        self._journal.complain("kernel.netlink_errors", "netlink", f"{error}; reading everything again")
+        self._log.count_fault("kernel.netlink_errors", "netlink", f"{error}; reading everything again")
         self._links_stale = self._refused = True
         self._applied = self._wanted
         self._call_back(self._version)

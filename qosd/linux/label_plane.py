@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Mapping
 
+from qosd.base.driver import Forwarding, LabelCounters, LabelHop, PacketCount, Plane
 from qosd.linux import flowlabel
 from qosd.linux.exits import Exits
 from qosd.linux.mpls import Mpls
@@ -13,7 +14,6 @@ from qosd.linux.nftables import LABEL_TABLE, MPLS_TABLE, Nftables, frame_bytes
 from qosd.linux.ruleset import Elements, Ruleset
 from qosd.linux.sources import named_sources, source_sets
 from qosd.linux.steering import SteeringChains
-from qosd.ports import Forwarding, LabelHop, PathTraffic, Plane, Tally
 
 
 class LabelPlane:
@@ -85,19 +85,19 @@ class LabelPlane:
         refused, self._refused = self._refused, {}
         return refused
 
-    def read_traffic(self) -> PathTraffic:
-        labels: dict[int, Tally] = {}
+    def read_traffic(self) -> LabelCounters:
+        labels: dict[int, PacketCount] = {}
         for table in (LABEL_TABLE, MPLS_TABLE):
             for name, tally in self._nftables.read_counters(table).items():
                 label = int(name.rpartition("_")[2])
                 packets, size = labels.get(label, (0, 0))
-                labels[label] = Tally(packets + tally.packets, size + frame_bytes(tally))
+                labels[label] = PacketCount(packets + tally.packets, size + frame_bytes(tally))
         demands = {}
         if self._counting_demands:
             with contextlib.suppress(OSError):  # Somebody has removed the table; it is about to be put back.
                 for address, tally in self._nftables.read_set(LABEL_TABLE, flowlabel.DEMANDS):
                     demands[int.from_bytes(address)] = frame_bytes(tally)
-        return PathTraffic(labels, demands)
+        return LabelCounters(labels, demands)
 
     def _note_refused(self, wanted: Forwarding, of_all: str | None) -> None:
         hops = {branch.counter: branch.hop for steering in wanted.steering for branch in steering.branches}

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Container
 
 from packets.addresses import LINK_LOCAL, Prefix
+from qosd.base.driver import LinkStatus
 from qosd.linux.netlink import attributes, number, snapshot, unpack
-from qosd.ports import LinkStatus
 
 LINK_HEADER = struct.Struct("=BxHiI4x")
 """Family, device type, index and flags."""

@@ -6,11 +6,11 @@ import struct
 from collections.abc import Callable
 
 from packets.addresses import Prefix
-from qosd.journal import Journal
+from qosd.base.log import EventLog
+from qosd.config.ospf import RouteSource
 from qosd.linux.netlink import ask, unpack, waiting
 from qosd.linux.numbering import MAIN_TABLE
 from qosd.linux.routes import DEL_ROUTE, GET_ROUTE, NEW_ROUTE, parse_route
-from qosd.ospf.settings import RouteSource
 
 _SOURCES: dict[int, RouteSource] = {2: "connected", 3: "static", 4: "static"}  # kernel, boot, static
 _HEADER = struct.Struct("=B3xBB2xI")
@@ -23,8 +23,8 @@ _PAUSE = 0.1
 
 
 class MainTable:
-    def __init__(self, journal: Journal, on_routes: Callable[[dict[Prefix, RouteSource]], None]) -> None:
-        self._journal, self._on_routes = journal, on_routes
+    def __init__(self, log: EventLog, on_routes: Callable[[dict[Prefix, RouteSource]], None]) -> None:
+        self._log, self._on_routes = log, on_routes
         self._events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
         self._events.bind((0, _LINKS_AND_IPV6_ROUTES))
         self._stale = asyncio.Event()
@@ -52,7 +52,7 @@ class MainTable:
             try:
                 self._on_routes(await _read())
             except OSError as error:
-                self._journal.complain(
+                self._log.count_fault(
                     "kernel.netlink_errors", "netlink", f"{error}; reading the routes again"
                 )
                 self._stale.set()

@@ -12,6 +12,7 @@ from collections.abc import Container, Mapping
 from pathlib import Path
 
 from packets.addresses import Prefix
+from qosd.base.driver import PATH_LABELS, LabelHop, NextHop
 from qosd.linux.exits import Exits
 from qosd.linux.flowlabel import counter_name, rides_in_flow_label
 from qosd.linux.mpls_routes import SYSCTLS, push_label, put_label, read_labels, remove_label
@@ -21,7 +22,6 @@ from qosd.linux.numbering import EXIT_TABLES, METRIC
 from qosd.linux.routes import Shelf, put_route, remove_route
 from qosd.linux.ruleset import Elements, Ruleset
 from qosd.linux.sources import FROM_A_SOURCE
-from qosd.ports import PATH_LABELS, LabelHop, NextHop
 
 _LOOPBACK = 1
 _PLATFORM = 0  # Stands for platform_labels among the interface indexes.

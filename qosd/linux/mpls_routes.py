@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from socket import AF_INET6
 
+from qosd.base.driver import PATH_LABELS, LabelHop
 from qosd.linux.netlink import (
     CREATE,
     REPLACE,
@@ -18,7 +19,6 @@ from qosd.linux.netlink import (
 )
 from qosd.linux.numbering import PROTOCOL
 from qosd.linux.routes import DEL_ROUTE, DESTINATION, GET_ROUTE, INTERFACE, NEW_ROUTE, ROUTE_HEADER, UNICAST
-from qosd.ports import PATH_LABELS, LabelHop
 
 AF_MPLS = 28
 SYSCTLS = Path("/proc/sys/net/mpls")

@@ -4,7 +4,7 @@ import errno
 import socket
 from pathlib import Path
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 
 def claim_namespace() -> socket.socket:

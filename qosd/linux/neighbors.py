@@ -11,10 +11,10 @@ from socket import AF_INET6
 from typing import NamedTuple
 
 from packets.addresses import Prefix, format_address
+from qosd.base.driver import LabelHop
 from qosd.linux.netlink import CREATE, REPLACE, Channel, Request, attributes, pack_attribute, query, unpack
 from qosd.linux.nexthops import Gateway
 from qosd.linux.numbering import ALIASES
-from qosd.ports import LabelHop
 
 NEW_NEIGHBOR, DEL_NEIGHBOR, _GET_NEIGHBOR = 28, 29, 30
 

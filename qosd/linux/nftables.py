@@ -8,9 +8,9 @@ import socket
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 
+from qosd.base.driver import PacketCount
 from qosd.linux.netlink import ask, attribute_list, attributes, pack_attribute, waiting
 from qosd.linux.ruleset import Ruleset, Table, commands
-from qosd.ports import Tally
 
 LABEL_TABLE = Table("ip6", "qosd")
 MPLS_TABLE = Table("netdev", "qosd")
@@ -32,7 +32,7 @@ _ETHERNET_HEADER = 14
 _SHORT_SCRIPT, _FEW_CHAINS = 4096, 256
 
 
-def frame_bytes(tally: Tally) -> int:
+def frame_bytes(tally: PacketCount) -> int:
     """nftables counts from the network header on."""
     return tally.bytes + _ETHERNET_HEADER * tally.packets
 
@@ -66,7 +66,7 @@ class Nftables:
         """`on_damage` is called when somebody else has changed a table of ours; `apply` then rebuilds it."""
         self._on_damage = on_damage
         self._installed: dict[Table, Ruleset] = {}
-        self._totals: dict[Table, dict[str, Tally]] = {}
+        self._totals: dict[Table, dict[str, PacketCount]] = {}
         self._library: _Library | None = None
         self._events: socket.socket | None = None
         self._queries: socket.socket | None = None
@@ -99,7 +99,7 @@ class Nftables:
             self._unknown |= wanted.keys() & self._installed.keys()
             await self._change(wanted)
 
-    def read_counters(self, table: Table) -> dict[str, Tally]:
+    def read_counters(self, table: Table) -> dict[str, PacketCount]:
         """They never run backwards, even when the table has to be rebuilt."""
         if table not in self._installed or not self._installed[table].counters:
             return {}
@@ -111,7 +111,7 @@ class Nftables:
                     totals[name] = _tally(found[_OBJECT_DATA])
         return totals
 
-    def read_set(self, table: Table, name: str) -> Iterator[tuple[bytes, Tally]]:
+    def read_set(self, table: Table, name: str) -> Iterator[tuple[bytes, PacketCount]]:
         """Each key, with its counter if it has one. Raises OSError."""
         request = _name_table(table) + pack_attribute(_NAME, f"{name}\0".encode())
         for payload in self._ask(_GET_ELEMENTS, request):
@@ -207,6 +207,6 @@ def _table_in(payload: bytes) -> Table | None:
     return _OUR_TABLES.get((int.from_bytes(payload[:1]), attributes(payload, _HEADER_SIZE).get(_TABLE, b"")))
 
 
-def _tally(counter: bytes) -> Tally:
+def _tally(counter: bytes) -> PacketCount:
     found = attributes(counter)
-    return Tally(int.from_bytes(found.get(_PACKETS, b"")), int.from_bytes(found.get(_BYTES, b"")))
+    return PacketCount(int.from_bytes(found.get(_PACKETS, b"")), int.from_bytes(found.get(_BYTES, b"")))

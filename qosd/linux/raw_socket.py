@@ -8,11 +8,11 @@ import time
 from itertools import islice
 
 from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, IP_PROTOCOL
-from qosd.errors import UserError
+from qosd.base.driver import Incoming, Outgoing
+from qosd.base.errors import UserError
+from qosd.config.settings import CONTROL_DSCP
 from qosd.linux.datagrams import ADDRESS_AND_INDEX, send_from_interface, sender_address
 from qosd.linux.filters import MOST_HELLOS, match_hellos
-from qosd.ports import Incoming, Outgoing
-from qosd.settings import CONTROL_DSCP
 
 # Linux values that Python's socket module does not name.
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35

@@ -6,6 +6,7 @@ from socket import AF_INET6
 from typing import NamedTuple
 
 from packets.addresses import Prefix
+from qosd.base.driver import NextHop, NextHops
 from qosd.linux.netlink import (
     CREATE,
     EXCLUSIVE,
@@ -21,7 +22,6 @@ from qosd.linux.netlink import (
     unpack_sized,
 )
 from qosd.linux.numbering import PROTOCOL
-from qosd.ports import NextHop, NextHops
 
 NEW_ROUTE, DEL_ROUTE, GET_ROUTE = 24, 25, 26
 NEW_RULE, DEL_RULE, _GET_RULE = 32, 33, 34

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from qosd.ports import Tally
+from qosd.base.driver import PacketCount
 
 
 class Table(NamedTuple):
@@ -35,10 +35,10 @@ class Ruleset:
     """Of the base chains."""
 
 
-def commands(table: Table, old: Ruleset, new: Ruleset, totals: Mapping[str, Tally]) -> Iterator[str]:
+def commands(table: Table, old: Ruleset, new: Ruleset, totals: Mapping[str, PacketCount]) -> Iterator[str]:
     """New counters start from `totals`. Each thing is made before, and removed after, what refers to it."""
     for name in new.counters - old.counters:
-        start = totals.get(name, Tally(0, 0))
+        start = totals.get(name, PacketCount(0, 0))
         yield f"add counter {table} {name} {{ packets {start.packets} bytes {start.bytes}; }}"
     for name in new.chains.keys() - old.chains.keys():
         yield f"add chain {table} {name}" + (f" {{ {new.hooks[name]}; }}" if name in new.hooks else "")

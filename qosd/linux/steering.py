@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from qosd.base.driver import Branch, Selector, Steering
 from qosd.linux.exits import Exits
 from qosd.linux.flowlabel import HAS_PORTS, HASH_RANGE, counter_name, flow_hash, send_to
 from qosd.linux.ruleset import Ruleset
-from qosd.ports import Branch, Selector, Steering
 
 _BLOCK = 32  # Selectors are kept in chains of about so many, so that a change rewrites few.
 _ETHERNET_HEADER = 14

@@ -3,10 +3,10 @@
 import os
 from collections.abc import Mapping
 
+from qosd.base.driver import InterfaceCounters
 from qosd.linux.netlink import number
 from qosd.linux.nftables import LOAD_TABLE, Nftables, frame_bytes
 from qosd.linux.ruleset import Elements, Ruleset
-from qosd.ports import Traffic
 
 _OTHER = 0  # The set for all that is in no class.
 
@@ -27,7 +27,7 @@ class TrafficCounter:
         await self._nftables.apply({LOAD_TABLE: None if dscps is None else _ruleset(dscps)})
         self._sets = sets
 
-    def read(self, indexes: Mapping[str, int]) -> dict[int, Traffic]:
+    def read(self, indexes: Mapping[str, int]) -> dict[int, InterfaceCounters]:
         """For these devices, by index. Raises OSError when somebody has removed our table."""
         by_class = {dscp: self._read_class(dscp) for dscp in self._sets}
         traffic = {}
@@ -35,7 +35,7 @@ class TrafficCounter:
             name, _, columns = line.rpartition(b":")
             if index := indexes.get(os.fsdecode(name.strip())):
                 offered = {dscp: totals.get(index, 0) for dscp, totals in by_class.items()}
-                traffic[index] = Traffic(int(columns.split()[8]), offered or None)
+                traffic[index] = InterfaceCounters(int(columns.split()[8]), offered or None)
         return traffic
 
     def _read_devices(self) -> bytes:

@@ -11,7 +11,7 @@ from packets.addresses import Prefix, format_id
 from packets.codepoints import Capability
 from packets.path_messages import LabelPlane, RouteHop
 from packets.qos_lsa import USUAL_RESERVABLE
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.ospf.routing import RoutingTable
 from qosd.paths.dijkstra import shortest_paths
 from qosd.paths.graph import Graph, Kind, Link, Path
@@ -75,7 +75,7 @@ class Area:
 
     def vertex(self, router_id: int, egress: int) -> int:
         """A path keeps to the area of its egress."""
-        routers = self.topology.part_of(egress).routers
+        routers = self.topology.area_graph_of(egress).routers
         if router_id not in routers:
             raise UserError(f"the area has no router {format_id(router_id)}")
         return routers[router_id]

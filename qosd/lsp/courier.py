@@ -7,10 +7,10 @@ from functools import partial
 from msgspec.structs import replace
 
 from packets.path_messages import PathAck, PathMessage, PathSetup, PathTeardown, Signal
+from qosd.base.timers import Timer
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.qos.monitor import LinkMonitor
-from qosd.timers import Timer
 
 _TRIES = 9
 _FIRST_WAIT = 0.05
@@ -55,7 +55,7 @@ class Courier:
             self._drop(self._by_subject.get((*subject[:3], PathSetup)))
         if len(self._by_serial) >= _MOST_UNANSWERED:
             why = f"{_MOST_UNANSWERED:,} messages are unanswered, so the oldest is given up"
-            self._ospf.journal.complain("paths.undelivered", "signalling", why)
+            self._ospf.log.count_fault("paths.undelivered", "signalling", why)
             self._drop(next(iter(self._by_serial.values())))
         self._serial = self._serial % 0xFFFFFFFF + 1
         timer = Timer(self._ospf.clock, partial(self._try, self._serial))
@@ -64,7 +64,7 @@ class Courier:
         self._try(self._serial)
 
     def send_once(self, neighbor: Neighbor, message: PathMessage, *, after_forwarding: bool = False) -> None:
-        if neighbor.trusted:
+        if neighbor.exchanges_extensions:
             neighbor.send_extension(message, after_forwarding=after_forwarding)
 
     def acknowledge(self, neighbor: Neighbor, message: Signal) -> None:
@@ -81,12 +81,12 @@ class Courier:
         neighbor = parcel.subject[0]
         if parcel.tries == _TRIES:
             self._drop(parcel)
-            self._ospf.journal.counters["paths.undelivered"] += 1
+            self._ospf.log.counters["paths.undelivered"] += 1
             if parcel.undelivered:
                 parcel.undelivered()
             return
         if parcel.tries:
-            self._ospf.journal.counters["paths.retransmissions"] += 1
+            self._ospf.log.counters["paths.retransmissions"] += 1
         self.send_once(neighbor, parcel.message, after_forwarding=parcel.after_forwarding)
         round_trip = 2 * self._monitor.figures(neighbor.interface).delay
         parcel.timer.start(1.25 * round_trip + min(_FIRST_WAIT * 1.5**parcel.tries, _LONGEST_WAIT))

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
-from qosd.errors import UserError
+from qosd.base.driver import Selector, Steering
+from qosd.base.errors import UserError
+from qosd.base.schema import suggest
+from qosd.config.lsp import PathSettings
 from qosd.lsp.area import Area
 from qosd.lsp.named import Done, NamedPath, Origin
-from qosd.lsp.settings import PathSettings
 from qosd.lsp.signalling import Signalling
 from qosd.lsp.spiders import Spiders
-from qosd.ports import Selector, Steering
-from qosd.schema import suggest
 
 MOST_PATHS = 1024
 
@@ -27,7 +27,7 @@ class Directory:
         self.paths: dict[str, NamedPath] = {}
         self._new = partial(NamedPath, signalling, spiders, area)
         self._area = area
-        self._journal = signalling.ospf.journal
+        self._log = signalling.ospf.log
 
     def add(self, settings: PathSettings, origin: Origin, done: Done) -> None:
         """Makes the path, or changes the one of that name. Raises UserError, or calls `done` in time.
@@ -74,7 +74,7 @@ class Directory:
         for settings in configured:
             known = self.paths.get(settings.name)
             if not known and len(self.paths) >= MOST_PATHS:
-                self._journal.complain("paths.left_out", f"path {settings.name}", _FULL.format(MOST_PATHS))
+                self._log.count_fault("paths.left_out", f"path {settings.name}", _FULL.format(MOST_PATHS))
                 continue
             path = self.paths[settings.name] = known or self._new(settings, "configuration")
             path.origin = "configuration"

@@ -13,22 +13,22 @@ from msgspec.structs import replace
 
 from packets.addresses import Prefix
 from packets.path_messages import PathNotice
-from qosd.errors import UserError
+from qosd.base.driver import Branch, Selector, Steering
+from qosd.base.errors import UserError
+from qosd.base.units import Rate, format_fraction, format_rate
+from qosd.config.lsp import MOST_HOPS, EngineeringSettings
 from qosd.lsp.area import Area, LinkId, Refusals, Route
 from qosd.lsp.directory import Directory
 from qosd.lsp.segment import Segment, explain_notice
-from qosd.lsp.settings import MOST_HOPS, EngineeringSettings
 from qosd.lsp.signalling import Signalling
 from qosd.lsp.tunnel import Found, Plan, Tunnel
 from qosd.ospf.route import longest_match
-from qosd.ospf.topology import Topology
+from qosd.ospf.topology import SpfTopology
 from qosd.paths.dijkstra import lightest_paths_to
 from qosd.paths.graph import Kind, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
-from qosd.ports import Branch, Selector, Steering
 from qosd.qos.reservations import RateMeter
-from qosd.units import Rate, format_fraction, format_rate
 
 MOST_DEMANDS = 64
 
@@ -62,7 +62,7 @@ class Demand:
         self.rest = _REST
         self.rests_until = 0.0
         self.problem: str | None = None
-        self._journal = signalling.ospf.journal
+        self._log = signalling.ospf.log
 
     @property
     def moved(self) -> int:
@@ -74,7 +74,7 @@ class Demand:
         return max(1 - self.moved / self.placed_for, 0.0) if self.tunnel.working else 1.0
 
     def record(self, news: str) -> None:
-        self._journal.record(f"traffic to {self.prefix}: {news}")
+        self._log.record(f"traffic to {self.prefix}: {news}")
 
     def _broke(self, segment: Segment, notice: PathNotice) -> None:
         self.tunnel.close()
@@ -92,7 +92,7 @@ class Engineering:
         self._area = area
         self._meter = RateMeter()
         self._looked_at = -math.inf
-        self._shares: tuple[Topology | None, dict[Prefix, dict[LinkId, float]]] = None, {}
+        self._shares: tuple[SpfTopology | None, dict[Prefix, dict[LinkId, float]]] = None, {}
 
     def configure(self, settings: EngineeringSettings | None) -> None:
         settings = settings or _OFF
@@ -273,7 +273,7 @@ class Engineering:
             demand.rest = min(2 * demand.rest, _LONGEST_REST) if restless else _REST
             demand.placed_for, demand.problem = rate, None
             demand.placements += 1
-            self._ospf.journal.counters["paths.engineering_moves"] += 1
+            self._ospf.log.counters["paths.engineering_moves"] += 1
             amount = f"{format_rate(demand.moved)} of {format_rate(rate)}"
             demand.record(f"{amount} moved to {demand.tunnel.describe()}, as {reason}")
         elif result != demand.problem:
@@ -283,7 +283,7 @@ class Engineering:
 
     def _return(self, demand: Demand, reason: str) -> None:
         if demand.tunnel.working:
-            self._ospf.journal.counters["paths.engineering_returns"] += 1
+            self._ospf.log.counters["paths.engineering_returns"] += 1
             demand.record(f"back on the shortest path, as {reason}")
             demand.rests_until = self._ospf.clock.now + _REST
         demand.tunnel.close()

@@ -15,14 +15,14 @@ from packets.pre_resv import (
     decode_datagram,
     encode_datagram,
 )
-from qosd.allowance import Allowance
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.timers import Timer
+from qosd.base.token_bucket import TokenBucket
+from qosd.base.units import Rate, format_rate
+from qosd.config.lsp import PathSettings, RequestSettings
 from qosd.lsp.directory import Directory
-from qosd.lsp.settings import PathSettings, RequestSettings
 from qosd.lsp.signalling import Signalling
 from qosd.paths.request import Service
-from qosd.timers import Timer
-from qosd.units import Rate, format_rate
 
 MOST_LEASES = 256
 LONGEST_LIFETIME = 600
@@ -46,7 +46,7 @@ class Leases:
         self._settings: RequestSettings | None = None
         self._leases: dict[str, tuple[str, Timer]] = {}
         """By the path's name: the interface that asked, and the expiry."""
-        self._allowance = Allowance(self._ospf.clock, _REQUESTS_A_SECOND)
+        self._allowance = TokenBucket(self._ospf.clock, _REQUESTS_A_SECOND)
 
     def configure(self, settings: RequestSettings | None) -> None:
         self._settings = settings
@@ -56,7 +56,7 @@ class Leases:
 
     def receive(self, interface: str, sender: int, data: bytes, reply: Reply) -> None:
         """`reply` is called now, later, or never."""
-        settings, complain = self._settings, self._ospf.journal.complain
+        settings, complain = self._settings, self._ospf.log.count_fault
         if settings is None or interface not in settings.interfaces:
             return
         if not self._allowance.take():

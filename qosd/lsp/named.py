@@ -5,19 +5,19 @@ from functools import partial
 from typing import Literal
 
 from packets.path_messages import Cause, PathNotice, Scheme
-from qosd.errors import UserError
+from qosd.base.driver import Steering
+from qosd.base.errors import UserError
+from qosd.base.timers import Timer
+from qosd.base.units import format_rate
+from qosd.config.lsp import PathSettings
 from qosd.lsp.area import Area, Refusals, Route
 from qosd.lsp.constraints import to_wire
 from qosd.lsp.planning import Planner
 from qosd.lsp.scouting import Scouting
 from qosd.lsp.segment import Segment, explain_notice
-from qosd.lsp.settings import PathSettings
 from qosd.lsp.signalling import Signalling
 from qosd.lsp.spiders import Spiders
 from qosd.lsp.tunnel import Found, Plan, Tunnel
-from qosd.ports import Steering
-from qosd.timers import Timer
-from qosd.units import format_rate
 
 SETTLE = 1.0
 """From a failure that protection has covered to the search for a lasting route."""

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.units import format_rate
+from qosd.config.lsp import MOST_HOPS, PathSettings
 from qosd.lsp.area import Area, LinkId, Refusals, Route, links_of
-from qosd.lsp.settings import MOST_HOPS, PathSettings
 from qosd.paths.constraints import broken
 from qosd.paths.describe import demand, plain
 from qosd.paths.explain import explain
 from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.qos.link_state import NO_VIRTUAL_LINKS
-from qosd.units import format_rate
 
 
 class Planner:
@@ -57,7 +57,7 @@ class Planner:
         reason += NO_VIRTUAL_LINKS if self.area.topology.virtual_links else ""
         left_out = [
             graph.names[each]
-            for each in self.area.topology.part_of(self.egress).routers.values()
+            for each in self.area.topology.area_graph_of(self.egress).routers.values()
             if not self.area.planes(each)
         ]
         return reason + (f" These routers take no explicit paths: {', '.join(left_out)}." if left_out else "")

@@ -5,13 +5,13 @@ from functools import partial
 from msgspec.structs import replace
 
 from packets.path_messages import Cause, PathNotice, Role, Scheme, Spider, SpiderKind, SpiderReturn
+from qosd.base.timers import Timer
 from qosd.lsp.constraints import from_wire
 from qosd.lsp.segment import Segment, explain_notice, in_words
 from qosd.lsp.signalling import Signalling
 from qosd.lsp.spiders import Spiders, hops_of, wait_for
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
-from qosd.timers import Timer
 
 REPAIR_HOPS = 10
 
@@ -35,7 +35,7 @@ class Protection:
         )
         return {end for each in protected for end in (each.upstream, each.downstream) if end}
 
-    def follow_ospf(self) -> None:
+    def on_adjacency_change(self) -> None:
         signalling = self._signalling
         ends = (end for each in signalling.segments.values() for end in (each.upstream, each.downstream))
         for neighbor in dict.fromkeys(ends):
@@ -124,7 +124,7 @@ class Protection:
         self, segment: Segment, second_try: bool, repair: Segment, notice: PathNotice | None
     ) -> None:
         if notice is None:
-            self._ospf.journal.counters["paths.repairs"] += 1
+            self._ospf.log.counters["paths.repairs"] += 1
             self._signalling.record(f"{segment}: repaired over {in_words(repair.setup.hops)}")
             return
         segment.repair = None

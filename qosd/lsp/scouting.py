@@ -5,18 +5,18 @@ from collections.abc import Callable
 from functools import partial
 
 from packets.path_messages import RouteKey, Spider, SpiderKind, SpiderReturn
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.timers import Timer
+from qosd.base.units import format_fraction, format_time
+from qosd.config.lsp import MOST_HOPS
 from qosd.lsp.area import Route
 from qosd.lsp.constraints import to_wire
 from qosd.lsp.planning import Planner
 from qosd.lsp.segment import in_words
-from qosd.lsp.settings import MOST_HOPS
 from qosd.lsp.signalling import Signalling
 from qosd.lsp.spiders import MOST_SEARCHES, Spiders, hops_of, wait_for
 from qosd.paths.search import SearchLimitError
 from qosd.paths.spider import merit, most_hops
-from qosd.timers import Timer
-from qosd.units import format_fraction, format_time
 
 
 class Scouting:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 from packets.addresses import format_id
 from packets.path_messages import Cause, LabelPlane, PathNotice, PathSetup, RouteHop, RouteKey
+from qosd.base.driver import LabelHop, Plane
+from qosd.base.timers import Timer
+from qosd.base.units import format_rate
 from qosd.ospf.neighbor import Neighbor
-from qosd.ports import LabelHop, Plane
 from qosd.qos.reservations import PathId
-from qosd.timers import Timer
-from qosd.units import format_rate
 
 PLANES: dict[LabelPlane, Plane] = {LabelPlane.FLOWLABEL: "flowlabel", LabelPlane.MPLS: "mpls"}
 

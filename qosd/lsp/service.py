@@ -3,7 +3,9 @@
 from collections.abc import Callable, Mapping
 
 from packets.path_messages import PathAck, PathMessage, PathRefresh, Spider, SpiderReturn
-from qosd.allowance import Allowance
+from qosd.base.driver import LabelCounters, LabelHop
+from qosd.base.token_bucket import TokenBucket
+from qosd.config.settings import Settings
 from qosd.lsp.area import Area
 from qosd.lsp.directory import Directory
 from qosd.lsp.engineering import Engineering
@@ -13,10 +15,8 @@ from qosd.lsp.signalling import Signalling
 from qosd.lsp.spiders import Spiders
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
-from qosd.ports import LabelHop, PathTraffic
 from qosd.qos.link_state import LinkState
 from qosd.qos.monitor import LinkMonitor
-from qosd.settings import Settings
 
 _MESSAGES_A_SECOND = 20_000
 
@@ -32,7 +32,7 @@ class ExplicitPaths:
         self.directory = Directory(self.signalling, self.spiders, self.area)
         self.engineering = Engineering(self.signalling, self.directory, self.area)
         self.leases = Leases(self.signalling, self.directory)
-        self._allowances: dict[Neighbor, Allowance] = {}
+        self._allowances: dict[Neighbor, TokenBucket] = {}
 
     @property
     def counting(self) -> bool:
@@ -58,8 +58,10 @@ class ExplicitPaths:
                 self.signalling.close(segment)
 
     def links_changed(self) -> None:
-        self._allowances = {each: left for each, left in self._allowances.items() if each.trusted}
-        self.protection.follow_ospf()
+        self._allowances = {
+            each: left for each, left in self._allowances.items() if each.exchanges_extensions
+        }
+        self.protection.on_adjacency_change()
         if self.signalling.segments:
             self.signalling.changed = True  # A neighbour may have a new address.
 
@@ -70,7 +72,7 @@ class ExplicitPaths:
     def link_state_changed(self) -> None:
         self._area = None
 
-    def count(self, traffic: PathTraffic) -> None:
+    def count(self, traffic: LabelCounters) -> None:
         self.signalling.monitor.reservations.count(self._ospf.clock.now, traffic.labels)
         self.engineering.count(traffic.demands)
 
@@ -81,11 +83,11 @@ class ExplicitPaths:
             path.labels_refused(reasons)
 
     def receive(self, neighbor: Neighbor, message: PathMessage, arrived_at: float) -> None:
-        if not neighbor.proven:
-            self._ospf.journal.counters["paths.not_adjacent"] += 1
+        if not neighbor.may_change_forwarding:
+            self._ospf.log.counters["paths.not_adjacent"] += 1
             return
         if neighbor not in self._allowances:
-            self._allowances[neighbor] = Allowance(self._ospf.clock, _MESSAGES_A_SECOND)
+            self._allowances[neighbor] = TokenBucket(self._ospf.clock, _MESSAGES_A_SECOND)
         # Each route that a refresh names may need an answer.
         count = max(len(message.routes), 1) if isinstance(message, PathRefresh) else 1
         if not self._allowances[neighbor].take(count):

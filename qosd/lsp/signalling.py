@@ -18,20 +18,20 @@ from packets.path_messages import (
     Scheme,
     Signal,
 )
-from qosd.allowance import Allowance
+from qosd.base.driver import PATH_LABELS, Plane
+from qosd.base.timers import Timer
+from qosd.base.token_bucket import TokenBucket
+from qosd.base.units import format_rate
+from qosd.config.lsp import MOST_HOPS, MOST_RATE
 from qosd.lsp.admission import shortfall
 from qosd.lsp.constraints import MOST_CONSTRAINTS
 from qosd.lsp.courier import Courier
 from qosd.lsp.segment import PLANES, Listener, Segment, explain_notice, in_words, notice_at
-from qosd.lsp.settings import MOST_HOPS, MOST_RATE
 from qosd.ospf.instance import Ospf
 from qosd.ospf.interface import Interface
 from qosd.ospf.neighbor import Neighbor
-from qosd.ports import PATH_LABELS, Plane
 from qosd.qos.monitor import LinkMonitor
 from qosd.qos.reservations import Claim
-from qosd.timers import Timer
-from qosd.units import format_rate
 
 REFRESH_INTERVAL = 5.0
 LIFETIME = 30.0
@@ -58,7 +58,7 @@ class Signalling:
         self._label = ospf.random.randrange(len(PATH_LABELS))
         self._labels_in_use: set[int] = set()
         self._refresh_timer = Timer(ospf.clock, self._refresh)
-        self._events = Allowance(ospf.clock, _EVENTS_A_SECOND, _EVENTS_AT_ONCE / _EVENTS_A_SECOND)
+        self._events = TokenBucket(ospf.clock, _EVENTS_A_SECOND, _EVENTS_AT_ONCE / _EVENTS_A_SECOND)
 
     def new_number(self) -> int:
         self._number = self._number % 0xFFFFFFFF + 1
@@ -142,16 +142,18 @@ class Signalling:
     def record(self, event: str) -> None:
         """Neighbours and hosts cause most of them, and must not be able to fill the log."""
         if self._events.take():
-            self.ospf.journal.record(event)
+            self.ospf.log.record(event)
         else:
             why = f"over {_EVENTS_A_SECOND} events a second, so some are left out"
-            self.ospf.journal.complain("paths.events_left_out", "paths", why)
+            self.ospf.log.count_fault("paths.events_left_out", "paths", why)
 
     def refuse(self, neighbor: Neighbor, why: str) -> None:
-        self.ospf.journal.complain("paths.bad_messages", str(neighbor), f"dropped a path message: {why}")
+        self.ospf.log.count_fault("paths.bad_messages", str(neighbor), f"dropped a path message: {why}")
 
     def peers(self) -> list[Neighbor]:
-        return [each for each in self.ospf.neighbors() if each.trusted and each not in self.doubted]
+        return [
+            each for each in self.ospf.neighbors() if each.exchanges_extensions and each not in self.doubted
+        ]
 
     def _receive_setup(self, neighbor: Neighbor, setup: PathSetup) -> None:
         routers = [hop.router for hop in setup.hops]
@@ -176,7 +178,7 @@ class Signalling:
         expiry = Timer(self.ospf.clock, lambda: self._expire(segment))
         segment = Segment(setup, position, upstream, downstream, 0, expiry)
         if refusal := self._obstacle(segment):
-            self.ospf.journal.counters["paths.refusals"] += 1
+            self.ospf.log.counters["paths.refusals"] += 1
             self.record(
                 f"refused {format_rate(setup.bandwidth)} on {in_words(setup.hops)}: "
                 + explain_notice(refusal, setup.hops)
@@ -259,7 +261,7 @@ class Signalling:
             self.report(segment, segment.notice(Cause.NO_ANSWER))
 
     def _expire(self, segment: Segment) -> None:
-        self.ospf.journal.counters["paths.expired"] += 1
+        self.ospf.log.counters["paths.expired"] += 1
         self._abandon(segment, "expired, as nothing upstream refreshes it")
 
     def _abandon(self, segment: Segment, why: str) -> None:
@@ -283,7 +285,7 @@ class Signalling:
             self.close(segment.repair)
         if joined := segment.joins:
             joined.joined_by.remove(segment)
-            if joined.abandoned or not (joined.upstream and joined.upstream.trusted):
+            if joined.abandoned or not (joined.upstream and joined.upstream.exchanges_extensions):
                 self._abandon(joined, "torn down with its repair")
         return True
 

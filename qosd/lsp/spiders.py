@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from packets.path_messages import RouteHop, RouteKey, Scheme, Spider, SpiderKind, SpiderReturn, Strand
+from qosd.base.timers import Timer
+from qosd.config.lsp import MOST_HOPS
 from qosd.lsp.admission import room
 from qosd.lsp.constraints import MOST_CONSTRAINTS, from_wire
-from qosd.lsp.settings import MOST_HOPS
 from qosd.lsp.signalling import Signalling
 from qosd.ospf.neighbor import Neighbor
-from qosd.ospf.topology import Topology
+from qosd.ospf.topology import SpfTopology
 from qosd.paths.constraints import LINK_CONSTRAINTS, asked, link_meets, path_bounds
 from qosd.paths.dijkstra import lightest_paths_to
 from qosd.paths.graph import Graph, Link
 from qosd.paths.spider import idleness
 from qosd.qos.monitor import MEDIA
-from qosd.timers import Timer
 
 PASSED_FREELY = 16
 """Of one search, a router passes on this many scouts, and then only the best yet of their length."""
@@ -56,7 +56,7 @@ class Spiders:
         self.waiting: dict[RouteKey, Callable[[SpiderReturn], None]] = {}
         """Who takes those that come home."""
         self._strands_kept = 0
-        self._distances: tuple[Topology, dict[int, list[float]]] | None = None
+        self._distances: tuple[SpfTopology, dict[int, list[float]]] | None = None
 
     def release(self, spider: Spider) -> None:
         self._visit(spider)
@@ -99,7 +99,7 @@ class Spiders:
         if spider.kind is not SpiderKind.SCOUT and self._mate(web, spider):
             return
         if not self._may_pass(web, spider):
-            self._ospf.journal.counters["paths.spiders_over_the_bound"] += 1
+            self._ospf.log.counters["paths.spiders_over_the_bound"] += 1
         elif spider.egress == self._own and spider.kind is not SpiderKind.MOTHER:
             # A father that gets this far needs no mother, who may not know of the failure yet.
             kind = SpiderKind.SCOUT if spider.kind is SpiderKind.SCOUT else SpiderKind.CHILD
@@ -165,7 +165,7 @@ class Spiders:
                     return True
         if self._strands_kept + _size(spider) > _MOST_STRANDS_KEPT:
             why = "too many wait here for a mate, so others pass without waiting"
-            self._ospf.journal.complain("paths.spiders_not_kept", "spiders", why)
+            self._ospf.log.count_fault("paths.spiders_not_kept", "spiders", why)
         elif len(web.parents) < _MOST_PARENTS_KEPT:
             web.parents.append(spider)
             self._strands_kept += _size(spider)
@@ -202,7 +202,7 @@ class Spiders:
         if key not in self.webs:
             if len(self.webs) >= MOST_SEARCHES:
                 why = f"a search is refused, as {MOST_SEARCHES:,} are under way"
-                self._ospf.journal.complain("paths.searches_refused", "spiders", why)
+                self._ospf.log.count_fault("paths.searches_refused", "spiders", why)
                 return None
             self.webs[key] = _Web(Timer(self._ospf.clock, lambda: self._sweep(key)))
             self.webs[key].timer.start(2 * LONGEST_WAIT)
@@ -216,7 +216,7 @@ class Spiders:
     def _least_hops(self, spider: Spider, neighbor: Neighbor) -> float:
         """From the neighbour to the egress. A scout that cannot get there within its count is not born."""
         topology = self._ospf.table.topology
-        part = topology.parts.get(neighbor.interface.area.id)
+        part = topology.areas.get(neighbor.interface.area.id)
         routers = part.routers if part else {}
         target, vertex = routers.get(spider.egress), routers.get(neighbor.router_id)
         if spider.kind is not SpiderKind.SCOUT or target is None or vertex is None:

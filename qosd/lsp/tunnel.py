@@ -7,12 +7,12 @@ from functools import partial
 from typing import NamedTuple
 
 from packets.path_messages import Cause, Constraint, LabelPlane, PathNotice, PathSetup, Role, Scheme
-from qosd.errors import UserError
+from qosd.base.driver import Branch, PacketCount
+from qosd.base.errors import UserError
+from qosd.base.timers import Timer
 from qosd.lsp.area import LinkId, Refusals, Route, links_of
 from qosd.lsp.segment import Segment, explain_notice, in_words
 from qosd.lsp.signalling import Signalling
-from qosd.ports import Branch, Tally
-from qosd.timers import Timer
 
 MOST_TRIES = 8
 
@@ -66,7 +66,7 @@ class Tunnel:
         self._attempt: _Attempt | None = None
         self._lingering: list[Segment] = []
         self._failed_at: dict[LinkId, float] = {}
-        self._carried_before = Tally(0, 0)
+        self._carried_before = PacketCount(0, 0)
 
     @property
     def placing(self) -> bool:
@@ -129,7 +129,7 @@ class Tunnel:
     def rate(self) -> int:
         return sum(self._signalling.monitor.reservations.rate(each.label) for each in self.working)
 
-    def carried(self) -> Tally:
+    def carried(self) -> PacketCount:
         """Over all the routes that it has had."""
         return self._tally(self.segments + self._lingering)
 
@@ -208,7 +208,7 @@ class Tunnel:
         if len(attempt.reasons) >= MOST_TRIES:
             self._finish(f"{MOST_TRIES} routes were tried")
         else:
-            self._ospf.journal.counters["paths.retries"] += 1
+            self._ospf.log.counters["paths.retries"] += 1
             self._signalling.record(f"{self._subject}: {reason}; looking for a way round")
             self._search(attempt)
 
@@ -250,7 +250,7 @@ class Tunnel:
         self._carried_before = self._tally([segment])
         self._signalling.close(segment)
 
-    def _tally(self, segments: list[Segment]) -> Tally:
+    def _tally(self, segments: list[Segment]) -> PacketCount:
         counted = self._signalling.monitor.reservations.tallies
         tallies = [self._carried_before, *(counted[each.label] for each in segments if each.label in counted)]
-        return Tally(sum(each.packets for each in tallies), sum(each.bytes for each in tallies))
+        return PacketCount(sum(each.packets for each in tallies), sum(each.bytes for each in tallies))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from qosd.ospf.database import Entry
+from qosd.base.timers import Timer
 from qosd.ospf.flooding import flush
-from qosd.timers import Timer
+from qosd.ospf.lsdb import LsaEntry
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -19,11 +19,11 @@ class Ageing:
 
     def __init__(self, ospf: Ospf) -> None:
         self._ospf = ospf
-        self._flushed: list[Entry] = []
+        self._flushed: list[LsaEntry] = []
         self._expiry_timer = Timer(ospf.clock, self._expire)
         self._removal_timer = Timer(ospf.clock, self._remove)
 
-    def watch(self, entry: Entry) -> None:
+    def watch(self, entry: LsaEntry) -> None:
         if entry.flushed:
             self._flushed.append(entry)
             self._removal_timer.fire_within(_SWEEP_INTERVAL)
@@ -32,7 +32,7 @@ class Ageing:
 
     def _expire(self) -> None:
         ospf = self._ospf
-        for entry in [entry for database in ospf.databases() for entry in database if not entry.flushed]:
+        for entry in [entry for database in ospf.lsdbs() for entry in database if not entry.flushed]:
             if entry.expires_at <= ospf.clock.now:
                 flush(ospf, entry)
             else:
@@ -43,17 +43,17 @@ class Ageing:
         exchanging = ospf.exchanging()
         flushed, self._flushed = self._flushed, []
         for entry in flushed:
-            if entry.database.get(entry.key) is not entry:
+            if entry.lsdb.get(entry.key) is not entry:
                 continue
             if exchanging or self._unacknowledged(entry):
                 self.watch(entry)
             else:
-                entry.database.remove(entry.key)
+                entry.lsdb.remove(entry.key)
                 ospf.originator.removed(entry)
 
-    def _unacknowledged(self, entry: Entry) -> bool:
+    def _unacknowledged(self, entry: LsaEntry) -> bool:
         return any(
             entry.key in neighbor.retransmissions
-            for interface in self._ospf.interfaces_of(entry.database)
+            for interface in self._ospf.interfaces_of(entry.lsdb)
             for neighbor in interface.neighbors.values()
         )

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from packets.codepoints import BACKBONE, Options, Scope
-from qosd.ospf.database import Database
-from qosd.ospf.settings import AreaSettings
+from qosd.config.ospf import AreaSettings
+from qosd.ospf.lsdb import Lsdb
 from qosd.ospf.states import InterfaceState
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Area:
         self.id = int(settings.id)
         self.takes_externals = settings.type == "normal"
         self.is_nssa = settings.type == "nssa"
-        self.database = Database(Scope.AREA)
+        self.lsdb = Lsdb(Scope.AREA)
         self.interfaces: list[Interface] = []
         """The backbone's include the virtual links."""
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from packets.codepoints import PacketType
 from packets.trailer import SigningKey, announces_trailer, find_trailer
-from qosd.ospf.settings import KeySettings
+from qosd.config.ospf import KeySettings
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -101,9 +101,7 @@ class Authenticator:
         if key := self.sending_key:
             return key.sign(packet, self._chain.next_sequence(), source)
         # RFC 7166 3: never without a trailer.
-        self._interface.refuse(
-            "auth.unsent_packets", "no key may be used for sending now, so nothing is sent"
-        )
+        self._interface.drop("auth.unsent_packets", "no key may be used for sending now, so nothing is sent")
         return None
 
     def check(self, data: bytes, source: int, router_id: int) -> Refusal | None:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from packets.lsa import LSA_HEADER_SIZE, LsaHeader
 from packets.messages import UPDATE_FIXED_SIZE, LinkStateAck, LinkStateUpdate
-from qosd.ospf.database import Entry
+from qosd.ospf.lsdb import LsaEntry
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ def batches(items: Iterable[T], size_of: Callable[[T], int], room: int) -> Itera
         yield tuple(batch)
 
 
-def updates(entries: Iterable[Entry], room: int, now: float) -> Iterator[LinkStateUpdate]:
+def updates(entries: Iterable[LsaEntry], room: int, now: float) -> Iterator[LinkStateUpdate]:
     lsas = (entry.for_sending(now) for entry in entries)
     return map(LinkStateUpdate, batches(lsas, lambda lsa: lsa.header.length, room - UPDATE_FIXED_SIZE))
 

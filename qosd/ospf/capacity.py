@@ -23,7 +23,7 @@ class Capacity:
         self._lsas = self._bytes = 0
 
     def recount(self) -> None:
-        databases = self._ospf.databases()
+        databases = self._ospf.lsdbs()
         self._lsas, self._bytes = sum(map(len, databases)), sum(each.size for each in databases)
 
     def admit(self, interface: Interface, header: LsaHeader, replaces: LsaHeader | None) -> bool:
@@ -35,9 +35,7 @@ class Capacity:
         lsas, size = (0, header.length - replaces.length) if replaces else (1, header.length)
         if (lsas and self._lsas >= share) or (size > 0 and self._bytes + size > share * _BYTES_PER_LSA):
             held = f"{self._lsas:,} LSAs of {self._bytes:,} bytes"
-            interface.refuse(
-                "dropped.too_many_lsas", f"new LSAs are refused: {held} fill max_lsas ({most:,})"
-            )
+            interface.drop("dropped.too_many_lsas", f"new LSAs are refused: {held} fill max_lsas ({most:,})")
             return False
         self._lsas += lsas
         self._bytes += size

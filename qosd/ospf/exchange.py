@@ -9,9 +9,9 @@ from packets.codepoints import DescriptionFlags as Flags
 from packets.codepoints import LsType
 from packets.lsa import LSA_HEADER_SIZE, LsaHeader
 from packets.messages import DESCRIPTION_FIXED_SIZE, DatabaseDescription
-from qosd.ospf.database import Entry
+from qosd.base.timers import Timer
+from qosd.ospf.lsdb import LsaEntry
 from qosd.ospf.states import NeighborEvent, NeighborState
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.neighbor import Neighbor
@@ -26,7 +26,7 @@ class Exchange:
         self._ospf = neighbor.ospf
         self._master = True
         self._sequence = self._ospf.random.getrandbits(31)
-        self._summary: deque[Entry] = deque()
+        self._summary: deque[LsaEntry] = deque()
         self._last_sent: DatabaseDescription | None = None
         self._last_received: tuple[int, int, int] | None = None
         self._timer = Timer(self._ospf.clock, self._transmit)
@@ -69,7 +69,7 @@ class Exchange:
         if theirs not in (0, ours):
             # Only the end with the smaller MTU refuses, but both can say why they are stuck.
             self.mtu_problem = f"MTU mismatch: it has {theirs}, we have {ours}"
-            self._neighbor.interface.refuse("ospf.mtu_mismatches", f"{self._neighbor}: {self.mtu_problem}")
+            self._neighbor.interface.drop("ospf.mtu_mismatches", f"{self._neighbor}: {self.mtu_problem}")
         return theirs <= ours
 
     def _negotiate(self, description: DatabaseDescription) -> None:
@@ -87,7 +87,7 @@ class Exchange:
         elif description.flags & (Flags.INIT | Flags.MASTER) or description.sequence != self._sequence:
             return
         neighbor.handle(NeighborEvent.NEGOTIATION_DONE)
-        for database in neighbor.interface.databases():
+        for database in neighbor.interface.lsdbs():
             for entry in database:
                 if entry.flushed:  # RFC 2328 14
                     neighbor.retransmissions.add(entry)
@@ -113,7 +113,7 @@ class Exchange:
         neighbor = self._neighbor
         self._last_received = _identity(description)
         for header in description.headers:
-            database = neighbor.interface.database_for(header.type)
+            database = neighbor.interface.lsdb_for(header.type)
             if database is None and header.type == LsType.AS_EXTERNAL and not neighbor.interface.is_virtual:
                 neighbor.handle(NeighborEvent.SEQUENCE_MISMATCH, "it described an AS-external-LSA")
                 return
@@ -140,11 +140,11 @@ class Exchange:
         return self._last_sent is not None and bool(self._last_sent.flags & Flags.MORE)
 
     def _describe_more(self) -> None:
-        limit = (self._neighbor.interface.room - DESCRIPTION_FIXED_SIZE) // LSA_HEADER_SIZE
+        limit = (self._neighbor.interface.max_payload - DESCRIPTION_FIXED_SIZE) // LSA_HEADER_SIZE
         headers: list[LsaHeader] = []
         while self._summary and len(headers) < limit:
             listed = self._summary.popleft()
-            if current := listed.database.get(listed.key):
+            if current := listed.lsdb.get(listed.key):
                 headers.append(current.header(self._ospf.clock.now))
         flags = (Flags.MASTER if self._master else 0) | (Flags.MORE if self._summary else 0)
         self._prepare(flags, tuple(headers))

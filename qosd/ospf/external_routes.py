@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 from packets.addresses import DEFAULT_ROUTE, Prefix
 from packets.codepoints import LsType, PrefixOptions, RouterFlags
 from packets.lsa_bodies import ExternalLsa
+from qosd.base.driver import NextHop
 from qosd.ospf.area import Area
-from qosd.ospf.database import Database
-from qosd.ospf.route import Route, RouteType, crosses_backbone, longest_match, offer, usable
+from qosd.ospf.lsdb import Lsdb
+from qosd.ospf.route import OspfRoute, RouteType, crosses_backbone, longest_match, offer, usable
 from qosd.ospf.states import InterfaceState
-from qosd.ports import NextHop
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -37,16 +37,16 @@ class ExternalRoutes:
 
     def __init__(self, ospf: Ospf, table: RoutingTable, previous: ExternalRoutes | None) -> None:
         self._ospf = ospf
-        self._groups: dict[Database, tuple[int, _Groups]] = {}
+        self._groups: dict[Lsdb, tuple[int, _Groups]] = {}
         self._earlier_groups = previous._groups if previous else {}
-        self._from_nssas: list[tuple[int, Terms, Route, list[Prefix]]] = []
+        self._from_nssas: list[tuple[int, Terms, OspfRoute, list[Prefix]]] = []
         self._routes = table.routes
-        for terms, prefixes in self._grouped(ospf.as_database, LsType.AS_EXTERNAL).items():
-            self._add(table, terms, prefixes, table.boundary_routers.get(terms.router), None)
+        for terms, prefixes in self._grouped(ospf.as_lsdb, LsType.AS_EXTERNAL).items():
+            self._add(table, terms, prefixes, table.asbrs.get(terms.router), None)
         for area in (area for area in ospf.areas.values() if area.is_nssa):
             boundaries = table.routers_with(RouterFlags.EXTERNAL, area.id)
-            for terms, prefixes in self._grouped(area.database, LsType.NSSA).items():
-                if table.is_border and not (terms.propagate and area.settings.summaries):  # 2.5 (3)
+            for terms, prefixes in self._grouped(area.lsdb, LsType.NSSA).items():
+                if table.is_abr and not (terms.propagate and area.settings.summaries):  # 2.5 (3)
                     prefixes = [each for each in prefixes if each != DEFAULT_ROUTE]
                 if route := self._add(table, terms, prefixes, boundaries.get(terms.router), area):
                     self._from_nssas.append((area.id, terms, route, prefixes))
@@ -62,7 +62,7 @@ class ExternalRoutes:
             if prefix in self._routes and self._routes[prefix][:4] == route[:4]
         }
 
-    def _grouped(self, database: Database, ls_type: int) -> _Groups:
+    def _grouped(self, database: Lsdb, ls_type: int) -> _Groups:
         version, groups = self._earlier_groups.get(database, (-1, {}))
         if version != database.version(ls_type):
             plain: dict[tuple[int, int | None, bool, int, int | None, bool], list[Prefix]] = {}
@@ -81,8 +81,13 @@ class ExternalRoutes:
         return groups
 
     def _add(
-        self, table: RoutingTable, terms: Terms, prefixes: list[Prefix], via: Route | None, nssa: Area | None
-    ) -> Route | None:
+        self,
+        table: RoutingTable,
+        terms: Terms,
+        prefixes: list[Prefix],
+        via: OspfRoute | None,
+        nssa: Area | None,
+    ) -> OspfRoute | None:
         if via and terms.forwarder:  # (3)
             via = self._route_to_forwarder(table, terms.forwarder, nssa)
         if via is None:
@@ -100,7 +105,7 @@ class ExternalRoutes:
                 offer(routes, prefix, route)
         return route
 
-    def _route_to_forwarder(self, table: RoutingTable, address: int, nssa: Area | None) -> Route | None:
+    def _route_to_forwarder(self, table: RoutingTable, address: int, nssa: Area | None) -> OspfRoute | None:
         host = Prefix(address, 128)
         up = [each for each in self._ospf.interfaces.values() if each.state is not InterfaceState.DOWN]
         if any(own == address for each in up for own, _ in each.link.addresses):

@@ -8,11 +8,11 @@ from packets.addresses import format_id
 from packets.codepoints import MAX_AGE, MAX_SEQUENCE, U_BIT, LsType
 from packets.lsa import LsaHeader, LsaKey
 from packets.messages import LinkStateAck, LinkStateUpdate
+from qosd.base.timers import Timer
 from qosd.ospf.batches import acks, updates
-from qosd.ospf.database import Database, Entry, age_of, compare
 from qosd.ospf.decoded import Decoded, decoded
+from qosd.ospf.lsdb import LsaEntry, Lsdb, age_of, compare
 from qosd.ospf.states import InterfaceState, NeighborEvent, NeighborState
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -29,20 +29,20 @@ class FloodQueue:
 
     def __init__(self, interface: Interface) -> None:
         self._interface = interface
-        self._entries: dict[LsaKey, Entry] = {}
+        self._entries: dict[LsaKey, LsaEntry] = {}
         self._acks: list[LsaHeader] = []
         self._update_timer = Timer(interface.ospf.clock, self.send_all)
         self._ack_timer = Timer(interface.ospf.clock, self._send_acks)
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: LsaEntry) -> None:
         if not self._entries:
-            self._update_timer.fire_within(self._interface.ospf.clock.respite * _FLOOD_SHARE)
+            self._update_timer.fire_within(self._interface.ospf.clock.overload_backoff * _FLOOD_SHARE)
         self._entries[entry.key] = entry
 
     def acknowledge(self, header: LsaHeader) -> None:
         if not self._acks:
             delay = min(_ACK_DELAY, self._interface.settings.retransmit / 4)
-            self._ack_timer.fire_within(delay + self._interface.ospf.clock.respite * _FLOOD_SHARE)
+            self._ack_timer.fire_within(delay + self._interface.ospf.clock.overload_backoff * _FLOOD_SHARE)
         self._acks.append(header)
 
     def withdraw(self, key: LsaKey) -> bool:
@@ -55,14 +55,14 @@ class FloodQueue:
 
     def send_all(self) -> None:
         interface = self._interface
-        for update in updates(self._entries.values(), interface.room, interface.ospf.clock.now):
+        for update in updates(self._entries.values(), interface.max_payload, interface.ospf.clock.now):
             interface.send(update, interface.flooding_address)
         self._entries.clear()
-        if self._acks and interface.ospf.clock.respite:
+        if self._acks and interface.ospf.clock.overload_backoff:
             self._send_acks()  # The neighbour is being woken anyway.
 
     def _send_acks(self) -> None:
-        for ack in acks(self._acks, self._interface.room):
+        for ack in acks(self._acks, self._interface.max_payload):
             self._interface.send(ack, self._interface.flooding_address)
         self._acks.clear()
 
@@ -73,13 +73,13 @@ def receive_update(neighbor: Neighbor, update: LinkStateUpdate) -> None:
         return
     interface, ospf, now = neighbor.interface, neighbor.ospf, neighbor.ospf.clock.now
     direct_acks: list[LsaHeader] = []
-    answers: list[Entry] = []
+    answers: list[LsaEntry] = []
     point_to_point = interface.state is InterfaceState.POINT_TO_POINT
     alone = point_to_point and len(interface.neighbors) == 1
     ospf.capacity.recount()
     for lsa in update.lsas:
         header = lsa.header
-        database = interface.database_for(header.type)
+        database = interface.lsdb_for(header.type)
         if database is None:  # (2) and (3), with RFC 5340 4.5.1
             _refuse(
                 neighbor, header, "dropped.lsa_scope", "is of a scope or type that the area does not take"
@@ -121,9 +121,9 @@ def receive_update(neighbor: Neighbor, update: LinkStateUpdate) -> None:
             if not wrapping and now - held.answered_at >= _ANSWER_INTERVAL:
                 held.answered_at = now
                 answers.append(held)
-    for ack in acks(direct_acks, interface.room):
+    for ack in acks(direct_acks, interface.max_payload):
         neighbor.send(ack)
-    for answer in updates(answers, interface.room, now):
+    for answer in updates(answers, interface.max_payload, now):
         neighbor.send(answer)
 
 
@@ -133,12 +133,12 @@ def receive_ack(neighbor: Neighbor, ack: LinkStateAck) -> None:
         neighbor.retransmissions.acknowledge(header)
 
 
-def install(ospf: Ospf, entry: Entry, sender: Neighbor | None = None) -> bool:
+def install(ospf: Ospf, entry: LsaEntry, sender: Neighbor | None = None) -> bool:
     """Steps (5b) to (5d). True when the LSA went back out of the interface that it came in on."""
-    entry.database.put(entry)
+    entry.lsdb.put(entry)
     ospf.ageing.watch(entry)
     flooded_back = False
-    for interface in ospf.interfaces_of(entry.database):
+    for interface in ospf.interfaces_of(entry.lsdb):
         if (
             interface.neighbors
             and _flood_on(interface, entry, sender)
@@ -151,12 +151,12 @@ def install(ospf: Ospf, entry: Entry, sender: Neighbor | None = None) -> bool:
     return flooded_back
 
 
-def flush(ospf: Ospf, entry: Entry) -> None:
+def flush(ospf: Ospf, entry: LsaEntry) -> None:
     """Floods the LSA at MaxAge (RFC 2328 14 and 14.1)."""
-    install(ospf, Entry(entry.database, entry.decoded, MAX_AGE, ospf.clock.now, flooded_in=False))
+    install(ospf, LsaEntry(entry.lsdb, entry.decoded, MAX_AGE, ospf.clock.now, flooded_in=False))
 
 
-def _accept(neighbor: Neighbor, database: Database, header: LsaHeader, instance: Decoded) -> None:
+def _accept(neighbor: Neighbor, database: Lsdb, header: LsaHeader, instance: Decoded) -> None:
     interface, ospf, age = neighbor.interface, neighbor.ospf, age_of(header)
     if instance.fault is not None and age < MAX_AGE:
         _refuse(neighbor, header, "dropped.lsa_malformed", f"is malformed: {instance.fault}")
@@ -164,7 +164,7 @@ def _accept(neighbor: Neighbor, database: Database, header: LsaHeader, instance:
         if not header.type & U_BIT:
             neighbor.requests.give_up(instance.key)
             return
-    entry = Entry(database, instance, age, ospf.clock.now, flooded_in=True)
+    entry = LsaEntry(database, instance, age, ospf.clock.now, flooded_in=True)
     flooded_back = install(ospf, entry, neighbor)
     # (5e), with table 19
     if not flooded_back and (
@@ -174,15 +174,15 @@ def _accept(neighbor: Neighbor, database: Database, header: LsaHeader, instance:
     if header.router == ospf.router_id:  # (5f)
         ospf.originator.reclaim(database, header.key)
     elif header.type == LsType.GRACE and header.router in interface.neighbors:
-        interface.neighbors[header.router].help.follow(entry)
+        interface.neighbors[header.router].gr_helper.follow(entry)
 
 
-def _flood_on(interface: Interface, entry: Entry, sender: Neighbor | None) -> bool:
+def _flood_on(interface: Interface, entry: LsaEntry, sender: Neighbor | None) -> bool:
     """RFC 2328 13.3."""
     needed = False
     for neighbor in interface.neighbors.values():
-        if neighbor.help.active and neighbor is not sender:
-            neighbor.help.lsa_flooded(entry)
+        if neighbor.gr_helper.active and neighbor is not sender:
+            neighbor.gr_helper.lsa_flooded(entry)
         if neighbor.state < NeighborState.EXCHANGE:  # (1a)
             continue
         neighbor.retransmissions.discard(entry.key)  # 13 (5c)
@@ -198,7 +198,7 @@ def _flood_on(interface: Interface, entry: Entry, sender: Neighbor | None) -> bo
     left_to_the_dr = (  # (3) and (4)
         sender is not None
         and sender.interface is interface
-        and (sender.router_id in (interface.dr, interface.backup) or interface.state is InterfaceState.BACKUP)
+        and (sender.router_id in (interface.dr, interface.bdr) or interface.state is InterfaceState.BACKUP)
     )
     if needed and not left_to_the_dr:
         interface.flood_queue.add(entry)
@@ -208,4 +208,4 @@ def _flood_on(interface: Interface, entry: Entry, sender: Neighbor | None) -> bo
 
 def _refuse(neighbor: Neighbor, header: LsaHeader, counter: str, fault: str) -> None:
     lsa = f"LSA {header.type:#06x} {format_id(header.id)} of {format_id(header.router)}"
-    neighbor.interface.refuse(counter, f"{lsa}, from {format_id(neighbor.router_id)}, {fault}")
+    neighbor.interface.drop(counter, f"{lsa}, from {format_id(neighbor.router_id)}, {fault}")

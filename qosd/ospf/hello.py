@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 from packets.addresses import format_id
 from packets.codepoints import ALL_SPF_ROUTERS, Options, PacketType
 from packets.messages import Hello
+from qosd.base.driver import Incoming
+from qosd.base.timers import Throttle, Timer
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborEvent, NeighborState
-from qosd.ports import Incoming
-from qosd.timers import Throttle, Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.interface import Interface
@@ -40,11 +40,9 @@ class HelloSender:
 
     def _send(self) -> None:
         interface = self._interface
-        interface.send(
-            self._hello(interface.dr, interface.backup, tuple(interface.neighbors)), ALL_SPF_ROUTERS
-        )
+        interface.send(self._hello(interface.dr, interface.bdr, tuple(interface.neighbors)), ALL_SPF_ROUTERS)
         # The jitter keeps routers from falling into step.
-        self._periodic.start_with_others(interface.settings.hello, interface.ospf.random.uniform(0.9, 1.0))
+        self._periodic.start_coalesced(interface.settings.hello, interface.ospf.random.uniform(0.9, 1.0))
 
     def _hello(self, dr: int, backup: int, neighbors: tuple[int, ...]) -> Hello:
         interface, settings = self._interface, self._interface.settings
@@ -67,7 +65,7 @@ def is_repeated_hello(interface: Interface, incoming: Incoming) -> bool:
 def receive_hello(interface: Interface, router_id: int, incoming: Incoming, hello: Hello) -> None:
     source = incoming.source
     if mismatch := _mismatch(interface, router_id, hello):
-        interface.refuse("dropped.hello_mismatch", f"Hello from {format_id(router_id)}: {mismatch}")
+        interface.drop("dropped.hello_mismatch", f"Hello from {format_id(router_id)}: {mismatch}")
         return
     neighbor = interface.neighbors.get(router_id)
     if neighbor is None:
@@ -83,8 +81,8 @@ def receive_hello(interface: Interface, router_id: int, incoming: Incoming, hell
     neighbor.steady_hello = None
     claims_before = neighbor.claims
     state_before = neighbor.state
-    if not neighbor.help.active:  # RFC 3623 3: a restarting DR stays DR.
-        neighbor.priority, neighbor.dr, neighbor.backup = hello.priority, hello.dr, hello.backup
+    if not neighbor.gr_helper.active:  # RFC 3623 3: a restarting DR stays DR.
+        neighbor.priority, neighbor.dr, neighbor.bdr = hello.priority, hello.dr, hello.backup
 
     neighbor.handle(NeighborEvent.HELLO_RECEIVED)
     heard = interface.ospf.router_id in hello.neighbors
@@ -94,7 +92,9 @@ def receive_hello(interface: Interface, router_id: int, incoming: Incoming, hell
         neighbor.handle(NeighborEvent.ONE_WAY_RECEIVED)
         return
     neighbor.handle(NeighborEvent.TWO_WAY_RECEIVED)
-    if neighbor.state is NeighborState.FULL and not (neighbor.help.active or interface.authenticator.key_ids):
+    if neighbor.state is NeighborState.FULL and not (
+        neighbor.gr_helper.active or interface.authenticator.key_ids
+    ):
         neighbor.steady_hello = source, incoming.data
 
     backup_seen = hello.backup == router_id or (hello.dr == router_id and not hello.backup)
@@ -102,7 +102,7 @@ def receive_hello(interface: Interface, router_id: int, incoming: Incoming, hell
         # RFC 3623 2 (3): the neighbours remember which role we had.
         own = interface.ospf.router_id
         if hello.dr == own or (hello.dr, hello.backup) == (router_id, own):
-            interface.dr, interface.backup, backup_seen = hello.dr, hello.backup, True
+            interface.dr, interface.bdr, backup_seen = hello.dr, hello.backup, True
     if backup_seen and interface.state is InterfaceState.WAITING:
         interface.handle(InterfaceEvent.BACKUP_SEEN, "the link has a DR")
     elif neighbor.claims != claims_before:

@@ -8,13 +8,18 @@ from typing import NamedTuple
 from packets.codepoints import BACKBONE, LsType, Options, PacketType, Scope
 from packets.extensions import Extension
 from packets.lsa import LsaKey
-from qosd.journal import Journal
+from qosd.base.driver import Incoming, Outgoing, PersistentState
+from qosd.base.log import EventLog
+from qosd.base.schema import DottedId
+from qosd.base.timers import Clock, Throttle, Timer
+from qosd.config.ospf import AreaSettings
+from qosd.config.settings import InterfaceSettings, Settings
 from qosd.ospf.ageing import Ageing
 from qosd.ospf.area import Area
 from qosd.ospf.authentication import KeyChain
 from qosd.ospf.capacity import Capacity
-from qosd.ospf.database import Database
 from qosd.ospf.interface import Interface
+from qosd.ospf.lsdb import Lsdb
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.origination import Originator
 from qosd.ospf.own_lsas import own_lsas
@@ -22,14 +27,9 @@ from qosd.ospf.reception import receive
 from qosd.ospf.redistribution import Redistribution
 from qosd.ospf.restart import Restart
 from qosd.ospf.routing import RoutingTable
-from qosd.ospf.settings import AreaSettings
 from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborState
 from qosd.ospf.summaries import Summaries
 from qosd.ospf.virtual_link import VirtualLink, as_interface
-from qosd.ports import Incoming, Memory, Outgoing
-from qosd.schema import DottedId
-from qosd.settings import InterfaceSettings, Settings
-from qosd.timers import Clock, Throttle, Timer
 
 _WAIT_FOR_A_NEIGHBOR = 0.5
 _LONGEST_START = 5.0
@@ -58,16 +58,16 @@ class Ospf:
         self,
         settings: Settings,
         clock: Clock,
-        journal: Journal,
+        log: EventLog,
         rng: random.Random,
         hooks: Hooks,
         epoch: float,
-        memory: Memory,
+        memory: PersistentState,
     ) -> None:
         self.settings = settings
         self.router_id = int(settings.router_id)
         self.clock = clock
-        self.journal = journal
+        self.log = log
         self.random = rng
         self.hooks = hooks
         self.epoch = epoch
@@ -77,7 +77,7 @@ class Ospf:
         self.interfaces: dict[str, Interface] = {}
         self.virtual_links: dict[tuple[int, int], VirtualLink] = {}
         """By transit area and the other end's ID."""
-        self.as_database = Database(Scope.AS)
+        self.as_lsdb = Lsdb(Scope.AS)
         self.shares_lsas = False
         """With the other routers of this process, which then decode each only once."""
         self.key_chain = KeyChain(self, memory.sequence)
@@ -87,7 +87,7 @@ class Ospf:
         self.restart = Restart(self, memory.grace)
         self.summaries = Summaries(self)
         self.redistribution = Redistribution(self)
-        self._scopes: dict[Database, list[Interface]] = {}
+        self._scopes: dict[Lsdb, list[Interface]] = {}
         self._by_index: dict[int, Interface] = {}
         self._describe_timer = Timer(clock, self._describe_self)
         self._spf = Throttle(clock, self._compute_routes, _SPF_BURST, _SPF_INTERVAL)
@@ -102,7 +102,7 @@ class Ospf:
         return self.epoch + self.clock.now
 
     @property
-    def is_border(self) -> bool:
+    def is_abr(self) -> bool:
         return len(self.areas) > 1 and sum(area.active for area in self.areas.values()) > 1
 
     def configure(self, settings: Settings) -> None:
@@ -112,10 +112,10 @@ class Ospf:
         areas = self._wanted_areas()
         for area in self.areas.values():
             if areas.get(area.id) is not area:
-                self._withdraw(area.database)
+                self._withdraw(area.lsdb)
         if not any(area.takes_externals for area in areas.values()):
-            self._withdraw(self.as_database)
-            self.as_database = Database(Scope.AS)
+            self._withdraw(self.as_lsdb)
+            self.as_lsdb = Lsdb(Scope.AS)
         self.areas = areas
         self._configure_interfaces()
         kept = self.all_interfaces()
@@ -130,7 +130,7 @@ class Ospf:
         self.local_change()
 
     def shut_down(self) -> None:
-        for database in self.databases():
+        for database in self.lsdbs():
             self._withdraw(database)
         for interface in self.all_interfaces():
             _close(interface, "shutting down")
@@ -141,8 +141,8 @@ class Ospf:
 
     def count_packet(self, direction: str, kind: PacketType, size: int) -> None:
         packets, octets = _counter_names(direction, kind)
-        self.journal.counters[packets] += 1
-        self.journal.counters[octets] += size
+        self.log.counters[packets] += 1
+        self.log.counters[octets] += size
 
     def interface_with(self, interface_id: int) -> Interface | None:
         return self._by_index.get(interface_id)
@@ -158,15 +158,15 @@ class Ospf:
     def all_neighbors(self) -> list[Neighbor]:
         return [each for interface in self.all_interfaces() for each in interface.neighbors.values()]
 
-    def databases(self) -> list[Database]:
-        links = (each.database for each in self.all_interfaces())
-        return [*(area.database for area in self.areas.values()), self.as_database, *links]
+    def lsdbs(self) -> list[Lsdb]:
+        links = (each.lsdb for each in self.all_interfaces())
+        return [*(area.lsdb for area in self.areas.values()), self.as_lsdb, *links]
 
-    def interfaces_of(self, database: Database) -> Iterable[Interface]:
+    def interfaces_of(self, database: Lsdb) -> Iterable[Interface]:
         """Where its LSAs are flooded (RFC 5340 4.5.2)."""
         if database in self._scopes:
             return self._scopes[database]
-        return [each for each in self.all_interfaces() if each.database is database]
+        return [each for each in self.all_interfaces() if each.lsdb is database]
 
     def exchanging(self) -> bool:
         return any(NeighborState.EXCHANGE <= each.state < NeighborState.FULL for each in self.all_neighbors())
@@ -241,10 +241,10 @@ class Ospf:
             self.virtual_links[ends] = link
         for area in self.areas.values():
             area.interfaces = [each for each in self.all_interfaces() if each.area is area]
-        self._scopes = {area.database: area.interfaces for area in self.areas.values()}
-        self._scopes[self.as_database] = [each for each in self.interfaces.values() if each.takes_externals]
+        self._scopes = {area.lsdb: area.interfaces for area in self.areas.values()}
+        self._scopes[self.as_lsdb] = [each for each in self.interfaces.values() if each.takes_externals]
 
-    def _withdraw(self, database: Database) -> None:
+    def _withdraw(self, database: Lsdb) -> None:
         self.originator.flush_all(database)
         for interface in self.interfaces_of(database):
             interface.flood_queue.send_all()
@@ -264,10 +264,10 @@ class Ospf:
             self._starting = False
             self.held.start(0)
         else:
-            self.held.start(_WAIT_FOR_A_NEIGHBOR + self.clock.respite)
+            self.held.start(_WAIT_FOR_A_NEIGHBOR + self.clock.overload_backoff)
 
     def _go_on(self) -> None:
-        if self._starting and self.clock.respite:
+        if self._starting and self.clock.overload_backoff:
             self._await_first_adjacencies()
             return
         self._starting = False
@@ -277,11 +277,11 @@ class Ospf:
     def _compute_routes(self) -> None:
         if self.held.running:
             return
-        self.journal.counters["ospf.spf_runs"] += 1
+        self.log.counters["ospf.spf_runs"] += 1
         table = self.table = RoutingTable(self, self.table)
         interval = _SPF_INTERVAL_PER_ROUTER * len(table.topology.router_ids)
         self._spf.interval = min(max(interval, _SPF_INTERVAL), _LONGEST_SPF_INTERVAL)
-        self._external_news.interval = _SPF_INTERVAL + _INTERVAL_PER_EXTERNAL * len(self.as_database)
+        self._external_news.interval = _SPF_INTERVAL + _INTERVAL_PER_EXTERNAL * len(self.as_lsdb)
         for link in self.virtual_links.values():
             link.follow_routes(table)
         self.summaries.follow_routes(table)
@@ -307,6 +307,6 @@ def _basis(settings: InterfaceSettings) -> tuple[object, ...]:
 
 
 def _close(interface: Interface, reason: str) -> None:
-    if interface.speaks:
+    if interface.is_active:
         interface.hellos.send_goodbye()
     interface.handle(InterfaceEvent.DOWN, reason)

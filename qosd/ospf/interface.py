@@ -11,17 +11,17 @@ from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, LsType, Options, 
 from packets.messages import Hello
 from packets.packet import PACKET_HEADER_SIZE, Message, Packet
 from packets.trailer import TRAILER_SIZE
+from qosd.base.driver import LinkStatus, Outgoing
+from qosd.base.timers import Timer
+from qosd.config.settings import InterfaceSettings
 from qosd.ospf.authentication import Authenticator
-from qosd.ospf.database import Database, scope_of
 from qosd.ospf.election import Candidate, elect
 from qosd.ospf.flooding import FloodQueue
 from qosd.ospf.hello import HelloSender
+from qosd.ospf.lsdb import Lsdb, scope_of
 from qosd.ospf.states import InterfaceEvent as Event
 from qosd.ospf.states import InterfaceState as State
 from qosd.ospf.states import NeighborEvent, NeighborState
-from qosd.ports import LinkStatus, Outgoing
-from qosd.settings import InterfaceSettings
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.area import Area
@@ -44,9 +44,9 @@ class Interface:
         self.name = settings.name
         self.link = _ABSENT
         self.state = State.DOWN
-        self.dr = self.backup = 0
+        self.dr = self.bdr = 0
         self.neighbors: dict[int, Neighbor] = {}
-        self.database = Database(Scope.LINK)
+        self.lsdb = Lsdb(Scope.LINK)
         self.flood_queue = FloodQueue(self)
         self.hellos = HelloSender(self)
         self.authenticator = Authenticator(self)
@@ -67,12 +67,12 @@ class Interface:
         return self.area.options | (Options.AT if self.authenticator.key_ids else 0)
 
     @property
-    def speaks(self) -> bool:
+    def is_active(self) -> bool:
         """Whether OSPF packets are sent and received here."""
         return self.state not in (State.DOWN, State.LOOPBACK, State.PASSIVE)
 
     @property
-    def leads(self) -> bool:
+    def is_dr_or_bdr(self) -> bool:
         return self.state in (State.DR, State.BACKUP)
 
     @property
@@ -84,7 +84,7 @@ class Interface:
         return sorted({Prefix.of(address, 128 if host else bits) for address, bits in self.link.addresses})
 
     @property
-    def room(self) -> int:
+    def max_payload(self) -> int:
         """The size of the largest message that needs no fragments."""
         trailer = TRAILER_SIZE if self.authenticator.key_ids else 0
         return self.mtu - _IPV6_HEADER_SIZE - PACKET_HEADER_SIZE - trailer
@@ -99,7 +99,7 @@ class Interface:
         return ALL_D_ROUTERS if self.state is State.DR_OTHER else ALL_SPF_ROUTERS
 
     @property
-    def obstacle(self) -> str | None:
+    def down_reason(self) -> str | None:
         """Why the interface cannot be up."""
         if self.link is _ABSENT:
             return "no such device"
@@ -110,7 +110,7 @@ class Interface:
         return None
 
     @property
-    def recent_refusal(self) -> str | None:
+    def recent_drop_reason(self) -> str | None:
         """Why a packet was last dropped, for as long as its sender may still be trying."""
         recent = self.ospf.clock.now - self._refused_at < self.settings.dead_interval
         return self._refusal if recent else None
@@ -123,20 +123,20 @@ class Interface:
         return [
             each
             for each in self.neighbors.values()
-            if each.state is NeighborState.FULL or each.help.keeps_adjacency
+            if each.state is NeighborState.FULL or each.gr_helper.keeps_adjacency
         ]
 
-    def databases(self) -> list[Database]:
-        return [self.database, self.area.database, *([self.ospf.as_database] if self.takes_externals else [])]
+    def lsdbs(self) -> list[Lsdb]:
+        return [self.lsdb, self.area.lsdb, *([self.ospf.as_lsdb] if self.takes_externals else [])]
 
-    def database_for(self, ls_type: int) -> Database | None:
+    def lsdb_for(self, ls_type: int) -> Lsdb | None:
         """Where an LSA of this type is kept when it arrives here; None if it has no business here."""
         scope = scope_of(ls_type)
         if scope is Scope.AREA:
-            return self.area.database if ls_type != LsType.NSSA or self.area.is_nssa else None
+            return self.area.lsdb if ls_type != LsType.NSSA or self.area.is_nssa else None
         if scope is Scope.AS:
-            return self.ospf.as_database if self.takes_externals else None
-        return self.database if scope is Scope.LINK else None
+            return self.ospf.as_lsdb if self.takes_externals else None
+        return self.lsdb if scope is Scope.LINK else None
 
     def way_to(self, destination: int) -> tuple[int, int]:
         """The device and the address to send to."""
@@ -159,23 +159,23 @@ class Interface:
 
     def report(self, news: str) -> None:
         """For what neighbours cause, which must not fill the log."""
-        self.ospf.journal.record_rationed(self.name, news)
+        self.ospf.log.record_rate_limited(self.name, news)
 
-    def refuse(self, counter: str, reason: str) -> None:
+    def drop(self, counter: str, reason: str) -> None:
         self._refusal, self._refused_at = reason, self.ospf.clock.now
-        self.ospf.journal.complain(counter, self.name, reason)
+        self.ospf.log.count_fault(counter, self.name, reason)
 
     def update_link(self, link: LinkStatus | None) -> None:
         old, self.link = self.link, link or _ABSENT
         if old == self.link:
             return
-        if self.obstacle:
-            self.handle(Event.DOWN, self.obstacle)
+        if self.down_reason:
+            self.handle(Event.DOWN, self.down_reason)
         elif old.index != self.id:
             self.handle(Event.DOWN, "the device was replaced")
-        elif self.speaks and old.link_local != self.link.link_local:
+        elif self.is_active and old.link_local != self.link.link_local:
             self.hellos.send_soon()
-        if not self.obstacle:
+        if not self.down_reason:
             self.handle(Event.UP, "link up")
         if old.mtu != self.link.mtu:
             # Only a new exchange shows both ends whether they still agree.
@@ -189,7 +189,7 @@ class Interface:
             case State.DOWN, Event.UP:
                 first = self._first_state()
                 self._enter(first, reason)
-                if self.speaks:
+                if self.is_active:
                     self.hellos.send_soon()
                 if first is State.WAITING:
                     self._wait_timer.start(self.settings.dead_interval)
@@ -220,24 +220,24 @@ class Interface:
     def _reset(self, reason: str) -> None:
         for neighbor in list(self.neighbors.values()):
             neighbor.handle(NeighborEvent.KILL, reason)
-        self.dr = self.backup = 0
+        self.dr = self.bdr = 0
         self._wait_timer.stop()
         self.hellos.stop()
         self.flood_queue.clear()
-        self.ospf.originator.forget(self.database)
-        self.database = Database(Scope.LINK)
+        self.ospf.originator.forget(self.lsdb)
+        self.lsdb = Lsdb(Scope.LINK)
 
     def _elect(self, reason: str) -> None:
         own = self.ospf.router_id
         neighbors = self.neighbors_from(NeighborState.TWO_WAY)
-        before, first = (self.dr, self.backup), self.state is State.WAITING
-        self.dr, self.backup = elect(
+        before, first = (self.dr, self.bdr), self.state is State.WAITING
+        self.dr, self.bdr = elect(
             Candidate(self.settings.priority, own, *before),
-            [Candidate(each.priority, each.router_id, each.dr, each.backup) for each in neighbors],
+            [Candidate(each.priority, each.router_id, each.dr, each.bdr) for each in neighbors],
         )
-        role = State.DR if self.dr == own else State.BACKUP if self.backup == own else State.DR_OTHER
+        role = State.DR if self.dr == own else State.BACKUP if self.bdr == own else State.DR_OTHER
         self._enter(role, reason)
-        if first or (self.dr, self.backup) != before:  # 9.4 (7)
+        if first or (self.dr, self.bdr) != before:  # 9.4 (7)
             self.hellos.send_soon()
             self.ospf.local_change()
             for neighbor in neighbors:

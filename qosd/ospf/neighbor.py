@@ -9,15 +9,15 @@ from packets.codepoints import ALL_SPF_ROUTERS, LsType, Options
 from packets.extensions import Extension
 from packets.lsa_bodies import NetworkLsa
 from packets.packet import Message
-from qosd.allowance import Allowance
+from qosd.base.timers import Timer
+from qosd.base.token_bucket import TokenBucket
 from qosd.ospf.exchange import Exchange
-from qosd.ospf.helping import Help
+from qosd.ospf.gr_helper import GrHelper
 from qosd.ospf.requests import RequestList
 from qosd.ospf.retransmission import RetransmissionList
 from qosd.ospf.states import InterfaceEvent, InterfaceState
 from qosd.ospf.states import NeighborEvent as Event
 from qosd.ospf.states import NeighborState as State
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.interface import Interface
@@ -34,14 +34,14 @@ class Neighbor:
         self.state_since = self.heard_at = self.ospf.clock.now
         self.state_reason = ""
         # From its Hellos.
-        self.address = self.interface_id = self.options = self.priority = self.dr = self.backup = 0
+        self.address = self.interface_id = self.options = self.priority = self.dr = self.bdr = 0
         self.steady_hello: tuple[int, bytes] | None = None
         """Its last Hello and that one's source, while hearing it again would change nothing."""
         self.exchange = Exchange(self)
         self.requests = RequestList(self)
         self.retransmissions = RetransmissionList(self)
-        self.help = Help(self)
-        self.allowance = Allowance(self.ospf.clock, _SMALL_EXTENSIONS_A_SECOND)
+        self.gr_helper = GrHelper(self)
+        self.extension_rate_limit = TokenBucket(self.ospf.clock, _SMALL_EXTENSIONS_A_SECOND)
         """For probes and recovery's packets."""
         self.inactivity_timer = Timer(self.ospf.clock, lambda: self.handle(Event.INACTIVITY))
 
@@ -53,24 +53,28 @@ class Neighbor:
         return bool(self.options & Options.Q) and not self.interface.is_virtual
 
     @property
-    def trusted(self) -> bool:
+    def exchanges_extensions(self) -> bool:
         """Whether we exchange extension packets with it. Two DROthers never get beyond 2-Way."""
         return self.speaks_qos and self.state in (State.FULL, State.TWO_WAY)
 
     @property
-    def proven(self) -> bool:
+    def may_change_forwarding(self) -> bool:
         """Whether its packets may change our forwarding: it is Full with us, or with our link's DR."""
         if self.state is not State.TWO_WAY:
-            return self.trusted
+            return self.exchanges_extensions
         dr = self.interface.neighbors.get(self.interface.dr)
-        held = dr and self.interface.area.database.get((LsType.NETWORK, dr.interface_id, dr.router_id))
+        held = dr and self.interface.area.lsdb.get((LsType.NETWORK, dr.interface_id, dr.router_id))
         network = held.contents if held else None
-        return self.trusted and isinstance(network, NetworkLsa) and self.router_id in network.routers
+        return (
+            self.exchanges_extensions
+            and isinstance(network, NetworkLsa)
+            and self.router_id in network.routers
+        )
 
     @property
     def claims(self) -> tuple[int, bool, bool]:
         """What the election takes from its Hellos."""
-        return self.priority, self.dr == self.router_id, self.backup == self.router_id
+        return self.priority, self.dr == self.router_id, self.bdr == self.router_id
 
     def send(self, message: Message) -> None:
         """RFC 2328 8.1: on a point-to-point link everything is multicast."""
@@ -88,14 +92,14 @@ class Neighbor:
         """Short of CPU, we read its packets late; and in a lab it sends them late too."""
         clock = self.ospf.clock
         self.inactivity_timer.start(
-            self.interface.settings.dead_interval + 3 * clock.respite - (clock.now - self.heard_at)
+            self.interface.settings.dead_interval + 3 * clock.overload_backoff - (clock.now - self.heard_at)
         )
 
     def handle(self, event: Event, reason: str | None = None) -> None:
         """RFC 2328 10.3."""
         reason = reason or event.value
         match self.state, event:
-            case _, Event.ONE_WAY_RECEIVED | Event.INACTIVITY if self.help.active:
+            case _, Event.ONE_WAY_RECEIVED | Event.INACTIVITY if self.gr_helper.active:
                 pass  # RFC 3623 3
             case state, Event.HELLO_RECEIVED:
                 self.restart_inactivity_timer()
@@ -111,7 +115,7 @@ class Neighbor:
             case State.LOADING, Event.LOADING_DONE:
                 self._enter(State.FULL, reason)
             case state, Event.SEQUENCE_MISMATCH | Event.BAD_REQUEST if state >= State.EXSTART:
-                self.ospf.journal.counters["ospf.exchange_restarts"] += 1
+                self.ospf.log.counters["ospf.exchange_restarts"] += 1
                 self._restart(State.EXSTART, reason)
             case state, Event.ONE_WAY_RECEIVED if state >= State.TWO_WAY:
                 self._restart(State.INIT, reason)
@@ -119,15 +123,15 @@ class Neighbor:
                 self.inactivity_timer.stop()
                 del self.interface.neighbors[self.router_id]
                 self._restart(State.DOWN, reason)
-                self.help.end(reason)
+                self.gr_helper.end(reason)
 
     def _should_be_adjacent(self) -> bool:
         """RFC 2328 10.4."""
         interface = self.interface
         return (
             interface.state is InterfaceState.POINT_TO_POINT
-            or interface.leads
-            or self.router_id in (interface.dr, interface.backup)
+            or interface.is_dr_or_bdr
+            or self.router_id in (interface.dr, interface.bdr)
         )
 
     def _restart(self, state: State, reason: str) -> None:
@@ -144,7 +148,7 @@ class Neighbor:
             return
         self.state_since, self.state_reason, self.steady_hello = self.ospf.clock.now, reason, None
         self.interface.report(f"{self}: {old.label} -> {state.label} ({reason})")
-        if self.trusted:
+        if self.exchanges_extensions:
             self.interface.authenticator.neighbor_trusted(self)
         two_way_changed = (old >= State.TWO_WAY) != (state >= State.TWO_WAY)
         if two_way_changed or State.FULL in (old, state):

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 from packets.codepoints import INITIAL_SEQUENCE, MAX_SEQUENCE
 from packets.lsa import Lsa, LsaKey
-from qosd.ospf.database import Database, Entry
+from qosd.base.timers import Timer
 from qosd.ospf.decoded import Decoded
 from qosd.ospf.flooding import flush, install
-from qosd.timers import Timer
+from qosd.ospf.lsdb import LsaEntry, Lsdb
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -28,7 +28,7 @@ _UNACKNOWLEDGED = 4000  # With more than this, a neighbour is not keeping up (RF
 _WHILE_BEHIND = 0.05
 _REMEMBERED = 120  # A neighbour may hold a flushed instance for a while after we have dropped it.
 
-Slot = tuple[Database, LsaKey]
+Slot = tuple[Lsdb, LsaKey]
 
 
 class Originator:
@@ -78,16 +78,16 @@ class Originator:
         for slot in self._said[author]:
             self._request(slot, anew=True)
 
-    def reclaim(self, database: Database, key: LsaKey) -> None:
+    def reclaim(self, database: Lsdb, key: LsaKey) -> None:
         """RFC 2328 13.4: a newer instance of an LSA of ours arrived, from before a restart."""
-        self._ospf.journal.counters["ospf.own_lsas_reclaimed"] += 1
+        self._ospf.log.counters["ospf.own_lsas_reclaimed"] += 1
         if self._body((database, key)) is not None or self._ospf.restart.in_progress:
             self._request((database, key))
         else:
             self._bring_in_line((database, key), anew=False)
 
-    def removed(self, entry: Entry) -> None:
-        slot = entry.database, entry.key
+    def removed(self, entry: LsaEntry) -> None:
+        slot = entry.lsdb, entry.key
         if slot in self._paid_off_at:
             self._gone[slot] = entry.lsa.header.sequence, self._ospf.clock.now + _REMEMBERED
             self._tidy_timer.fire_within(_REMEMBERED)
@@ -98,7 +98,7 @@ class Originator:
         """After a pause. If that was a graceful restart, the LSAs from before give way (RFC 3623 2.3)."""
         self._timer.fire_within(0)
 
-    def forget(self, database: Database) -> None:
+    def forget(self, database: Lsdb) -> None:
         """Its link or its area is gone."""
         for bodies in self._said.values():
             for entry in database:
@@ -107,7 +107,7 @@ class Originator:
                 if slot[0] is database:
                     bodies.pop(slot, None)
 
-    def flush_all(self, database: Database) -> None:
+    def flush_all(self, database: Lsdb) -> None:
         self.forget(database)
         own = self._ospf.router_id
         for entry in [each for each in database if each.key[2] == own and not each.flushed]:
@@ -175,8 +175,8 @@ class Originator:
         sequence = INITIAL_SEQUENCE if sequence == MAX_SEQUENCE else sequence + 1 & 0xFFFFFFFF
         # Decoded again, so that we compute from the same rounded figures as everybody else.
         instance = Decoded(Lsa.build(key, sequence, body))
-        install(ospf, Entry(database, instance, 0, ospf.clock.now, flooded_in=False))
-        ospf.journal.counters["ospf.lsas_originated"] += 1
+        install(ospf, LsaEntry(database, instance, 0, ospf.clock.now, flooded_in=False))
+        ospf.log.counters["ospf.lsas_originated"] += 1
         if not self._refresh_timer.running:
             self._refresh_timer.start(_REFRESH_TIME - _REFRESH_EARLY * ospf.random.random())
 

@@ -34,19 +34,17 @@ def own_lsas(ospf: Ospf) -> dict[Slot, bytes]:
         for interface in area.interfaces:
             if interface.state is InterfaceState.DR and _is_transit(interface):
                 lsas += _network_lsas(interface)
-        bodies |= {(area.database, key): body for key, body in lsas}
+        bodies |= {(area.lsdb, key): body for key, body in lsas}
     for interface in ospf.interfaces.values():
-        if interface.speaks:
-            bodies[interface.database, (LsType.LINK, interface.id, ospf.router_id)] = _link_lsa(interface)
+        if interface.is_active:
+            bodies[interface.lsdb, (LsType.LINK, interface.id, ospf.router_id)] = _link_lsa(interface)
     return bodies
 
 
 def _router_lsas(ospf: Ospf, area: Area) -> _Bodies:
     """4.4.3.2."""
     crossed = any(each.transit is area and each.adjacent() for each in ospf.virtual_links.values())
-    flags = (
-        RouterFlags.BORDER * ospf.is_border | RouterFlags.VIRTUAL * crossed | ospf.redistribution.flags(area)
-    )
+    flags = RouterFlags.BORDER * ospf.is_abr | RouterFlags.VIRTUAL * crossed | ospf.redistribution.flags(area)
     links = [link for interface in area.interfaces for link in _links(interface)]
     for number, batch in enumerate(list(batches(links, lambda _: _ROUTER_LINK_SIZE, LSA_ROOM)) or [()]):
         yield (LsType.ROUTER, number, ospf.router_id), RouterLsa(flags, area.options, batch).encode()
@@ -90,7 +88,7 @@ def _network_lsas(interface: Interface) -> _Bodies:
     options = interface.area.options
     prefixes = dict.fromkeys(interface.prefixes, 0)
     for neighbor in adjacent:
-        held = interface.database.get((LsType.LINK, neighbor.interface_id, neighbor.router_id))
+        held = interface.lsdb.get((LsType.LINK, neighbor.interface_id, neighbor.router_id))
         if held and isinstance(held.contents, LinkLsa):
             options |= held.contents.options
             for entry in held.contents.entries:

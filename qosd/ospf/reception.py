@@ -9,11 +9,11 @@ from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, BACKBONE, PacketT
 from packets.errors import MalformedPacket
 from packets.messages import DatabaseDescription, Hello, LinkStateAck, LinkStateRequest, LinkStateUpdate
 from packets.packet import checksum_ok, decode_header, decode_message
+from qosd.base.driver import Incoming
 from qosd.ospf.authentication import Refusal
 from qosd.ospf.flooding import receive_ack, receive_update
 from qosd.ospf.hello import is_repeated_hello, receive_hello
 from qosd.ospf.requests import receive_request
-from qosd.ports import Incoming
 
 if TYPE_CHECKING:
     from qosd.ospf.interface import Interface
@@ -24,7 +24,7 @@ _LINK_LOCAL_BITS = LINK_LOCAL.address >> 118
 
 def receive(interface: Interface, incoming: Incoming) -> None:
     ospf, data = interface.ospf, incoming.data
-    if incoming.destination == ALL_D_ROUTERS and not interface.leads:
+    if incoming.destination == ALL_D_ROUTERS and not interface.is_dr_or_bdr:
         return
     if is_repeated_hello(interface, incoming):
         return
@@ -32,23 +32,23 @@ def receive(interface: Interface, incoming: Incoming) -> None:
         code, length, router_id, area, _, instance = decode_header(data)
         if area == BACKBONE and _is_global(incoming.destination):
             interface = ospf.virtual_links.get((interface.area.id, router_id), interface)
-        if not interface.speaks:
+        if not interface.is_active:
             return
         if instance != interface.settings.instance:
-            ospf.journal.counters["dropped.other_instance"] += 1
+            ospf.log.counters["dropped.other_instance"] += 1
             return
         if refusal := _refusal(interface, incoming, router_id, area):
             counter, fault = refusal
-            interface.refuse(f"dropped.{counter}", f"a packet from {format_address(incoming.source)} {fault}")
+            interface.drop(f"dropped.{counter}", f"a packet from {format_address(incoming.source)} {fault}")
             return
         neighbor = interface.neighbors.get(router_id)
         if neighbor is None and code != PacketType.HELLO:
-            ospf.journal.counters["dropped.unknown_neighbor"] += 1
+            ospf.log.counters["dropped.unknown_neighbor"] += 1
             return
         message = decode_message(code, data[:length])
     except MalformedPacket as error:
         sender = format_address(incoming.source)
-        interface.refuse("dropped.malformed", f"malformed packet from {sender}: {error}")
+        interface.drop("dropped.malformed", f"malformed packet from {sender}: {error}")
         return
     ospf.count_packet("received", message.TYPE, len(data))
     if neighbor:

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from packets.addresses import DEFAULT_ROUTE, Prefix, format_id
 from packets.codepoints import LsType, PrefixOptions, RouterFlags
 from packets.lsa_bodies import ExternalLsa, PrefixEntry
+from qosd.base.timers import Timer
+from qosd.config.ospf import ExternalSettings, RouteSource
 from qosd.ospf.area import LAST_RESORT, Area
 from qosd.ospf.external_routes import Terms
 from qosd.ospf.lsa_ids import LsaIds
-from qosd.ospf.settings import ExternalSettings, RouteSource
 from qosd.ospf.states import InterfaceState
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -32,7 +32,7 @@ _BETWEEN_TURNS = 0.002
 class _Surroundings(NamedTuple):
     """When these change, every LSA may."""
 
-    is_border: bool
+    is_abr: bool
     reaches_all: bool
     forwarders: dict[Area, int | None]
     """For each NSSA."""
@@ -65,7 +65,7 @@ class Redistribution:
         ospf = self._ospf
         if not (area.takes_externals or area.is_nssa):
             return 0
-        borders_nssa = ospf.is_border and any(each.is_nssa and each.active for each in ospf.areas.values())
+        borders_nssa = ospf.is_abr and any(each.is_nssa and each.active for each in ospf.areas.values())
         always = borders_nssa and area.settings.translator == "always"
         return (
             RouterFlags.EXTERNAL * bool(ospf.settings.externals or borders_nssa)
@@ -93,7 +93,7 @@ class Redistribution:
         normal = [area for area in ospf.areas.values() if area.takes_externals]
         # Cut off from the rest, a border router needs another to pass its routes on.
         reaches_all = any(area.has_adjacency if forwarders else area.active for area in normal)
-        surroundings = _Surroundings(ospf.is_border, reaches_all, forwarders)
+        surroundings = _Surroundings(ospf.is_abr, reaches_all, forwarders)
         inside = {prefix for each in ospf.interfaces.values() for prefix in each.prefixes}
         if self._stale or inside != self._inside:
             self._stale, self._inside, self.prefixes = False, inside, {}
@@ -110,7 +110,7 @@ class Redistribution:
 
     def follow_routes(self, table: RoutingTable) -> None:
         now = self._ospf.clock.now
-        nssas = [area for area in self._ospf.areas.values() if area.is_nssa and table.is_border]
+        nssas = [area for area in self._ospf.areas.values() if area.is_nssa and table.is_abr]
         # Where an NSSA's own router gives us our default, ours must not draw that traffic back.
         default = table.routes.get(DEFAULT_ROUTE)
         costs = {
@@ -148,11 +148,11 @@ class Redistribution:
 
     def _wins_election(self, area: Area, table: RoutingTable) -> bool:
         """RFC 3101 3.1."""
-        lsas = table.topology.parts[area.id].first_lsas
+        lsas = table.topology.areas[area.id].first_lsas
         return area.settings.translator == "always" or not any(
             router > self._ospf.router_id or lsas[router].flags & RouterFlags.TRANSLATOR
             for router in table.routers_with(RouterFlags.BORDER, area.id)
-            if router in table.boundary_routers
+            if router in table.asbrs
         )
 
     def _review(self, prefixes: Iterable[Prefix]) -> None:
@@ -164,10 +164,10 @@ class Redistribution:
         ospf, surroundings = self._ospf, self._surroundings
         for _ in range(min(len(self._to_review), _PREFIXES_PER_TURN)):
             prefix = self._to_review.popleft()
-            lsas = {(ospf.as_database, LsType.AS_EXTERNAL): self._as_external(prefix, surroundings)}
+            lsas = {(ospf.as_lsdb, LsType.AS_EXTERNAL): self._as_external(prefix, surroundings)}
             for area, forwarder in surroundings.forwarders.items():
                 lsa = self._nssa_external(prefix, area, forwarder, surroundings)
-                lsas[area.database, LsType.NSSA] = lsa
+                lsas[area.lsdb, LsType.NSSA] = lsa
             ls_id = self._ids.take(prefix)
             for (database, ls_type), lsa in lsas.items():
                 ospf.originator.say(
@@ -190,7 +190,7 @@ class Redistribution:
         self, prefix: Prefix, area: Area, forwarder: int | None, surroundings: _Surroundings
     ) -> ExternalLsa | None:
         """RFC 3101 2.3 and 2.4."""
-        if surroundings.is_border and prefix == DEFAULT_ROUTE:
+        if surroundings.is_abr and prefix == DEFAULT_ROUTE:
             default = ExternalLsa(True, self._default_costs.get(area, LAST_RESORT), PrefixEntry(prefix))
             return default if area.settings.summaries else None
         own = self.prefixes.get(prefix)
@@ -200,7 +200,7 @@ class Redistribution:
             forwarder = None
         elif forwarder is None:
             fault = "external routes stay inside this NSSA until the router has a global address in it"
-            self._ospf.journal.complain("ospf.no_forwarding_address", f"area {format_id(area.id)}", fault)
+            self._ospf.log.count_fault("ospf.no_forwarding_address", f"area {format_id(area.id)}", fault)
         entry = PrefixEntry(prefix, PrefixOptions.PROPAGATE if forwarder else 0)
         return ExternalLsa(own.type_2, own.metric, entry, forwarder, own.tag)
 
@@ -213,5 +213,5 @@ def _differences(old: Mapping[Prefix, object], new: Mapping[Prefix, object]) -> 
 def _forwarder(area: Area) -> int | None:
     """RFC 3101 2.3: a loopback's address first, then a stub network's."""
     up = [each for each in area.interfaces if each.state is not InterfaceState.DOWN]
-    up.sort(key=lambda each: (not each.link.loopback, each.speaks))
+    up.sort(key=lambda each: (not each.link.loopback, each.is_active))
     return next((address for each in up for address, _ in each.link.addresses), None)

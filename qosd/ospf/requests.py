@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from packets.lsa import LsaHeader, LsaKey
 from packets.messages import REQUEST_ENTRY_SIZE, LinkStateRequest
+from qosd.base.timers import Timer
 from qosd.ospf.batches import updates
 from qosd.ospf.states import NeighborEvent, NeighborState
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.neighbor import Neighbor
@@ -56,7 +56,7 @@ class RequestList:
 
     def _ask(self) -> None:
         interface = self._neighbor.interface
-        keys = tuple(islice(self._wanted, interface.room // REQUEST_ENTRY_SIZE))
+        keys = tuple(islice(self._wanted, interface.max_payload // REQUEST_ENTRY_SIZE))
         self._outstanding = set(keys)
         self._neighbor.send(LinkStateRequest(keys))
         self._timer.start(interface.settings.retransmit)
@@ -67,11 +67,11 @@ def receive_request(neighbor: Neighbor, request: LinkStateRequest) -> None:
         return
     entries = []
     for key in dict.fromkeys(request.keys):
-        database = neighbor.interface.database_for(key[0])
+        database = neighbor.interface.lsdb_for(key[0])
         entry = database.get(key) if database is not None else None
         if entry is None:
             neighbor.handle(NeighborEvent.BAD_REQUEST, "it asked for an LSA that we do not have")
             return
         entries.append(entry)
-    for update in updates(entries, neighbor.interface.room, neighbor.ospf.clock.now):
+    for update in updates(entries, neighbor.interface.max_payload, neighbor.ospf.clock.now):
         neighbor.send(update)

@@ -9,14 +9,14 @@ from packets.addresses import format_id
 from packets.codepoints import LsType, Scope
 from packets.lsa import LsaKey
 from packets.lsa_bodies import GraceLsa, NetworkLsa, RouterLink, RouterLsa
-from qosd.errors import UserError
-from qosd.ospf.database import Database
+from qosd.base.driver import RestartState
+from qosd.base.errors import UserError
+from qosd.base.timers import Timer
 from qosd.ospf.interface import Interface
+from qosd.ospf.lsdb import Lsdb
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.origination import Slot
 from qosd.ospf.states import InterfaceState, NeighborState
-from qosd.ports import Grace
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -29,7 +29,7 @@ _WAIT_FOR_ACKNOWLEDGEMENTS = 6.0  # FRR delays them by up to 3 s.
 
 
 class Restart:
-    def __init__(self, ospf: Ospf, grace: Grace | None) -> None:
+    def __init__(self, ospf: Ospf, grace: RestartState | None) -> None:
         self._ospf = ospf
         self._awaited = grace.adjacencies if grace else ()
         self._deadline = Timer(ospf.clock, lambda: self._finish("the grace period is over"))
@@ -40,9 +40,9 @@ class Restart:
         if grace and self.in_progress:
             self.state = "in progress"
             self._deadline.start(grace.until - ospf.unix_time)
-            ospf.journal.record(f"graceful restart: waiting for {len(self._awaited)} adjacencies")
+            ospf.log.record(f"graceful restart: waiting for {len(self._awaited)} adjacencies")
 
-    def prepare(self, ready: Callable[[Grace | UserError], None]) -> None:
+    def prepare(self, ready: Callable[[RestartState | UserError], None]) -> None:
         """2.1."""
         ospf = self._ospf
         if self.state in ("preparing", "in progress"):
@@ -51,13 +51,12 @@ class Restart:
         period = ospf.settings.graceful_restart.period
         body = GraceLsa(int(period), _SOFTWARE_RESTART).encode()
         slots: dict[Neighbor, Slot] = {
-            each: (each.interface.database, (LsType.GRACE, each.interface.id, ospf.router_id))
-            for each in full
+            each: (each.interface.lsdb, (LsType.GRACE, each.interface.id, ospf.router_id)) for each in full
         }
         awaited = tuple(
             (each.interface.name, each.router_id) for each in ospf.all_neighbors() if _is_settled(each)
         )
-        grace = Grace(ospf.unix_time + period, awaited)
+        grace = RestartState(ospf.unix_time + period, awaited)
         give_up_at = ospf.clock.now + min(_WAIT_FOR_ACKNOWLEDGEMENTS, period / 2)
 
         def look() -> None:
@@ -80,7 +79,7 @@ class Restart:
         self.state = None
         self._ospf.originator.publish(_AUTHOR, {})
 
-    def is_alone_in(self, database: Database) -> bool:
+    def is_alone_in(self, database: Lsdb) -> bool:
         """No helper will hand back our LSAs of this area, and the summaries for the others rest on them."""
         if not self.in_progress or database.scope is not Scope.AREA:
             return False
@@ -109,7 +108,7 @@ class Restart:
 
     def _has_left(self, interface: Interface, router: int) -> bool:
         """2.2 (2). Its Router-LSA may come by any way."""
-        database, own = interface.area.database, self._ospf.router_id
+        database, own = interface.area.lsdb, self._ospf.router_id
         links: dict[int, list[RouterLink]] = {}
         for (_, _, origin), lsa in database.live(LsType.ROUTER, RouterLsa):
             if origin in (own, router):
@@ -137,11 +136,11 @@ class Restart:
         self._calm.stop()
         self.state = "given up" if failure else "completed"
         if failure:
-            ospf.journal.counters["restart.abandoned"] += 1
-            ospf.journal.record(f"graceful restart: given up ({failure})", "warning")
+            ospf.log.counters["restart.abandoned"] += 1
+            ospf.log.record(f"graceful restart: given up ({failure})", "warning")
         else:
-            ospf.journal.counters["restart.completed"] += 1
-            ospf.journal.record("graceful restart: every adjacency is back")
+            ospf.log.counters["restart.completed"] += 1
+            ospf.log.record("graceful restart: every adjacency is back")
         ospf.local_change()
         ospf.originator.resume()
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 
 from packets.lsa import LsaHeader, LsaKey
+from qosd.base.timers import Timer
 from qosd.ospf.batches import updates
-from qosd.ospf.database import Entry
-from qosd.timers import Timer
+from qosd.ospf.lsdb import LsaEntry
 
 if TYPE_CHECKING:
     from qosd.ospf.neighbor import Neighbor
@@ -22,7 +22,7 @@ _PATIENCE = 2
 
 
 class _Pending(Struct, gc=False):
-    entry: Entry
+    entry: LsaEntry
     due: float
     backoff: int
 
@@ -43,10 +43,10 @@ class RetransmissionList:
     def __contains__(self, key: LsaKey) -> bool:
         return key in self._pending
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[LsaEntry]:
         return (pending.entry for pending in self._pending.values())
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: LsaEntry) -> None:
         wait = self._neighbor.interface.settings.retransmit
         self._pending[entry.key] = _Pending(entry, self._clock.now + wait, 1)
         self._timer.fire_within(wait)
@@ -70,14 +70,14 @@ class RetransmissionList:
     def _retransmit(self) -> None:
         neighbor, now = self._neighbor, self._clock.now
         # Short of CPU, we are late to send and late to read the acknowledgements (RFC 4222 2 (3)).
-        limit = now - _PATIENCE * self._clock.respite
+        limit = now - _PATIENCE * self._clock.overload_backoff
         overdue = [pending for pending in self._pending.values() if pending.due <= limit][:_LSAS_PER_ROUND]
         for pending in overdue:
             pending.due = now + neighbor.interface.settings.retransmit * pending.backoff
             pending.backoff = min(2 * pending.backoff, _MAX_BACKOFF)
-        for update in updates((pending.entry for pending in overdue), neighbor.interface.room, now):
+        for update in updates((pending.entry for pending in overdue), neighbor.interface.max_payload, now):
             neighbor.send(update)
-        neighbor.ospf.journal.counters["ospf.lsas_retransmitted"] += len(overdue)
+        neighbor.ospf.log.counters["ospf.lsas_retransmitted"] += len(overdue)
         self._timer.start(
             max(min(pending.due for pending in self._pending.values()) - limit, _BETWEEN_ROUNDS)
         )

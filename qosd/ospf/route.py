@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 from packets.addresses import Prefix
 from packets.codepoints import BACKBONE, LS_INFINITY, PrefixOptions
 from packets.lsa_bodies import PrefixEntry
-from qosd.ports import NextHop, NextHops
+from qosd.base.driver import NextHop, NextHops
 
 Key = TypeVar("Key")
 
@@ -21,7 +21,7 @@ class RouteType(IntEnum):
     EXTERNAL_2 = 3
 
 
-class Route(NamedTuple):
+class OspfRoute(NamedTuple):
     """The first four fields rank routes; the lowest wins."""
 
     type: RouteType
@@ -36,7 +36,7 @@ class Route(NamedTuple):
     area: int = 0
 
 
-def offer(table: dict[Key, Route], key: Key, route: Route) -> None:
+def offer(table: dict[Key, OspfRoute], key: Key, route: OspfRoute) -> None:
     """Equal routes share the traffic, but only external ones across areas."""
     held = table.get(key)
     if held is None or route[:4] < held[:4]:
@@ -52,7 +52,7 @@ def merge(next_hops: Iterable[NextHop]) -> NextHops:
     return (min(on_link)._replace(weight=1),) if on_link else tuple(sorted(unique))
 
 
-def crosses_backbone(route: Route) -> bool:
+def crosses_backbone(route: OspfRoute) -> bool:
     """RFC 2328 16.4.1."""
     return route.type is not RouteType.INTRA_AREA or route.area == BACKBONE
 

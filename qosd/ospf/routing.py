@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 from packets.addresses import DEFAULT_ROUTE, Prefix
 from packets.codepoints import BACKBONE, LS_INFINITY, LsType, RouterFlags
 from packets.lsa_bodies import InterAreaRouterLsa
-from qosd.errors import UserError
+from qosd.base.driver import NextHop, NextHops
+from qosd.base.errors import UserError
 from qosd.ospf.external_routes import ExternalRoutes
-from qosd.ospf.route import Key, Route, RouteType, crosses_backbone, longest_match, merge, offer
+from qosd.ospf.route import Key, OspfRoute, RouteType, crosses_backbone, longest_match, merge, offer
 from qosd.ospf.states import NeighborState
-from qosd.ospf.topology import Part, Topology
+from qosd.ospf.topology import AreaGraph, SpfTopology
 from qosd.paths.dijkstra import shortest_paths
 from qosd.paths.graph import FirstHop, Kind
-from qosd.ports import NextHop, NextHops
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -26,14 +26,14 @@ if TYPE_CHECKING:
 class RoutingTable:
     def __init__(self, ospf: Ospf, previous: RoutingTable | None = None) -> None:
         self._ospf = ospf
-        self._interfaces = {each.id: each for each in ospf.interfaces.values() if each.speaks}
+        self._interfaces = {each.id: each for each in ospf.interfaces.values() if each.is_active}
         self._virtual_links = {each.id: each for each in ospf.virtual_links.values()}
-        self.topology = Topology(ospf.areas.values(), ospf.router_id)
+        self.topology = SpfTopology(ospf.areas.values(), ospf.router_id)
         self._tree = shortest_paths(self.topology.graph, self.topology.source)
         self._resolved: dict[tuple[FirstHop, ...], NextHops] = {}
-        self.is_border = ospf.is_border
+        self.is_abr = ospf.is_abr
         self.connected = {prefix for each in ospf.interfaces.values() for prefix in each.prefixes}
-        self.internal: dict[Prefix, Route] = {}
+        self.internal: dict[Prefix, OspfRoute] = {}
         """The routes inside the AS, ours with their true cost."""
         self.ranges: dict[int, dict[Prefix, int]] = {}
         """By area: its active ranges, each with the cost of its dearest part (RFC 2328 12.4.3)."""
@@ -48,7 +48,7 @@ class RoutingTable:
         ):
             self.routes.pop(prefix, None)  # An external route must not take the place of a range's discard.
         for prefix in self.connected:
-            self.routes[prefix] = Route(RouteType.INTRA_AREA, 0, False, 0, ())
+            self.routes[prefix] = OspfRoute(RouteType.INTRA_AREA, 0, False, 0, ())
         self.discards = frozenset(
             prefix for ranges in self.ranges.values() for prefix in ranges if prefix not in self.routes
         )
@@ -69,15 +69,15 @@ class RoutingTable:
     def reaches(self, router: int) -> bool:
         return any(
             router in part.routers and self._tree.distance[part.routers[router]] < math.inf
-            for part in self.topology.parts.values()
+            for part in self.topology.areas.values()
         )
 
     def is_transit(self, area_id: int) -> bool:
         """RFC 2328 16.1 (2)."""
-        ends = self.topology.parts[area_id].virtual_ends
+        ends = self.topology.areas[area_id].virtual_ends
         return area_id != BACKBONE and any(self._tree.distance[vertex] < math.inf for vertex in ends)
 
-    def may_leave_spf(self, route: Route) -> bool:
+    def may_leave_spf(self, route: OspfRoute) -> bool:
         """Whether a class may choose its own path for the route.
 
         Traffic crosses a transit area for the backbone's sake, and another border router could send it back.
@@ -90,8 +90,8 @@ class RoutingTable:
         """The most hops on any of the shortest paths to it."""
         return self._depths[vertex]
 
-    def routers_with(self, flag: int, area_id: int) -> dict[int, Route]:
-        part = self.topology.parts[area_id]
+    def routers_with(self, flag: int, area_id: int) -> dict[int, OspfRoute]:
+        part = self.topology.areas[area_id]
         return {
             router: route
             for router, lsa in part.first_lsas.items()
@@ -116,10 +116,10 @@ class RoutingTable:
         return max((each for each in covering if each.covers(prefix)), key=lambda p: p.length, default=None)
 
     @cached_property
-    def boundary_routers(self) -> dict[int, Route]:
+    def asbrs(self) -> dict[int, OspfRoute]:
         """The preferred route to each that can be reached without crossing a stub area or an NSSA."""
-        by_area: dict[int, dict[int, Route]] = {}
-        for area_id, part in self.topology.parts.items():
+        by_area: dict[int, dict[int, OspfRoute]] = {}
+        for area_id, part in self.topology.areas.items():
             if part.area.takes_externals:
                 by_area[area_id] = self.routers_with(RouterFlags.EXTERNAL, area_id)
                 self.boundary_options |= {each: part.first_lsas[each].options for each in by_area[area_id]}
@@ -154,34 +154,34 @@ class RoutingTable:
             hops = list(filter(None, map(self.next_hop, first_hops)))
             for first_hop in first_hops:
                 if link := self._virtual_links.get(first_hop.link.port):
-                    far_end = self.topology.parts[link.transit.id].routers.get(link.peer)
+                    far_end = self.topology.areas[link.transit.id].routers.get(link.peer)
                     # Real links only: a forged copy of our own LSA could lead back to this one.
                     crossing = self._tree.first_hops[far_end] if far_end is not None else ()
                     hops += filter(None, map(self.next_hop, crossing))
             self._resolved[first_hops] = merge(hops)
         return self._resolved[first_hops]
 
-    def _route_to(self, vertex: int, area_id: int) -> Route | None:
+    def _route_to(self, vertex: int, area_id: int) -> OspfRoute | None:
         if next_hops := self._next_hops(vertex):
             cost = int(self._tree.distance[vertex])
-            return Route(RouteType.INTRA_AREA, 0, False, cost, next_hops, vertex, area_id)
+            return OspfRoute(RouteType.INTRA_AREA, 0, False, cost, next_hops, vertex, area_id)
         return None
 
     def _add_intra_area(self) -> None:
-        for area_id, part in self.topology.parts.items():
+        for area_id, part in self.topology.areas.items():
             settings = part.area.settings
             ranges = self.ranges[area_id] = {}
             crossed = self.is_transit(area_id) or any(
                 each.transit is part.area for each in self._virtual_links.values()
             )
-            has_ranges = self.is_border and (settings.ranges or settings.hidden_ranges)
+            has_ranges = self.is_abr and (settings.ranges or settings.hidden_ranges)
             for prefix, vertex in part.prefixes.items():
                 route = self._route_to(vertex, area_id)
                 if route is None and any(
                     each.link.target == vertex for each in self._tree.first_hops[vertex]
                 ):
                     cost = int(self._tree.distance[vertex])
-                    route = Route(RouteType.INTRA_AREA, 0, False, cost, (), vertex, area_id)
+                    route = OspfRoute(RouteType.INTRA_AREA, 0, False, cost, (), vertex, area_id)
                 if route:
                     held = self.internal.get(prefix)
                     if crossed and held and held.area == BACKBONE and held.next_hops:
@@ -191,22 +191,22 @@ class RoutingTable:
                     if has_ranges and (covering := self.range_of(area_id, prefix)):
                         ranges[covering] = max(ranges.get(covering, 0), route.cost)
 
-    def _parts_that_lead_on(self) -> list[Part]:
+    def _parts_that_lead_on(self) -> list[AreaGraph]:
         """RFC 2328 16.2: a border router believes only the backbone's summaries, if it has a backbone."""
-        parts = self.topology.parts
-        if self.is_border and BACKBONE in parts and parts[BACKBONE].area.has_adjacency:
+        parts = self.topology.areas
+        if self.is_abr and BACKBONE in parts and parts[BACKBONE].area.has_adjacency:
             return [parts[BACKBONE]]
         return list(parts.values())
 
-    def _transit_parts(self) -> list[Part]:
-        parts = self.topology.parts
+    def _transit_parts(self) -> list[AreaGraph]:
+        parts = self.topology.areas
         return [part for part in parts.values() if self.is_transit(part.area.id)] if BACKBONE in parts else []
 
     def _add_inter_area(self) -> None:
         own_ranges = {prefix for ranges in self.ranges.values() for prefix in ranges}
         for part in self._parts_that_lead_on():
             # Two border routers of a stub area would each follow the other's default.
-            ignored = own_ranges | ({DEFAULT_ROUTE} if self.is_border and part.area.id != BACKBONE else set())
+            ignored = own_ranges | ({DEFAULT_ROUTE} if self.is_abr and part.area.id != BACKBONE else set())
             for prefix, route in self._summarised_prefixes(part):
                 if prefix not in ignored:
                     offer(self.internal, prefix, route)
@@ -214,15 +214,15 @@ class RoutingTable:
             for prefix, route in self._summarised_prefixes(part):
                 _shorten(self.internal, prefix, route)
 
-    def _summarised_prefixes(self, part: Part) -> Iterator[tuple[Prefix, Route]]:
+    def _summarised_prefixes(self, part: AreaGraph) -> Iterator[tuple[Prefix, OspfRoute]]:
         area_id = part.area.id
         for prefix, (vertex, extra_cost) in part.summaries.items():
             if next_hops := self._next_hops(vertex):
                 cost = int(self._tree.distance[vertex]) + extra_cost
-                yield prefix, Route(RouteType.INTER_AREA, 0, False, cost, next_hops, vertex, area_id)
+                yield prefix, OspfRoute(RouteType.INTER_AREA, 0, False, cost, next_hops, vertex, area_id)
 
-    def _summarised_routers(self, part: Part) -> Iterator[tuple[int, Route]]:
-        lsas = part.area.database.live(LsType.INTER_AREA_ROUTER, InterAreaRouterLsa)
+    def _summarised_routers(self, part: AreaGraph) -> Iterator[tuple[int, OspfRoute]]:
+        lsas = part.area.lsdb.live(LsType.INTER_AREA_ROUTER, InterAreaRouterLsa)
         borders = self.routers_with(RouterFlags.BORDER, part.area.id) if part.area.takes_externals else {}
         for (_, _, router), lsa in lsas:
             if router in borders and lsa.metric < LS_INFINITY and lsa.router != self._ospf.router_id:
@@ -231,7 +231,7 @@ class RoutingTable:
                 yield lsa.router, via._replace(type=RouteType.INTER_AREA, cost=via.cost + lsa.metric)
 
 
-def _shorten(table: dict[Key, Route], key: Key, shortcut: Route) -> None:
+def _shorten(table: dict[Key, OspfRoute], key: Key, shortcut: OspfRoute) -> None:
     """RFC 2328 16.3: a transit area may know a better way than the backbone does."""
     held = table.get(key)
     if held and held.area == BACKBONE and held.next_hops and shortcut.cost <= held.cost:

@@ -10,7 +10,7 @@ from packets.lsa_bodies import InterAreaPrefixLsa, InterAreaRouterLsa, PrefixEnt
 from qosd.ospf.area import Area
 from qosd.ospf.lsa_ids import LsaIds
 from qosd.ospf.origination import Slot
-from qosd.ospf.route import Route, RouteType
+from qosd.ospf.route import OspfRoute, RouteType
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -24,18 +24,18 @@ class Summaries:
 
     def follow_routes(self, table: RoutingTable) -> None:
         ospf = self._ospf
-        areas = [area for area in ospf.areas.values() if table.is_border and area.active]
+        areas = [area for area in ospf.areas.values() if table.is_abr and area.active]
         costs = {area: self._prefixes_for(area, table) for area in areas}
         self._ids.keep_only({prefix for each in costs.values() for prefix in each})
         bodies: dict[Slot, bytes] = {}
         for area in areas:
             for prefix, cost in costs[area].items():
                 key = LsType.INTER_AREA_PREFIX, self._ids.take(prefix), ospf.router_id
-                bodies[area.database, key] = InterAreaPrefixLsa(cost, PrefixEntry(prefix)).encode()
-            for router, route in table.boundary_routers.items() if area.takes_externals else ():
+                bodies[area.lsdb, key] = InterAreaPrefixLsa(cost, PrefixEntry(prefix)).encode()
+            for router, route in table.asbrs.items() if area.takes_externals else ():
                 if _is_news_to(area, route):
                     lsa = InterAreaRouterLsa(table.boundary_options[router], route.cost, router)
-                    bodies[area.database, (LsType.INTER_AREA_ROUTER, router, ospf.router_id)] = lsa.encode()
+                    bodies[area.lsdb, (LsType.INTER_AREA_ROUTER, router, ospf.router_id)] = lsa.encode()
         ospf.originator.publish("summaries", bodies)
 
     def _prefixes_for(self, area: Area, table: RoutingTable) -> dict[Prefix, int]:
@@ -61,7 +61,7 @@ class Summaries:
         return costs
 
 
-def _is_news_to(area: Area, route: Route) -> bool:
+def _is_news_to(area: Area, route: OspfRoute) -> bool:
     if route.area == area.id or route.cost >= LS_INFINITY:
         return False
     if route.type is RouteType.INTER_AREA and route.area != BACKBONE:

@@ -25,7 +25,7 @@ class Summary(NamedTuple):
     extra_cost: int
 
 
-class Part:
+class AreaGraph:
     """One area's vertices."""
 
     def __init__(self, area: Area, own_id: int) -> None:
@@ -39,17 +39,17 @@ class Part:
         self.links: dict[int, list[RouterLink]] = {own_id: []}
         self.virtual_ends: list[int] = []
         """The routers whose virtual links cross it."""
-        for (_, _, router), lsa in area.database.live(LsType.ROUTER, RouterLsa):
+        for (_, _, router), lsa in area.lsdb.live(LsType.ROUTER, RouterLsa):
             if self.first_lsas.setdefault(router, lsa).options & Options.V6:
                 self.links.setdefault(router, []).extend(lsa.links)
 
 
-class Topology:
+class SpfTopology:
     """A vertex for every router, transit network and prefix, and the links that both ends confirm."""
 
     def __init__(self, areas: Iterable[Area], own_id: int) -> None:
         self.graph = Graph()
-        self.parts = {area.id: Part(area, own_id) for area in areas}
+        self.areas = {area.id: AreaGraph(area, own_id) for area in areas}
         self.router_ids: list[int] = []
         """By vertex; routers come first."""
         self.routers: dict[int, int] = {}
@@ -59,10 +59,10 @@ class Topology:
         """The routing table settles which vertex counts for a prefix that has several."""
         self.virtual_links: set[Link] = set()
         self._own_id = own_id
-        for part in self.parts.values():
+        for part in self.areas.values():
             self._add_routers(part)
         self.source = self.routers[own_id]
-        for part in self.parts.values():
+        for part in self.areas.values():
             self._add_networks(part)
             self._add_links(part)
             self._add_prefixes(part)
@@ -70,16 +70,16 @@ class Topology:
             self.first_lsas = part.first_lsas | self.first_lsas
             self.prefixes = part.prefixes | self.prefixes
 
-    def part_of(self, vertex: int) -> Part:
+    def area_graph_of(self, vertex: int) -> AreaGraph:
         """Of any router but this one."""
         router = self.router_ids[vertex]
-        return next(part for part in self.parts.values() if part.routers.get(router) == vertex)
+        return next(part for part in self.areas.values() if part.routers.get(router) == vertex)
 
     def vertices_of(self, routers: Collection[int]) -> set[int]:
-        parts = self.parts.values()
+        parts = self.areas.values()
         return {part.routers[each] for part in parts for each in routers if each in part.routers}
 
-    def _add_routers(self, part: Part) -> None:
+    def _add_routers(self, part: AreaGraph) -> None:
         for router in sorted(part.links):
             if router == self._own_id and router in self.routers:
                 part.routers[router] = self.routers[router]
@@ -90,12 +90,12 @@ class Topology:
                 part.virtual_ends.append(part.routers[router])
         self.routers = part.routers | self.routers
 
-    def _add_networks(self, part: Part) -> None:
-        for (_, interface_id, dr), network in part.area.database.live(LsType.NETWORK, NetworkLsa):
+    def _add_networks(self, part: AreaGraph) -> None:
+        for (_, interface_id, dr), network in part.area.lsdb.live(LsType.NETWORK, NetworkLsa):
             vertex = self.graph.add_vertex(f"LAN {format_id(dr)}/{interface_id}", Kind.NETWORK)
             part.networks[dr, interface_id] = vertex, frozenset(network.routers)
 
-    def _add_links(self, part: Part) -> None:
+    def _add_links(self, part: AreaGraph) -> None:
         add = self.graph.add_link
         peers = {
             (router, link.neighbor_router)
@@ -126,8 +126,8 @@ class Topology:
                     if link.type == RouterLinkType.VIRTUAL:
                         self.virtual_links.add(edge)
 
-    def _add_prefixes(self, part: Part) -> None:
-        for (_, _, router), lsa in part.area.database.live(LsType.INTRA_AREA_PREFIX, IntraAreaPrefixLsa):
+    def _add_prefixes(self, part: AreaGraph) -> None:
+        for (_, _, router), lsa in part.area.lsdb.live(LsType.INTRA_AREA_PREFIX, IntraAreaPrefixLsa):
             ls_type, ls_id, referenced_router = lsa.referenced
             if referenced_router != router:
                 continue
@@ -143,10 +143,10 @@ class Topology:
                         part.prefixes[entry.prefix] = self.graph.add_vertex(name, Kind.STUB)
                     self.graph.add_link(Link(vertex, part.prefixes[entry.prefix], entry.metric))
 
-    def _add_summaries(self, part: Part) -> None:
+    def _add_summaries(self, part: AreaGraph) -> None:
         """RFC 2328 16.2. As vertices, so that all routers of a class agree on the best border router."""
         offers: dict[Prefix, list[tuple[int, int]]] = {}
-        for (_, _, router), lsa in part.area.database.live(LsType.INTER_AREA_PREFIX, InterAreaPrefixLsa):
+        for (_, _, router), lsa in part.area.lsdb.live(LsType.INTER_AREA_PREFIX, InterAreaPrefixLsa):
             known = router != self._own_id and router in part.routers
             if known and part.first_lsas[router].flags & RouterFlags.BORDER and usable(lsa.entry, lsa.metric):
                 offers.setdefault(lsa.entry.prefix, []).append((lsa.metric, part.routers[router]))

@@ -10,12 +10,12 @@ from msgspec.structs import replace
 from packets.addresses import format_id
 from packets.codepoints import MAX_LINK_METRIC, LsType, Options, PrefixOptions, RouterFlags
 from packets.lsa_bodies import IntraAreaPrefixLsa
+from qosd.base.driver import ROUTED, LinkStatus
+from qosd.config.ospf import VirtualLinkSettings
+from qosd.config.settings import InterfaceSettings
 from qosd.ospf.area import Area
 from qosd.ospf.interface import Interface
-from qosd.ospf.settings import VirtualLinkSettings
 from qosd.ospf.states import InterfaceState
-from qosd.ports import ROUTED, LinkStatus
-from qosd.settings import InterfaceSettings
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -48,7 +48,7 @@ class VirtualLink(Interface):
         return super().options & ~Options.Q
 
     @property
-    def obstacle(self) -> str | None:
+    def down_reason(self) -> str | None:
         return self._obstacle
 
     @property
@@ -81,7 +81,7 @@ class VirtualLink(Interface):
 
     def _advertised_address(self) -> int:
         """RFC 5340 4.8.1."""
-        for (_, _, router), lsa in self.transit.database.live(LsType.INTRA_AREA_PREFIX, IntraAreaPrefixLsa):
+        for (_, _, router), lsa in self.transit.lsdb.live(LsType.INTRA_AREA_PREFIX, IntraAreaPrefixLsa):
             for entry in lsa.entries if router == self.peer else ():
                 if entry.options & PrefixOptions.LOCAL_ADDRESS and entry.prefix.routable:
                     return entry.prefix.address

@@ -8,7 +8,7 @@ what an earlier one has already used.
 
 from typing import ClassVar, NamedTuple
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.paths.constraints import PATH_BOUNDS, Weight, asked, broken, prune
 from qosd.paths.dijkstra import lightest_paths
 from qosd.paths.graph import FirstHop, Graph, Path

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from qosd.base.units import format_fraction, format_rate, format_time
 from qosd.paths.graph import UNLIMITED, Graph, Kind, Link, Path
-from qosd.units import format_fraction, format_rate, format_time
 
 Json = dict[str, Any]
 

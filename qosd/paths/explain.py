@@ -4,6 +4,7 @@ from bisect import bisect_left
 
 from msgspec.structs import replace
 
+from qosd.base.units import Delay, Rate, format_rate
 from qosd.paths.algorithm import Algorithm
 from qosd.paths.constraints import (
     LINK_CONSTRAINTS,
@@ -19,7 +20,6 @@ from qosd.paths.graph import Graph, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
 from qosd.paths.search import SearchLimitError, best_path, widest_path
-from qosd.units import Delay, Rate, format_rate
 
 
 def explain(graph: Graph, source: int, target: int, algorithm_name: str, request: Request) -> Json:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import EntryPoint
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.paths.algorithm import EXPLICIT_INSTEAD, OPTIONS, Algorithm, FirstHops
 from qosd.paths.constraints import Weight, broken
 from qosd.paths.dijkstra import then_hops

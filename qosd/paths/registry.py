@@ -4,9 +4,9 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.schema import suggest
 from qosd.paths.algorithm import Algorithm
-from qosd.schema import suggest
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint

@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from qosd.base.schema import Section
+from qosd.base.units import Delay, Fraction, Rate
 from qosd.paths.graph import Medium
-from qosd.schema import Section
-from qosd.units import Delay, Fraction, Rate
 
 Colour = Annotated[int, Meta(ge=0, le=31)]
 Service = Literal["best-effort", "controlled-load", "guaranteed", "guaranteed-low-delay"]

@@ -2,13 +2,13 @@
 
 from msgspec.structs import replace
 
+from qosd.base.units import Rate
 from qosd.paths.algorithm import Algorithm, FirstHops, listed
 from qosd.paths.constraints import prune
 from qosd.paths.dijkstra import lightest_paths
 from qosd.paths.graph import Graph, Path
 from qosd.paths.request import Request
 from qosd.paths.search import best_path
-from qosd.units import Rate
 
 
 class QuantisedClasses(Algorithm):

@@ -9,11 +9,11 @@ from typing import TypeAlias
 
 from msgspec.structs import replace
 
+from qosd.base.units import Rate
 from qosd.paths.constraints import Weight, broken, path_bounds, prune
 from qosd.paths.dijkstra import lightest_paths, lightest_paths_to
 from qosd.paths.graph import Graph, Link, Path
 from qosd.paths.request import Request
-from qosd.units import Rate
 
 WORK_LIMIT = 500_000
 """How many links one search may try, and partial paths it may compare, in all."""

@@ -2,11 +2,11 @@
 
 from msgspec.structs import replace
 
+from qosd.base.units import Rate
 from qosd.paths.algorithm import EXPLICIT_INSTEAD, Algorithm
 from qosd.paths.graph import UNLIMITED, Graph, Path
 from qosd.paths.request import Request
 from qosd.paths.search import best_path
-from qosd.units import Rate
 
 
 class Xue(Algorithm):

@@ -15,13 +15,13 @@ from packets.qos_lsa import (
     Tlv,
     encode_tlv,
 )
+from qosd.base.timers import Timer
 from qosd.ospf.batches import LSA_ROOM, batches
 from qosd.ospf.instance import Ospf
 from qosd.ospf.origination import Slot
 from qosd.qos.link_state import class_digest
 from qosd.qos.monitor import LinkMonitor
 from qosd.qos.policies import reservation_changed, trigger, without_noise
-from qosd.timers import Timer
 
 _AUTHOR = "qos"
 
@@ -33,7 +33,7 @@ def qos_lsas(ospf: Ospf, tlvs: list[Tlv], first_id: int) -> dict[Slot, bytes]:
         elsewhere = {each.id for each in ospf.interfaces.values() if each.area is not area}
         encoded = (encode_tlv(tlv) for tlv in tlvs if _interface_id(tlv) not in elsewhere)
         for ls_id, batch in enumerate(batches(encoded, len, LSA_ROOM), first_id):
-            bodies[area.database, (LsType.QOS, ls_id, ospf.router_id)] = b"".join(batch)
+            bodies[area.lsdb, (LsType.QOS, ls_id, ospf.router_id)] = b"".join(batch)
     return bodies
 
 
@@ -54,7 +54,7 @@ class Advertiser:
         self._hold_timer = Timer(ospf.clock, self.consider)
         self._period_timer = Timer(ospf.clock, self._period_over)
 
-    def follow_ospf(self) -> None:
+    def on_adjacency_change(self) -> None:
         """A link that comes or goes, and a changed setting, wait for no policy."""
         settings = self._monitor.settings.qos
         if settings.policy == "periodic":
@@ -88,7 +88,7 @@ class Advertiser:
                     self._advertise(reason)
                 elif not self._held_back:
                     self._held_back = True
-                    self._ospf.journal.counters["qos.updates_held_back"] += 1
+                    self._ospf.log.counters["qos.updates_held_back"] += 1
                 return
         self._monitor.stirred = False
 
@@ -121,9 +121,7 @@ class Advertiser:
         self._reserved = self._monitor.reserved()
         bodies = qos_lsas(ospf, [*self._configured(), *self.advertised.values(), *self._reserved.values()], 0)
         ospf.originator.publish(_AUTHOR, bodies)
-        ospf.journal.counters[f"qos.updates.{reason}"] += 1
-        ospf.journal.counters["qos.update_bytes"] += sum(
-            LSA_HEADER_SIZE + len(body) for body in bodies.values()
-        )
+        ospf.log.counters[f"qos.updates.{reason}"] += 1
+        ospf.log.counters["qos.update_bytes"] += sum(LSA_HEADER_SIZE + len(body) for body in bodies.values())
         self._held_back = False
         self._hold_timer.start(self._monitor.settings.qos.hold)

@@ -9,16 +9,16 @@ from collections.abc import Collection, Iterable, Mapping
 
 from packets.addresses import Prefix
 from packets.qos_lsa import LinkTlv
-from qosd.errors import UserError
+from qosd.base.driver import NextHops
+from qosd.base.errors import UserError
+from qosd.config.settings import TrafficClass
 from qosd.ospf.route import merge
 from qosd.ospf.routing import RoutingTable
 from qosd.paths.constraints import broken
 from qosd.paths.graph import FirstHop, Graph, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.sharing import weights
-from qosd.ports import NextHops
 from qosd.qos.link_state import LinkState, as_advertised, with_figures
-from qosd.settings import TrafficClass
 
 _MAX_DEPTH_SEARCHES = 50
 

@@ -10,14 +10,14 @@ from packets.codepoints import MAX_LINK_METRIC, LsType, Options
 from packets.lsa import LsaKey
 from packets.metrics import decode_bandwidth, encode_bandwidth
 from packets.qos_lsa import CapabilityTlv, ClassTlv, LinkTlv, QosLsa, ReservableTlv, ReservationTlv, StubTlv
-from qosd.ospf.topology import Part, Topology
+from qosd.base.schema import to_plain
+from qosd.base.units import Rate
+from qosd.config.settings import TrafficClass
+from qosd.ospf.topology import AreaGraph, SpfTopology
 from qosd.paths.graph import Graph, Kind, Link, Medium
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
 from qosd.qos.monitor import MEDIA
-from qosd.schema import to_plain
-from qosd.settings import TrafficClass
-from qosd.units import Rate
 
 AnyRequest = TypeVar("AnyRequest", bound=Request)
 
@@ -26,13 +26,13 @@ FIRST_RECOVERY_ID = 1 << 16
 """Recovery's QoS LSAs are apart from the link figures, so that an update of those carries no detours."""
 
 
-def figure_lsas(topology: Topology) -> list[tuple[LsaKey, QosLsa]]:
-    lists = (part.area.database.live(LsType.QOS, QosLsa) for part in topology.parts.values())
+def figure_lsas(topology: SpfTopology) -> list[tuple[LsaKey, QosLsa]]:
+    lists = (part.area.lsdb.live(LsType.QOS, QosLsa) for part in topology.areas.values())
     return [each for lsas in lists for each in lsas if each[0][1] < FIRST_RECOVERY_ID]
 
 
 class LinkState:
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: SpfTopology) -> None:
         self.topology = topology
         # All by the advertising router's vertex.
         self.capabilities: dict[int, int] = {}
@@ -41,8 +41,8 @@ class LinkState:
         self._links: dict[tuple[int, int], LinkTlv] = {}
         self._stub_ports: dict[tuple[int, int], int] = {}
         self._digests: dict[tuple[int, int], int] = {}
-        for part in topology.parts.values():
-            for (_, _, router), lsa in part.area.database.live(LsType.QOS, QosLsa):
+        for part in topology.areas.values():
+            for (_, _, router), lsa in part.area.lsdb.live(LsType.QOS, QosLsa):
                 # The Q-bit is the flag: without it this is a leftover from before a stock router took the ID.
                 router_lsa = part.first_lsas.get(router)
                 if router in part.routers and router_lsa and router_lsa.options & Options.Q:
@@ -86,7 +86,7 @@ class LinkState:
         costs = {link.cost for link in graph.links[vertex] if graph.hops(link)}
         return costs == {MAX_LINK_METRIC} and vertex != self.topology.source
 
-    def _read(self, part: Part, vertex: int, lsa: QosLsa) -> None:
+    def _read(self, part: AreaGraph, vertex: int, lsa: QosLsa) -> None:
         for tlv in lsa.tlvs:
             match tlv:
                 case LinkTlv():

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from qosd.ports import Traffic
+from qosd.base.driver import InterfaceCounters
 
 SAMPLE_INTERVAL = 0.5
 """How often a driver should pass in the counters."""
@@ -14,13 +14,13 @@ _QUEUE_SLACK = 0.1
 
 class LoadMeter:
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, Traffic]] = deque(maxlen=_SAMPLES)
+        self._samples: deque[tuple[float, InterfaceCounters]] = deque(maxlen=_SAMPLES)
         self.sent = 0
         """bit/s that left the interface."""
         self.offered: dict[int, int] | None = None
         """bit/s by DSCP that were handed to it, whether its queue kept them or not."""
 
-    def add(self, now: float, traffic: Traffic) -> None:
+    def add(self, now: float, traffic: InterfaceCounters) -> None:
         if self._samples and _went_back(self._samples[-1][1], traffic):
             self._samples.clear()
         self._samples.append((now, traffic))
@@ -65,7 +65,7 @@ def _left(capacity: int, load: int) -> int:
     return capacity if load < _IDLE * capacity else max(capacity - load, 0)
 
 
-def _went_back(before: Traffic, after: Traffic) -> bool:
+def _went_back(before: InterfaceCounters, after: InterfaceCounters) -> bool:
     offered = after.offered or {}
     return after.sent < before.sent or any(
         offered.get(dscp, 0) < total for dscp, total in (before.offered or {}).items()

@@ -4,16 +4,16 @@ from functools import partial
 
 from packets.extensions import QosState, QosStateAck
 from packets.qos_lsa import ClassShare, LinkTlv, ReservationTlv
+from qosd.base.driver import InterfaceCounters
+from qosd.config.settings import Settings
 from qosd.ospf.instance import Ospf
 from qosd.ospf.interface import Interface
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import InterfaceState, NeighborState
 from qosd.paths.graph import Medium
-from qosd.ports import Traffic
 from qosd.qos.load import SAMPLE_INTERVAL, LoadMeter
 from qosd.qos.probing import SMALL_AREA, ProbeSession
 from qosd.qos.reservations import Reservations
-from qosd.settings import Settings
 
 MEDIA = tuple(Medium)
 """A medium's position here is its code on the wire."""
@@ -49,7 +49,7 @@ class LinkMonitor:
         unmeasured = InterfaceState.DOWN, InterfaceState.LOOPBACK
         return [each for each in self._ospf.interfaces.values() if each.state not in unmeasured]
 
-    def follow_ospf(self) -> None:
+    def on_adjacency_change(self) -> None:
         """Measures the links and neighbours that there are now."""
         measure = self.settings.qos.measure
         self._meters = {link.id: self.meter(link) for link in self.links() if measure}
@@ -62,14 +62,14 @@ class LinkMonitor:
                 bandwidths = partial(self._bandwidths, neighbor.interface)
                 session = old.pop(neighbor, None) or ProbeSession(neighbor, self._epoch, bandwidths)
                 session.set_sending(
-                    measure and neighbor.state is NeighborState.FULL and not neighbor.help.active
+                    measure and neighbor.state is NeighborState.FULL and not neighbor.gr_helper.active
                 )
                 self.sessions[neighbor] = session
         for session in old.values():
             session.stop()
         self._update_available()
 
-    def count(self, traffic: dict[int, Traffic]) -> None:
+    def count(self, traffic: dict[int, InterfaceCounters]) -> None:
         for index, meter in self._meters.items():
             if index in traffic:
                 meter.add(self._ospf.clock.now, traffic[index])

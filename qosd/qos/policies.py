@@ -5,7 +5,7 @@ import math
 from msgspec.structs import replace
 
 from packets.qos_lsa import LinkTlv, ReservationTlv
-from qosd.settings import QosSettings
+from qosd.config.settings import QosSettings
 
 # The paper's policies speak of bandwidth alone. The other figures use the threshold, above these floors.
 _TIME_FLOOR = 0.0005

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from packets.extensions import QosState, QosStateAck
+from qosd.base.timers import Timer
 from qosd.ospf.neighbor import Neighbor
 from qosd.qos.loss import LossWindow
-from qosd.timers import Timer
 
 _GROUP_SIZE = 5
 _GROUPS_KEPT = 9
@@ -152,7 +152,7 @@ class ProbeSession:
             self._answered_up_to = sent_at
             self._round_trips.add(lost=0, arrived=1)
             # Short of CPU, we may have lost it between reading the clock and sending.
-            if not self._clock.respite:
+            if not self._clock.overload_backoff:
                 self._add_delay(max(arrived_at - sent_at - message.processing_time, 0.0) / 2)
 
     def _add_delay(self, delay: float) -> None:
@@ -180,11 +180,11 @@ class ProbeSession:
 
     def _send(self) -> None:
         now = self._clock.now
-        if self._clock.respite and not self._hurried:  # Its delay would not count.
+        if self._clock.overload_backoff and not self._hurried:  # Its delay would not count.
             # In a lab all routers recover together, and must not all start probing then.
             ospf = self.neighbor.ospf
             spread = ospf.random.random() * _SPREAD_PER_ROUTER * len(ospf.table.topology.routers)
-            self._timer.start(self._clock.respite + _WHEN_STRAINED + spread)
+            self._timer.start(self._clock.overload_backoff + _WHEN_STRAINED + spread)
             return
         self._hurried = False
         self._count_unanswered()
@@ -209,7 +209,7 @@ class ProbeSession:
             self._resting = large and self.gap >= _RESTING_GAP
         if self._resting and self.gap:
             interval = max(interval, _LONGEST_GAP)
-            self._timer.start_with_others(interval, ospf.random.uniform(0.9, 1.0))
+            self._timer.start_coalesced(interval, ospf.random.uniform(0.9, 1.0))
             return interval
         if self._number == _GROUP_SIZE:
             interval = max(interval, self.gap * ospf.random.uniform(0.9, 1.0))

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
-from qosd.ports import Tally
+from qosd.base.driver import PacketCount
 
 _WINDOW = 0.9  # As load.py's, so that a path's traffic and the link's load rise and fall together.
 _MOST_SAMPLES = 64
@@ -44,9 +44,9 @@ class Reservations:
     def __init__(self) -> None:
         self._claims: dict[int, dict[PathId, dict[Hashable, Claim]]] = {}
         self._meter = RateMeter()
-        self.tallies: Mapping[int, Tally] = {}
+        self.tallies: Mapping[int, PacketCount] = {}
 
-    def count(self, now: float, tallies: Mapping[int, Tally]) -> None:
+    def count(self, now: float, tallies: Mapping[int, PacketCount]) -> None:
         # A route that is no longer steered onto loses its counter before it is torn down.
         claims = (claim for port in self._claims for claims in self._paths(port, None) for claim in claims)
         last_seen = {each.label: self.tallies[each.label] for each in claims if each.label in self.tallies}

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from packets.codepoints import Capability
 from packets.qos_lsa import DetourTlv, Hop
+from qosd.base.driver import DETOUR_LABELS, LabelHop
+from qosd.base.timers import Timer
 from qosd.ospf.instance import Ospf
-from qosd.ports import DETOUR_LABELS, LabelHop
 from qosd.recovery.roster import Roster
 from qosd.recovery.watch import Watch, Way
-from qosd.timers import Timer
 
 _MAX_HOPS = 128
 _QUIET = 0.2
@@ -55,7 +55,7 @@ class BackupTable:
             self._basis = basis
             if not self._plan_timer.running:
                 self._latest = now + _LONGEST_WAIT_FOR_QUIET
-            quiet = _QUIET + self._ospf.clock.respite
+            quiet = _QUIET + self._ospf.clock.overload_backoff
             self._plan_timer.start(min(quiet, max(self._latest - now, 0.0)))
 
     def tlvs(self) -> list[DetourTlv]:
@@ -92,7 +92,7 @@ class BackupTable:
             if hops and len(hops) <= _MAX_HOPS:
                 self._planned[way] = self._labelled(hops, old.get(way), roster)
         if self._planned != old:
-            self._adopt_timer.start(_TIME_TO_SPREAD + self._ospf.clock.respite)
+            self._adopt_timer.start(_TIME_TO_SPREAD + self._ospf.clock.overload_backoff)
             self._changed()
 
     def _adopt(self) -> None:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from packets.addresses import format_address
 from packets.bfd import BfdControl, BfdState, Diagnostic
 from packets.errors import MalformedPacket
+from qosd.base.driver import Incoming, Outgoing
+from qosd.base.timers import Timer
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborEvent, NeighborState
-from qosd.ports import Incoming, Outgoing
 from qosd.recovery.watch import Way, way_to
-from qosd.timers import Timer
 
 _SLOW = 1_000_000  # 6.8.3: the least transmit interval until the session is up.
 # On a machine that is short of CPU, each false alarm makes work that causes the next. So a session that
@@ -77,7 +77,7 @@ class Session:
             self._send(final=True)
 
     def close(self, *, on_purpose: bool) -> None:
-        if on_purpose and self.neighbor.interface.speaks:
+        if on_purpose and self.neighbor.interface.is_active:
             self.state, self._diagnostic = BfdState.ADMIN_DOWN, Diagnostic.ADMINISTRATIVELY_DOWN
             for _ in range(_FAREWELLS):
                 self._send(final=False)
@@ -107,7 +107,7 @@ class Session:
         )
         source = self.neighbor.interface.link.link_local or 0
         self._ospf.outbox.append(Outgoing(self.way[0], source, self.way[1], packet.encode(), bfd=True))
-        self._ospf.journal.counters["sent.bfd.packets"] += 1
+        self._ospf.log.counters["sent.bfd.packets"] += 1
 
     def _expire(self) -> None:
         self._remote_discriminator = 0  # 6.8.1
@@ -142,14 +142,16 @@ class Bfd:
         self._ospf, self._suspect = ospf, suspect
         self.sessions: dict[Way, Session] = {}
         self._flaps: dict[Way, _Flap] = {}
-        self.hold_timer = Timer(ospf.clock, self.follow_ospf)
+        self.hold_timer = Timer(ospf.clock, self.on_adjacency_change)
 
-    def follow_ospf(self) -> None:
+    def on_adjacency_change(self) -> None:
         now = self._ospf.clock.now
         wanted = {
             way_to(each): each
             for each in self._ospf.neighbors()
-            if each.interface.settings.bfd and each.state >= NeighborState.TWO_WAY and not each.help.active
+            if each.interface.settings.bfd
+            and each.state >= NeighborState.TWO_WAY
+            and not each.gr_helper.active
         }
         for way, session in list(self.sessions.items()):
             same_timers = (session.interval, session.multiplier) == _configured_timers(session.neighbor)
@@ -174,14 +176,14 @@ class Bfd:
         try:
             packet = BfdControl.decode(incoming.data)
         except MalformedPacket as error:
-            interface.refuse("dropped.malformed", f"from {format_address(incoming.source)}: {error}")
+            interface.drop("dropped.malformed", f"from {format_address(incoming.source)}: {error}")
             return
         # 6.8.6: by the discriminator, and by the address only until the neighbour knows that.
         session = self.sessions.get((incoming.interface, incoming.source))
         if packet.your_discriminator and not (session and session.discriminator == packet.your_discriminator):
             ours = (each for way, each in self.sessions.items() if way[0] == incoming.interface)
             session = next((each for each in ours if each.discriminator == packet.your_discriminator), None)
-        self._ospf.journal.counters["received.bfd.packets" if session else "dropped.bfd_unknown_session"] += 1
+        self._ospf.log.counters["received.bfd.packets" if session else "dropped.bfd_unknown_session"] += 1
         if session:
             session.receive(packet)
 

@@ -6,11 +6,11 @@ from typing import Literal
 
 from packets.addresses import format_id
 from packets.recovery_messages import FalseDeathReply, FalseDeathRequest, ListedRouter
+from qosd.base.timers import Timer
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.recovery.log import log
 from qosd.recovery.watch import Failure, Watch
-from qosd.timers import Timer
 
 _TRIES = 3
 _PATIENCE = 0.025  # For each try, on top of the round trip.
@@ -94,7 +94,7 @@ class FalseDeath:
         position = routers.index(own) if own in routers else 0
         if not position or routers[position - 1] != sender.router_id or len(set(routers)) < len(routers):
             fault = f"a false-death packet from {format_id(sender.router_id)} has a wrong path"
-            sender.interface.refuse("dropped.wrong_path", fault)
+            sender.interface.drop("dropped.wrong_path", fault)
         elif isinstance(message, FalseDeathReply):
             self._receive_reply(message, routers, position)
         elif position == len(routers) - 1:
@@ -116,7 +116,7 @@ class FalseDeath:
         if suspect is None or not suspect.speaks_qos:
             answer(int(suspect is None))
         elif key not in self._relayed and len(self._relayed) >= _MAX_RELAYED:
-            sender.interface.refuse("dropped.too_many_questions", "too many false-death requests are open")
+            sender.interface.drop("dropped.too_many_questions", "too many false-death requests are open")
         elif key not in self._relayed:
             wait = 2 * self._delay_to(suspect) + _PATIENCE
             self._relayed[key] = _Question(
@@ -149,7 +149,7 @@ class FalseDeath:
     def _decide(self, failure: Failure, verdict: Literal["link", "node"], reason: str) -> None:
         if failure.verdict != verdict:
             failure.verdict = verdict
-            self._ospf.journal.counters[f"recovery.verdicts.{verdict}"] += 1
+            self._ospf.log.counters[f"recovery.verdicts.{verdict}"] += 1
             log(self._ospf, f"{failure.neighbor}: the {verdict} has failed ({reason})")
             self._decided(failure)
 

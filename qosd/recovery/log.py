@@ -1,7 +1,7 @@
-"""Recovery's lines in the journal, which share one ration."""
+"""Recovery's lines in the log, which share one ration."""
 
 from qosd.ospf.instance import Ospf
 
 
 def log(ospf: Ospf, message: str) -> None:
-    ospf.journal.record_rationed("recovery", f"recovery: {message}")
+    ospf.log.record_rate_limited("recovery", f"recovery: {message}")

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from packets.addresses import Prefix, format_id
 from packets.qos_lsa import Hop
 from packets.recovery_messages import Destination, Migration
-from qosd.journal import name_some
+from qosd.base.driver import NextHop
+from qosd.base.log import summarize_prefixes
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
-from qosd.ports import NextHop
 from qosd.recovery.log import log
 from qosd.recovery.soft_state import LIFETIME, Announcer, Heard, prefixes_of
 
@@ -52,7 +52,7 @@ class Migrations:
         routers = [hop.router for hop in path]
         if routers[:1] != [ospf.router_id] or len({*routers, sender.router_id}) <= len(routers):
             fault = f"a migration from {format_id(sender.router_id)} lists a path that does not come here"
-            sender.interface.refuse("dropped.wrong_path", fault)
+            sender.interface.drop("dropped.wrong_path", fault)
             return
         known = ospf.table.topology.routers
         if (
@@ -61,7 +61,7 @@ class Migrations:
             or any(each not in known for each in routers)
         ):
             fault = f"a migration from {format_id(sender.router_id)} lists a path or a DSCP that cannot be"
-            sender.interface.refuse("dropped.wrong_path", fault)
+            sender.interface.drop("dropped.wrong_path", fault)
             return
         if len(path) == 1 or message.origin not in known:
             return
@@ -73,7 +73,7 @@ class Migrations:
         if not message.lifetime:
             self._cancel(message.origin, move, prefixes)
         elif not self._heard.has_room([(message.origin, (move.dscp, each)) for each in prefixes]):
-            sender.interface.refuse(
+            sender.interface.drop(
                 "dropped.too_many_overrides", "a migration is refused: too many are in force"
             )
             return
@@ -104,7 +104,7 @@ class Migrations:
         self._changed()
 
     def _report(self, what: str, move: Move, prefixes: list[Prefix]) -> None:
-        log(self._ospf, f"{what}: DSCP {move.dscp} to {name_some(prefixes)}")
+        log(self._ospf, f"{what}: DSCP {move.dscp} to {summarize_prefixes(prefixes)}")
         self._changed()
 
     def _say(self, move: Move, destinations: tuple[Destination, ...], holds: bool) -> None:

@@ -1,10 +1,10 @@
-"""Puts what recovery does, and why, into words for the journal."""
+"""Puts what recovery does, and why, into words for the log."""
 
 from collections.abc import Iterator, Mapping
 
 from packets.addresses import Prefix, format_id
 from packets.qos_lsa import Hop
-from qosd.journal import name_some
+from qosd.base.log import summarize_prefixes
 from qosd.ospf.instance import Ospf
 from qosd.recovery.backups import Backup
 from qosd.recovery.log import log
@@ -32,7 +32,7 @@ class Narrator:
                 traffic = f"class {classes[dscp]}" if dscp in classes else "best effort"
                 cause = now.causes.get((dscp, min(prefixes)))
                 reason = self._explain(trouble, dscp, cause) if cause else "no longer needed"
-                log(self._ospf, f"{traffic} to {name_some(prefixes)} {news} ({reason})")
+                log(self._ospf, f"{traffic} to {summarize_prefixes(prefixes)} {news} ({reason})")
 
     def _explain(self, trouble: Trouble | None, dscp: int, way: Way) -> str:
         interface = self._ospf.interface_with(way[0])

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from packets.addresses import Prefix
-from qosd.ports import NextHops
+from qosd.base.driver import NextHops
+from qosd.base.timers import Clock, Timer
 from qosd.recovery.migration import RouteKey
-from qosd.timers import Clock, Timer
 
 Tables = dict[int, dict[Prefix, NextHops]]
 """By DSCP; 0 is best effort."""

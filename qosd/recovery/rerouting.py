@@ -8,13 +8,13 @@ from itertools import pairwise
 from packets.addresses import Prefix
 from packets.codepoints import Capability
 from packets.qos_lsa import Hop
+from qosd.base.driver import NextHop, NextHops
 from qosd.ospf.routing import RoutingTable
 from qosd.paths.constraints import LINK_CONSTRAINTS, PATH_BOUNDS, broken
 from qosd.paths.dijkstra import Tree, shortest_paths
 from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
-from qosd.ports import NextHop, NextHops
 from qosd.qos.classes import ClassRoutes
 from qosd.recovery.backups import Backup
 from qosd.recovery.migration import Move, RouteKey

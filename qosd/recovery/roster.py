@@ -7,10 +7,10 @@ from functools import cached_property
 from packets.codepoints import Capability, LsType, Options
 from packets.lsa import LsaKey
 from packets.qos_lsa import CapabilityTlv, DetourTlv, Hop, LinkTlv, QosLsa
+from qosd.base.driver import DETOUR_LABELS
 from qosd.ospf.routing import RoutingTable
 from qosd.paths.dijkstra import shortest_path
 from qosd.paths.graph import Graph, Kind, Link, Path
-from qosd.ports import DETOUR_LABELS
 from qosd.qos.link_state import FIRST_RECOVERY_ID
 
 
@@ -38,7 +38,7 @@ class Roster:
     def __init__(self, table: RoutingTable, previous: "Roster | None" = None) -> None:
         """What `previous` has read is not read again."""
         self._table = table
-        self._databases = [part.area.database for part in table.topology.parts.values()]
+        self._databases = [part.area.lsdb for part in table.topology.areas.values()]
         self._topology = topology = table.topology
         self._lsas = self._recovery_lsas()
         self._reached: dict[int, bool] = (
@@ -87,7 +87,7 @@ class Roster:
     def way_round(self, router: int, area_id: int, flags: int, ports: set[int]) -> tuple[Hop, ...] | None:
         """The shortest path to it inside that area, within what `restrict` leaves."""
         topology = self._topology
-        part = topology.parts.get(area_id)
+        part = topology.areas.get(area_id)
         if part is None or router not in part.routers:
             return None
         usable = self._usable(topology.graph, flags, ports, set())

@@ -9,10 +9,11 @@ from packets.addresses import Prefix
 from packets.codepoints import Capability
 from packets.qos_lsa import CapabilityTlv, LinkTlv, Tlv
 from packets.recovery_messages import FalseDeathReply, FalseDeathRequest, Migration, RecoveryMessage
+from qosd.base.driver import Branch, Detour, Forwarding, NextHop, NextHops, Plane, Selector, Steering
+from qosd.base.timers import Timer
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
-from qosd.ports import Branch, Detour, Forwarding, NextHop, NextHops, Plane, Selector, Steering
 from qosd.qos.advertising import qos_lsas
 from qosd.qos.classes import ClassRoutes, with_holes
 from qosd.qos.link_state import FIRST_RECOVERY_ID
@@ -26,7 +27,6 @@ from qosd.recovery.rerouting import Decisions, Rerouter, Trouble
 from qosd.recovery.roster import Roster
 from qosd.recovery.sleep import Sleepers
 from qosd.recovery.watch import Failure, Watch, way_of, way_to
-from qosd.timers import Timer
 
 _MIGRATION_STEP = 0.006  # Ample for a router to pass a migration on and change a route.
 _STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
@@ -79,8 +79,8 @@ class Recovery:
 
     # Events.
 
-    def follow_ospf(self) -> None:
-        self.watch.follow_ospf(self.enabled)
+    def on_adjacency_change(self) -> None:
+        self.watch.on_adjacency_change(self.enabled)
         self._advertise()
         self.backups.follow(self.roster)
 
@@ -107,8 +107,8 @@ class Recovery:
             self.reconsider()
 
     def receive(self, sender: Neighbor, message: RecoveryMessage) -> None:
-        if not (self.enabled and sender.proven):
-            self._ospf.journal.counters["dropped.unwanted_extension"] += 1
+        if not (self.enabled and sender.may_change_forwarding):
+            self._ospf.log.counters["dropped.unwanted_extension"] += 1
         elif isinstance(message, FalseDeathRequest | FalseDeathReply):
             self._false_death.receive(sender, message)
         elif isinstance(message, Migration):
@@ -171,7 +171,7 @@ class Recovery:
     # Failures.
 
     def _failure_began(self, failure: Failure) -> None:
-        self._ospf.journal.counters["recovery.suspicions"] += 1
+        self._ospf.log.counters["recovery.suspicions"] += 1
         self._narrator.suspected(failure, self.backups.entries.get(failure.way))
         self._changed()
         self._liveness(failure.neighbor, False)
@@ -316,7 +316,7 @@ class Recovery:
 
     def _attached(self, hop: NextHop) -> bool:
         interface = self._ospf.interface_with(hop.interface)
-        return interface is not None and interface.speaks
+        return interface is not None and interface.is_active
 
     # Backups.
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from packets.addresses import format_id
 from packets.qos_lsa import LinkTlv
 from packets.recovery_messages import Destination, Sleep, Wake
-from qosd.journal import name_some
+from qosd.base.log import summarize_prefixes
+from qosd.base.units import format_fraction, format_rate, format_time
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
 from qosd.recovery.log import log
 from qosd.recovery.migration import RouteKey
 from qosd.recovery.soft_state import LIFETIME, Announcer, Heard, prefixes_of
-from qosd.units import format_fraction, format_rate, format_time
 
 Slumber = tuple[int, int]
 """A DSCP, and our interface that fails it."""
@@ -38,7 +38,7 @@ class Sleepers:
         keys = {prefix: (sender.router_id, (message.dscp, prefix)) for prefix in known}
         if isinstance(message, Sleep):
             if not self._heard.has_room(keys.values()):
-                sender.interface.refuse(
+                sender.interface.drop(
                     "dropped.too_many_sleepers", "a sleep is refused: too many are in force"
                 )
                 return
@@ -52,7 +52,7 @@ class Sleepers:
             )
         if news:
             who = format_id(sender.router_id)
-            log(ospf, f"{who} {what} for DSCP {message.dscp} to {name_some(news)}")
+            log(ospf, f"{who} {what} for DSCP {message.dscp} to {summarize_prefixes(news)}")
             self._changed()
 
     def _expired(self, count: int) -> None:

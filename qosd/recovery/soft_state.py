@@ -5,8 +5,8 @@ from typing import Generic, TypeVar
 
 from packets.addresses import Prefix
 from packets.recovery_messages import Destination
+from qosd.base.timers import Clock, Timer
 from qosd.ospf.batches import batches
-from qosd.timers import Clock, Timer
 
 LIFETIME = 3.5
 

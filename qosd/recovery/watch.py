@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from qosd.base.driver import NextHop
+from qosd.base.timers import Timer
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
-from qosd.ports import NextHop
-from qosd.timers import Timer
 
 _CHECK_AFTER = 1.5  # In Hello intervals.
 _SUSPECT_AFTER = 2
@@ -58,7 +58,7 @@ class Watch:
         self._forget_timer = Timer(ospf.clock, self._forget)
         self.failures: dict[Way, Failure] = {}
 
-    def follow_ospf(self, enabled: bool) -> None:
+    def on_adjacency_change(self, enabled: bool) -> None:
         present = [each for each in self._ospf.neighbors() if enabled and each.state >= NeighborState.TWO_WAY]
         old, self._watched = self._watched, {}
         for neighbor in present:
@@ -129,14 +129,14 @@ class Watch:
         """Returns when to look again."""
         hello, way = neighbor.interface.settings.hello, self._watched[neighbor][0]
         # A router that restarts gracefully is silent, and still forwards.
-        silence = 0.0 if neighbor.help.active else self._ospf.clock.now - neighbor.heard_at
+        silence = 0.0 if neighbor.gr_helper.active else self._ospf.clock.now - neighbor.heard_at
         failure = self.failures.get(way)
         if failure and failure.forgotten_at == math.inf and neighbor.heard_at > failure.since:
             self._end(failure, back=True)
         elif failure:
             return hello / _LOOKS_PER_HELLO
         # Short of CPU, we may not have read its packets yet; and in a lab it is as short as we are.
-        silence -= _BENEFIT_OF_DOUBT * self._ospf.clock.respite
+        silence -= _BENEFIT_OF_DOUBT * self._ospf.clock.overload_backoff
         if silence < _CHECK_AFTER * hello:
             return _CHECK_AFTER * hello - silence + _MARGIN
         if silence < _SUSPECT_AFTER * hello:
@@ -148,7 +148,7 @@ class Watch:
 
     def _lost(self, way: Way, neighbor: Neighbor) -> None:
         if way not in self.failures and len(self.failures) >= _MOST_FAILURES:
-            neighbor.interface.refuse(
+            neighbor.interface.drop(
                 "recovery.too_many_failures", f"{neighbor} is left to OSPF: too many fail"
             )
             return

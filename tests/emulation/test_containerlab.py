@@ -60,7 +60,7 @@ def test_the_qosd_of_the_image_accepts_its_configurations_with_the_libraries_lis
     folder, *_ = exported
     listed = [line.split("==")[0] for line in (folder / "image/requirements.txt").read_text().split()]
     script = (
-        "import sys; before = set(sys.modules); import qosd.daemon, qosd.cli.main\n"
+        "import sys; before = set(sys.modules); import qosd.daemon.main, qosd.cli.main\n"
         "assert not any(qosd.cli.main.main(['check', each]) for each in sys.argv[1:])\n"
         "files = {name: str(sys.modules[name]) for name in set(sys.modules) - before}\n"
         "print(qosd.__file__, *{name.split('.')[0] for name in files if 'site-packages' in files[name]})"

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from emulation.cli.main import main
+from qosd.base.schema import convert, to_plain
 from qosd.cli.route_query import add_request_options, request_from
 from qosd.paths.registry import algorithm_names
 from qosd.paths.request import Request
-from qosd.schema import convert, to_plain
 
 NETWORK = """
 routers: [a, b, c, d, alone]

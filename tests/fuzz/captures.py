@@ -9,8 +9,8 @@ import struct
 
 from packets.addresses import parse_address
 from packets.packet import Packet
+from qosd.base.errors import UserError
 from qosd.cli import decode
-from qosd.errors import UserError
 from tests.fuzz.scratch import as_file
 from tests.fuzz.target import Target
 from tests.fuzz.wire import sample_messages

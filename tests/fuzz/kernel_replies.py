@@ -6,12 +6,12 @@ from pathlib import Path
 from unittest import mock
 
 from packets.addresses import Prefix, parse_address
+from qosd.base.driver import LabelHop, NextHop
 from qosd.linux import links, main_table, mpls_routes, netlink, nexthops, nftables, routes, watcher
 from qosd.linux.neighbors import NEW_NEIGHBOR
 from qosd.linux.netlink import Request, pack_attribute
 from qosd.linux.numbering import NEXTHOP_IDS
 from qosd.linux.ruleset import Ruleset
-from qosd.ports import LabelHop, NextHop
 from tests.fuzz.target import Target
 
 _GATEWAY = parse_address("fe80::1")

@@ -21,10 +21,10 @@ from packets.path_messages import Constraint, Metric, Spider, SpiderKind, Strand
 from packets.pre_resv import NO_PRICE, PreResv, PreResvAnswer, ServiceType, decode_datagram, encode_datagram
 from packets.qos_lsa import Hop
 from packets.recovery_messages import Destination, FalseDeathRequest, ListedRouter, Migration, Sleep
-from qosd.errors import UserError
+from qosd.base.driver import Incoming
+from qosd.base.errors import UserError
 from qosd.ospf.interface import Interface
 from qosd.paths.registry import algorithm_names
-from qosd.ports import Incoming
 from tests.fuzz.stage import FUZZED, Stage, play_out
 from tests.fuzz.target import Target
 from tests.fuzz.wire import BODIES, mended, sample_messages
@@ -150,7 +150,7 @@ def _receive_ospf(stage, data):
                 packet[12:14] = packet_checksum(packet, peer.source, destination).to_bytes(2)
                 message = bytes(packet)
         _deliver(network, peer, destination, message)
-    return network.router(FUZZED).journal.counters
+    return network.router(FUZZED).log.counters
 
 
 def _restart(network, name="b"):
@@ -203,7 +203,7 @@ def _errands(network):
 
 def _news_from(sender):
     """Updates with a newer instance of its LSAs and of the fuzzed router's, and with every other type."""
-    lsas = [each.lsa for database in (sender.database, sender.area.database) for each in database]
+    lsas = [each.lsa for database in (sender.lsdb, sender.area.lsdb) for each in database]
     for router in sorted({sender.ospf.router_id, *sender.neighbors}):
         own = [each for each in lsas if each.header.router == router]
         yield LinkStateUpdate(tuple(Lsa.build(x.header.key, x.header.sequence + 1, x.body) for x in own))

@@ -10,10 +10,10 @@ import msgspec
 
 from emulation.sim.network import Network
 from emulation.topology.native import read_yaml
+from qosd.base.driver import DETOUR_LABELS, PATH_LABELS
+from qosd.base.errors import UserError
 from qosd.cli.show import PRINTERS
-from qosd.errors import UserError
 from qosd.paths.registry import algorithm_names
-from qosd.ports import DETOUR_LABELS, PATH_LABELS
 
 FUZZED = "a"
 

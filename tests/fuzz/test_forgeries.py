@@ -24,7 +24,7 @@ def test_a_migration_with_no_possible_dscp_is_refused():
 def test_a_copy_of_our_lsa_cannot_lead_a_virtual_link_through_itself():
     ospf = routers.AREAS.run.args[0].fresh().router(FUZZED).ospf
     (virtual,) = ospf.virtual_links.values()
-    own = virtual.transit.database.get((LsType.ROUTER, 0, ospf.router_id))
+    own = virtual.transit.lsdb.get((LsType.ROUTER, 0, ospf.router_id))
     links = tuple(replace(each, interface_id=virtual.id) for each in own.contents.links)
     body = replace(own.contents, links=links).encode()
     sequences = own.lsa.header.sequence + 1, own.lsa.header.sequence + 5, MAX_SEQUENCE

@@ -9,10 +9,10 @@ from unittest import mock
 
 from emulation.scenario.reader import load_scenario
 from emulation.topology import sources
-from qosd.config import dump_config, load_config
-from qosd.errors import UserError
-from qosd.schema import DottedId, read_bytes, to_plain
-from qosd.units import Delay, Fraction, Rate, Seconds, format_fraction, format_rate, format_time
+from qosd.base.errors import UserError
+from qosd.base.schema import DottedId, read_bytes, to_plain
+from qosd.base.units import Delay, Fraction, Rate, Seconds, format_fraction, format_rate, format_time
+from qosd.config.toml_file import dump_config, load_config
 from tests.fuzz.scratch import as_file
 from tests.fuzz.target import Target
 

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from qosd.ports import Branch, Forwarding, Selector, Steering, Tally
+from qosd.base.driver import Branch, Forwarding, PacketCount, Selector, Steering
 from tests.qosd.linux.bench import PORT, Bench, Stream, default_route
 from tests.support.polling import poll
 
@@ -63,7 +63,7 @@ def test_a_path_may_change_plane_at_any_hop(net, first, second):
     net.h.send(net.d, flow_label=0xF00C8, size=300)
     assert [label_of(*tap.take(1)) for tap in taps] == [(first, 100), second and (second, 200), None]
     frame = 304 if first == "mpls" else 300
-    assert b.ask("traffic").labels[100] == Tally(before.packets + 1, before.bytes + frame)
+    assert b.ask("traffic").labels[100] == PacketCount(before.packets + 1, before.bytes + frame)
 
 
 def test_the_swap_is_an_mpls_route_and_reaches_a_socket(net):

@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from qosd.config import dump_config, load_config
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.config.toml_file import dump_config, load_config
 
 EXAMPLE = """\
 router_id = "10.0.0.1"

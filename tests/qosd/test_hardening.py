@@ -20,10 +20,10 @@ from packets.packet import Packet
 from packets.qos_lsa import Hop
 from packets.recovery_messages import Destination, Migration
 from packets.trailer import SigningKey
+from qosd.base.errors import UserError
+from qosd.base.schema import DottedId
 from qosd.control.client import ask
 from qosd.control.server import MAX_CLIENTS
-from qosd.errors import UserError
-from qosd.schema import DottedId
 from tests.support.boxes import QOSD, reach_each_other
 from tests.support.polling import poll
 from tests.support.processes import resident_bytes
@@ -216,7 +216,7 @@ def test_an_unchanged_hello_wakes_nobody_and_any_other_packet_does(pair):
     one, two = pair
     script = """
 from qosd.linux.raw_socket import RawSocket
-from qosd.ports import Outgoing
+from qosd.base.driver import Outgoing
 
 def packet(code, router):
     return bytes([3, code, 0, 16, 0, 0, 0, router, 0, 0, 0, 0, 0xAB, 0xCD, 0, 0])

@@ -1,8 +1,8 @@
 import pytest
 
-from qosd.errors import UserError
-from qosd.schema import SchemaError, convert, read_bytes, read_text, suggest, to_plain
-from qosd.settings import Settings
+from qosd.base.errors import UserError
+from qosd.base.schema import SchemaError, convert, read_bytes, read_text, suggest, to_plain
+from qosd.config.settings import Settings
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])

@@ -5,11 +5,11 @@ import time
 
 import pytest
 
-from qosd.errors import UserError
-from qosd.ports import Grace
-from qosd.schema import DottedId
-from qosd.settings import Settings
-from qosd.state_file import StateFile
+from qosd.base.driver import RestartState
+from qosd.base.errors import UserError
+from qosd.base.schema import DottedId
+from qosd.config.settings import Settings
+from qosd.daemon.state_file import StateFile
 
 
 def loaded(path, router_id=1):
@@ -28,7 +28,7 @@ def test_sequence_numbers_rise_though_the_clock_is_set_back(tmp_path, monkeypatc
 
 
 def test_a_grace_period_is_used_once_and_only_by_the_same_router(tmp_path):
-    grace = Grace(99.0, (("e0", 2),))
+    grace = RestartState(99.0, (("e0", 2),))
     for router_id, found in ((1, [grace, None]), (2, [None, None])):
         loaded(tmp_path / "state").save(0, grace)
         assert [loaded(tmp_path / "state", router_id).memory.grace for _ in found] == found

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from qosd.timers import Clock, Throttle, Timer
+from qosd.base.timers import Clock, Throttle, Timer
 
 
 def run_late(clock, lateness, times):
@@ -27,7 +27,7 @@ def test_a_router_that_is_always_late_puts_work_off_until_it_has_caught_up():
     Throttle(clock, lambda: None, 1, 1).request()
     assert 1 < clock.next_deadline() - clock.now <= 2
     clock.now += 1.5
-    assert clock.respite == 0
+    assert clock.overload_backoff == 0
 
 
 def test_periodic_timers_come_to_share_a_wake_up_and_none_is_late():
@@ -36,7 +36,7 @@ def test_periodic_timers_come_to_share_a_wake_up_and_none_is_late():
     def periodic(times):
         def fire():
             times.append(clock.now)
-            timer.start_with_others(1, rng.uniform(0.9, 1))
+            timer.start_coalesced(1, rng.uniform(0.9, 1))
 
         timer = Timer(clock, fire)
         timer.start(rng.random())

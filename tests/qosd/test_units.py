@@ -1,6 +1,6 @@
 import pytest
 
-from qosd.units import Delay, Fraction, Rate, Seconds, format_fraction, format_rate, format_time
+from qosd.base.units import Delay, Fraction, Rate, Seconds, format_fraction, format_rate, format_time
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from emulation.sim.network import Network
 from emulation.topology.model import Link, Router, Topology
 from packets.addresses import Prefix
 from packets.packet import Packet
+from qosd.base.driver import Incoming
+from qosd.base.schema import convert
+from qosd.config.settings import QosSettings, TrafficClass
 from qosd.ospf.states import InterfaceState, NeighborState
-from qosd.ports import Incoming
-from qosd.schema import convert
-from qosd.settings import QosSettings, TrafficClass
 
 UNMEASURED = QosSettings(measure=False)
 
@@ -94,7 +94,7 @@ def loopback(network, name):
 
 
 def area_database(router):
-    return {each.key: (each.lsa.header.sequence, each.lsa.body) for each in router.ospf.areas[0].database}
+    return {each.key: (each.lsa.header.sequence, each.lsa.body) for each in router.ospf.areas[0].lsdb}
 
 
 def paths(network, source, target, **fields):

@@ -24,7 +24,7 @@ from emulation.lab.ownership import remove_lab
 from emulation.lab.plan import Plan
 from emulation.lab.status import MOST_PROBLEMS
 from emulation.lab.tunnels import Prober
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 
 class Agent:

@@ -15,7 +15,7 @@ import msgspec
 from emulation.lab import messages
 from emulation.lab.cluster.requests import GREETING_MARK, Greeting, Reply, Request
 from emulation.lab.cluster.ssh import NO_QOSLAB, Cluster, Server
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _GREETING_SECONDS = 60
 _GOODBYE_SECONDS = 45

@@ -17,7 +17,7 @@ from emulation.lab.expected import Expected
 from emulation.lab.machine import Machine
 from emulation.lab.messages import Report
 from emulation.lab.plan import Node, Plan, Port
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 
 def ports_by_ifindex(plan: Plan, wanted: Collection[int]) -> list[Port]:

@@ -10,7 +10,7 @@ import networkx
 from mininet.examples.cluster import SwitchBinPlacer
 
 from emulation.lab.plan import Plan
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _STARTS = 8
 

@@ -15,7 +15,7 @@ from emulation.lab.cluster.ssh import Cluster
 from emulation.lab.directory import ROOT, LabDirectory, make_root
 from emulation.lab.plan import Plan
 from emulation.topology.model import Topology
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 
 class Record(msgspec.Struct, frozen=True):

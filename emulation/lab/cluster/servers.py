@@ -15,7 +15,7 @@ from emulation.lab.cluster.taps import ServerTaps
 from emulation.lab.directory import LabDirectory
 from emulation.lab.messages import Order, Report
 from emulation.lab.plan import Plan, Port
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 
 class Servers:

@@ -17,7 +17,7 @@ from emulation.lab.plan import Plan
 from emulation.lab.shaping import FULL_FRAME
 from emulation.lab.share import Share
 from emulation.lab.tunnels import PROBE_SIZES, VXLAN_PORT
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 _PROBE_SECONDS = 3
 _VXLAN_OVERHEAD = {4: 36, 6: 56}

@@ -12,7 +12,7 @@ from typing import Self
 import msgspec
 
 from emulation.lab.capture import calling_user
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 # Narrow, because ssh itself hands a name to a shell when the configuration has a ProxyCommand.
 _DESTINATION = re.compile(r"(\w[\w.-]*@)?[\w:][\w.:-]*", re.ASCII)

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from emulation.lab.directory import LabDirectory
-from qosd.config import load_config
+from qosd.config.toml_file import load_config
 from tests.support.labs import QOSLAB, qoslab, running_lab
 from tests.support.polling import poll
 from tests.support.traffic import Flow, play

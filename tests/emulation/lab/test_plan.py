@@ -10,8 +10,8 @@ from emulation.lab.plan import Plan
 from emulation.lab.preflight import check_limits
 from emulation.topology.model import Host, Link, Router, Topology
 from emulation.topology.sources import load_topology
-from qosd.config import dump_config, load_config
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.config.toml_file import dump_config, load_config
 
 
 def plan_of(names, links=(), hosts=()):

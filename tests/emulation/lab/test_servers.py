@@ -15,7 +15,7 @@ from emulation.lab.cluster.placement import place
 from emulation.lab.cluster.ssh import Cluster
 from emulation.lab.plan import Plan
 from emulation.topology.sources import load_topology
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from tests.support.labs import QOSLAB
 from tests.support.machines import ENVIRONMENT, site_of
 from tests.support.polling import poll

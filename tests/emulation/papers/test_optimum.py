@@ -12,8 +12,8 @@ from emulation.optimum import lowest_peak, most_carried, scaled
 from emulation.papers import bound
 from emulation.topology.model import Demand
 from emulation.topology.sources import load_topology
-from qosd.errors import UserError
-from qosd.lsp.settings import EngineeringSettings
+from qosd.base.errors import UserError
+from qosd.config.lsp import EngineeringSettings
 from tests.support.virtual import link, topology
 
 

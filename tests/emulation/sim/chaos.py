@@ -14,10 +14,10 @@ from msgspec.structs import replace
 
 from emulation.sim.network import Network
 from packets.addresses import format_address
-from qosd.errors import UserError
-from qosd.lsp.settings import EngineeringSettings
-from qosd.ports import PATH_LABELS
-from qosd.schema import convert
+from qosd.base.driver import PATH_LABELS
+from qosd.base.errors import UserError
+from qosd.base.schema import convert
+from qosd.config.lsp import EngineeringSettings
 from tests.support.virtual import (
     area_database,
     live_graph,
@@ -274,6 +274,6 @@ if __name__ == "__main__":
     )
     found = chaos.run()
     for name, router in chaos.network.routers().items():
-        chaos.story += [(each.time, f"    {name}: {each.message}") for each in router.journal.recent]
+        chaos.story += [(each.time, f"    {name}: {each.message}") for each in router.log.recent]
     print(*(f"{time:8.4f} {text}" for time, text in sorted(chaos.story, key=lambda each: each[0])), sep="\n")
     print(*found, sep="\n")

@@ -14,7 +14,7 @@ from emulation.scenario.simulator import Simulator
 from emulation.sim.reaction import Reaction
 from packets.capture_file import read_frames
 from packets.codepoints import IP_PROTOCOL
-from qosd.units import format_fraction, format_time
+from qosd.base.units import format_fraction, format_time
 
 pytestmark = [pytest.mark.slow, pytest.mark.namespaces]
 

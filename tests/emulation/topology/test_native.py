@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from emulation.topology.model import Demand, Host, Link, Router
 from emulation.topology.native import read_yaml
 from emulation.topology.sources import load_topology
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.paths.graph import Medium
 
 EVERYTHING = """\

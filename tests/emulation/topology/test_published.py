@@ -7,7 +7,7 @@ import pytest
 from emulation.topology.model import Demand, Link, Router
 from emulation.topology.sources import load_topology
 from emulation.topology.speeds import speed_from_label
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 
 GML = """\
 Creator "a test"

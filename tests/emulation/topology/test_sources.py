@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 from emulation.topology.sources import load_topology
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from topologies import built_in
 
 BUILT_IN = {

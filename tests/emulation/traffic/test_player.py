@@ -7,7 +7,7 @@ from emulation.traffic.flow import Flow
 from emulation.traffic.player import Player
 from emulation.traffic.records import outages
 from emulation.traffic.wiretap import Wiretap
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from tests.support.labs import qoslab, running_lab
 from tests.support.polling import poll
 

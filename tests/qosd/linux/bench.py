@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from emulation.lab.namespace import Namespace
 from packets.addresses import Prefix, format_address, parse_address
-from qosd.ports import Forwarding, LabelHop, NextHop
+from qosd.base.driver import Forwarding, LabelHop, NextHop
 from tests.support.polling import poll
 
 PORT = 5000

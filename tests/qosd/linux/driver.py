@@ -7,22 +7,22 @@ import time
 
 from msgspec.structs import replace
 
-from qosd.journal import Journal
+from qosd.base.log import EventLog
+from qosd.base.timers import Clock
+from qosd.config.settings import InterfaceSettings, Settings
 from qosd.linux.kernel import Kernel
 from qosd.linux.numbering import PROTOCOL
 from qosd.linux.routes import read_routes
-from qosd.settings import InterfaceSettings, Settings
-from qosd.timers import Clock
 
 
 class Driver:
     def __init__(self, router_id, names):
-        self._journal = Journal(Clock(0))
+        self._log = EventLog(Clock(0))
         self._links = {}
         self.keep_routes = False
         self.started = asyncio.Event()
         interfaces = tuple(InterfaceSettings(name=name) for name in names)
-        self.kernel = Kernel(Settings(router_id=router_id, interfaces=interfaces), self._journal, self._told)
+        self.kernel = Kernel(Settings(router_id=router_id, interfaces=interfaces), self._log, self._told)
 
     def _told(self, links):
         self._links = links
@@ -80,7 +80,7 @@ class Driver:
         return self.kernel.in_line
 
     async def complaints(self):
-        return [event.message for event in self._journal.take_events()]
+        return [event.message for event in self._log.take_events()]
 
 
 async def main():

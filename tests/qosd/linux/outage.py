@@ -5,8 +5,8 @@ import os
 import statistics
 import sys
 
+from qosd.base.driver import Branch, Forwarding, Selector, Steering
 from qosd.linux.fib import CROWD
-from qosd.ports import Branch, Forwarding, Selector, Steering
 from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.qosd.linux.ring import LINKS, ROUTERS, detour, many_prefixes, route_ring
 from tests.support.polling import poll

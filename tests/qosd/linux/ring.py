@@ -1,7 +1,7 @@
 """The ring a-b-d-c, with host h behind a. All of a's routes lead to b, and a detour goes round by c and d."""
 
 from packets.addresses import Prefix
-from qosd.ports import DETOUR_LABELS, Detour
+from qosd.base.driver import DETOUR_LABELS, Detour
 from tests.support.polling import poll
 
 LINKS, ROUTERS = "h-a a-b a-c c-d d-b", "a b c d"

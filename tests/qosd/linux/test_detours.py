@@ -3,8 +3,8 @@
 import pytest
 
 from packets.addresses import Prefix
+from qosd.base.driver import Detour
 from qosd.linux.fib import CROWD
-from qosd.ports import Detour
 from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.qosd.linux.ring import LABEL, LINKS, ROUTERS, detour, many_prefixes, route_ring
 from tests.support.polling import poll

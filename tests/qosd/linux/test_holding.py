@@ -2,8 +2,8 @@
 
 import pytest
 
+from qosd.base.driver import Branch, Forwarding, Selector, Steering
 from qosd.linux.fib import CROWD
-from qosd.ports import Branch, Forwarding, Selector, Steering
 from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.qosd.linux.ring import LINKS, ROUTERS, detour, many_prefixes, route_ring
 

@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from packets.addresses import Prefix, parse_address
-from qosd.ports import Branch, Forwarding, Selector, Steering, Tally
+from qosd.base.driver import Branch, Forwarding, PacketCount, Selector, Steering
 from tests.qosd.linux.bench import PORT, Bench, Stream, default_route
 from tests.support.polling import poll
 
@@ -52,7 +52,7 @@ def test_a_steered_packet_is_labelled_swapped_and_counted(net, sender):
     assert [each.flow_label for each in second.take(3)] == [0xF0000 | 200] * 3
     assert direct.take() == []
     for router, label in zip(net.routers, (17, 100, 200), strict=True):
-        assert router.ask("traffic").labels == {label: Tally(3, 900)}
+        assert router.ask("traffic").labels == {label: PacketCount(3, 900)}
 
 
 def test_each_field_of_a_selector_must_match_and_the_first_match_decides(net):

@@ -3,8 +3,8 @@
 import pytest
 
 from packets.addresses import Prefix
+from qosd.base.driver import Branch, Detour, Forwarding, NextHop, Selector, Steering
 from qosd.linux.fib import CROWD
-from qosd.ports import Branch, Detour, Forwarding, NextHop, Selector, Steering
 from tests.qosd.linux.bench import Bench, default_route
 from tests.qosd.linux.ring import LABEL, many_prefixes
 from tests.support.polling import poll

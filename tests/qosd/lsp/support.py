@@ -6,7 +6,7 @@ from emulation.sim.network import Network
 from emulation.topology.sources import load_topology
 from packets.addresses import format_address
 from packets.codepoints import PacketType
-from qosd.ports import PATH_LABELS
+from qosd.base.driver import PATH_LABELS
 from tests.support.virtual import converged
 
 PORT = 5004
@@ -52,7 +52,7 @@ def reserved(network, a, b):
 
 
 def events(network, name):
-    return "\n".join(each.message for each in network.router(name).journal.recent)
+    return "\n".join(each.message for each in network.router(name).log.recent)
 
 
 def leftovers(network):

@@ -3,7 +3,7 @@
 import pytest
 
 from emulation.sim.network import Network
-from qosd.lsp.settings import EngineeringSettings
+from qosd.config.lsp import EngineeringSettings
 from tests.qosd.lsp.support import PORT, add, built_in, events, leftovers
 from tests.support.virtual import converged, link, paths, topology
 
@@ -20,7 +20,7 @@ def loss(flows):
 
 
 def changes(network):
-    counters = [router.journal.counters for router in network.routers().values()]
+    counters = [router.log.counters for router in network.routers().values()]
     return sum(each["paths.engineering_moves"] + each["paths.engineering_returns"] for each in counters)
 
 

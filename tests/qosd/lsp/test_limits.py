@@ -27,10 +27,10 @@ from packets.path_messages import (
     Strand,
 )
 from packets.pre_resv import Outcome
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.schema import convert
+from qosd.config.lsp import PathSettings
 from qosd.lsp import courier, directory, leases, signalling, spiders
-from qosd.lsp.settings import PathSettings
-from qosd.schema import convert
 from tests.qosd.lsp.support import PORT, add, built_in, events, leftovers, order, shown
 from tests.qosd.lsp.test_leases import send
 from tests.support.virtual import converged, inject, paths, topology
@@ -78,7 +78,7 @@ def father(network, number, length=1, constraints=()):
 
 
 def counted(network, name):
-    return network.router("b").journal.counters[f"paths.{name}"]
+    return network.router("b").log.counters[f"paths.{name}"]
 
 
 def deaf(network, name):

@@ -17,7 +17,7 @@ import pytest
 from emulation.traffic.flow import Flow
 from emulation.traffic.player import Player
 from emulation.traffic.wiretap import Wiretap
-from qosd.ports import PATH_LABELS
+from qosd.base.driver import PATH_LABELS
 from tests.qosd.lsp.support import PORT, names
 from tests.qosd.lsp.test_protection import NODES, PLACES, SCHEMES, WORKING
 from tests.support.labs import running_lab

@@ -2,7 +2,7 @@
 
 import pytest
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from tests.qosd.lsp.support import add, built_in, leftovers, order, reserved, shown
 
 

@@ -4,12 +4,12 @@ import pytest
 
 from emulation.lab.plan import Plan
 from emulation.topology.sources import load_topology
+from qosd.base.errors import UserError
+from qosd.base.schema import convert
 from qosd.cli.main import main
-from qosd.config import dump_config, load_config
-from qosd.errors import UserError
+from qosd.config.toml_file import dump_config, load_config
 from qosd.lsp.constraints import from_wire, to_wire
 from qosd.paths.request import Request
-from qosd.schema import convert
 
 ROUTER = 'router_id = "10.0.0.1"\n[[interface]]\nname = "e0"\n'
 PATH = '[[path]]\nname = "{}"\nto = "2001:db8::/64"\n'

@@ -8,13 +8,13 @@ from msgspec.structs import replace
 from emulation.topology.model import Host
 from packets.codepoints import PacketType
 from packets.path_messages import LabelPlane, PathConfirm, PathSetup, PathTeardown, Role, RouteHop, Scheme
-from qosd.errors import UserError
+from qosd.base.errors import UserError
+from qosd.base.schema import convert
+from qosd.base.units import Fraction, Seconds
+from qosd.config.lsp import PathSettings
+from qosd.config.settings import QosSettings
 from qosd.lsp import signalling
-from qosd.lsp.settings import PathSettings
 from qosd.paths.registry import algorithm_names
-from qosd.schema import convert
-from qosd.settings import QosSettings
-from qosd.units import Fraction, Seconds
 from tests.qosd.lsp.support import (
     PORT,
     add,
@@ -305,7 +305,7 @@ def test_set_ups_and_tear_downs_from_the_wrong_router_are_dropped():
         kinds = Role.WORKING, LabelPlane.FLOWLABEL, Scheme.NONE
         inject(network, "d", "b", PathSetup(2, d, 7, d, 7, 7, 1000, *kinds, True, 0, 0, hops, ()))
     assert list(network.router("b").paths.signalling.segments) == [key]
-    assert network.router("b").journal.counters["paths.bad_messages"] == 6
+    assert network.router("b").log.counters["paths.bad_messages"] == 6
 
 
 def test_a_router_that_holds_its_most_routes_says_so(monkeypatch):
@@ -342,7 +342,7 @@ def test_a_thousand_set_ups_with_control_loss_and_a_killed_ingress_leave_nothing
                 granted += path.placements > 0
                 delete(network, ingress, name)
     assert granted > 600
-    assert sum(each.journal.counters["paths.retransmissions"] for each in network.routers().values()) > 1000
+    assert sum(each.log.counters["paths.retransmissions"] for each in network.routers().values()) > 1000
     network.run(signalling.LIFETIME + 10)
     # The dead router's own last LSA stays until it ages out; nothing can reach its links.
     dead = network.router(routers[0]).ospf.table.topology.routers.get(

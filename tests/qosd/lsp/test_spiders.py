@@ -12,7 +12,7 @@ from emulation.topology.graph import build_graph
 from emulation.topology.sources import load_topology
 from packets.codepoints import PacketType
 from packets.path_messages import Spider, SpiderKind, Strand
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.lsp.spiders import MOST_PASSED
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
@@ -66,7 +66,7 @@ def compare(seed, routers, links, requests, hops=None):
         best = exhaustive(graph, source, target, 0.255, 0.0505, hops)
         keys = {"algorithm": "spider", "delay": "50.5ms", "hops": hops}
         for router in network.routers().values():
-            router.journal.counters.clear()
+            router.log.counters.clear()
         if best is None:
             with pytest.raises(UserError):
                 add(network, source, target, round(0.255 * CAPACITY), **keys)
@@ -74,7 +74,7 @@ def compare(seed, routers, links, requests, hops=None):
         nodes = names(
             network, add(network, source, target, round(0.255 * CAPACITY), **keys)["routes"][0]
         ).split()
-        bounded = any(r.journal.counters["paths.spiders_over_the_bound"] for r in network.routers().values())
+        bounded = any(r.log.counters["paths.spiders_over_the_bound"] for r in network.routers().values())
         yield mean_idle(graph, nodes), best, bounded
         delete(network, source)
         network.run(1.5)
@@ -173,5 +173,5 @@ def test_a_spider_with_a_false_trail_is_dropped():
         inject(
             network, "a", "b", Spider(a, 1, 1, a, c, SpiderKind.SCOUT, False, True, 5, 1, 1.0, 0, strands, ())
         )
-    assert network.router("b").journal.counters["paths.bad_messages"] == 4
+    assert network.router("b").log.counters["paths.bad_messages"] == 4
     assert not leftovers(network)

@@ -4,8 +4,8 @@ from msgspec.structs import replace
 from emulation.sim.network import Network
 from packets.codepoints import LsType, Options
 from packets.messages import Hello
+from qosd.base.units import Seconds
 from qosd.ospf.election import Candidate, elect
-from qosd.units import Seconds
 from tests.support.virtual import (
     UNMEASURED,
     area_database,
@@ -89,7 +89,7 @@ def test_an_mtu_that_changes_after_full_is_named_and_mending_it_recovers(odd):
         (neighbor,) = network.show(name, "neighbors")["neighbors"]
         assert neighbor["state"] != "Full"
         assert "MTU mismatch" in neighbor["problem"] and "1400" in neighbor["problem"]
-        assert any("MTU mismatch" in each.message for each in network.router(name).journal.recent)
+        assert any("MTU mismatch" in each.message for each in network.router(name).log.recent)
     end.mtu = 1500
     network.update_links(end.machine)
     converged(network)
@@ -116,7 +116,7 @@ def test_different_timers_are_named():
 def test_a_hello_that_does_not_belong_is_counted_and_changes_nothing(header, options, counter):
     network = converged(topology(["ab"]))
     inject(network, "a", "b", Hello(7, 1, options, 1, 4, 0, 0, ()), **header)
-    assert network.router("b").journal.counters[counter] == 1
+    assert network.router("b").log.counters[counter] == 1
     assert states(network, "b") == {"10.0.0.1": "Full"}
 
 

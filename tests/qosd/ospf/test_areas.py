@@ -12,12 +12,12 @@ from emulation.sim.network import Network
 from emulation.topology.native import read_yaml
 from packets.addresses import DEFAULT_ROUTE, Prefix
 from packets.codepoints import LsType
+from qosd.base.errors import UserError
+from qosd.base.schema import convert
+from qosd.config.ospf import AreaSettings
 from qosd.control.live_route import RouteQuery, find_route
-from qosd.errors import UserError
 from qosd.ospf.route import RouteType
-from qosd.ospf.settings import AreaSettings
 from qosd.ospf.states import NeighborState
-from qosd.schema import convert
 from tests.support.virtual import loopback, paths, reconfigure
 
 OUTSIDE = Prefix.parse("2001:db8:e::/48")
@@ -49,10 +49,7 @@ def route(network, name, prefix):
 
 def types(network, name):
     return {
-        each.key[0]
-        for database in network.router(name).ospf.databases()
-        for each in database
-        if not each.flushed
+        each.key[0] for database in network.router(name).ospf.lsdbs() for each in database if not each.flushed
     }
 
 
@@ -164,7 +161,7 @@ def test_the_higher_border_router_translates_and_the_other_takes_over():
     network.run(45)
 
     def translated():
-        entries = (each for each in network.router("a").ospf.as_database if each.contents)
+        entries = (each for each in network.router("a").ospf.as_lsdb if each.contents)
         return {(each.key[2], each.contents.forwarding_address, each.contents.tag) for each in entries}
 
     b, c = (network.router(name).ospf.router_id for name in "bc")
@@ -267,7 +264,7 @@ def test_only_the_same_instance_is_heard():
     reconfigure(network, "a", interfaces=(lo, replace(e0, instance=6)))
     network.run(6)
     assert not list(network.router("b").ospf.neighbors())
-    assert network.router("b").journal.counters["dropped.other_instance"]
+    assert network.router("b").log.counters["dropped.other_instance"]
 
 
 @pytest.mark.parametrize(
@@ -296,9 +293,9 @@ def test_a_virtual_links_own_addresses_are_reached_through_the_transit_area():
         *((ends, {"cost": cost}) for ends, cost in costs.items()),
         virtual_links=[{"ends": ["b", "f"], "area": 1}],
     )
-    runs = network.router("f").journal.counters["ospf.spf_runs"]
+    runs = network.router("f").log.counters["ospf.spf_runs"]
     network.run(20)
-    assert network.router("f").journal.counters["ospf.spf_runs"] == runs
+    assert network.router("f").log.counters["ospf.spf_runs"] == runs
     assert all(paths(network, *pair) for pair in itertools.permutations("abdfg", 2))
     network = build("ab0", "ax1", "xb1", virtual_links=[{"ends": ["a", "b"], "area": 1}])
     assert all(each.adjacent() for each in network.router("a").ospf.virtual_links.values())

@@ -13,9 +13,9 @@ from packets.packet import Packet
 from packets.qos_lsa import Hop
 from packets.recovery_messages import Destination, Migration
 from packets.trailer import SigningKey
-from qosd.ospf.settings import KeySettings
+from qosd.base.schema import Secret
+from qosd.config.ospf import KeySettings
 from qosd.ospf.states import NeighborState
-from qosd.schema import Secret
 from tests.support.virtual import UNMEASURED, converged, inject, paths, reconfigure, topology
 
 
@@ -29,7 +29,7 @@ def signed(links=("ab", "bc", "ac"), keys=None):
 
 
 def counters(network, name):
-    return network.router(name).journal.counters
+    return network.router(name).log.counters
 
 
 def adjacency_ages(network):

@@ -52,6 +52,6 @@ def test_one_seed_gives_one_run():
     def run():
         network = unreliable(1)
         network.run(20)
-        return {name: list(router.journal.recent) for name, router in network.routers().items()}
+        return {name: list(router.log.recent) for name, router in network.routers().items()}
 
     assert run() == run()

@@ -12,7 +12,7 @@ from tests.support.virtual import converged, topology, traffic_class
 def test_routers_of_one_process_share_an_lsa_and_then_forget_it():
     network = converged(topology(["ab", "bc", "ca"]))
     key = LsType.ROUTER, 0, network.router("a").settings.router_id
-    b, c = (weakref.ref(network.router(name).ospf.areas[0].database.get(key).decoded) for name in "bc")
+    b, c = (weakref.ref(network.router(name).ospf.areas[0].lsdb.get(key).decoded) for name in "bc")
     assert b() is c()
     network.set_link("a", "b", "carrier")
     converged(network)
@@ -35,7 +35,7 @@ def test_new_figures_reroute_classes_and_rebuild_nothing_else():
 def test_a_larger_area_slows_spf_under_churn_but_not_for_one_failure():
     network = Network(load_topology("line:40"))
     network.converge()
-    counters = network.router("r2").journal.counters
+    counters = network.router("r2").log.counters
     before = counters["ospf.spf_runs"]
     network.set_link("r3", "r4", "carrier")
     network.run(0.001)

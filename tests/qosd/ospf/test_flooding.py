@@ -9,7 +9,7 @@ from packets.codepoints import INITIAL_SEQUENCE, MAX_AGE, MAX_SEQUENCE, LsType, 
 from packets.lsa import Lsa
 from packets.messages import LinkStateUpdate
 from packets.packet import Packet
-from qosd.units import Seconds
+from qosd.base.units import Seconds
 from tests.support.virtual import UNMEASURED, area_database, converged, inject, paths, record, topology
 
 STRANGER = 0x09090909
@@ -26,9 +26,7 @@ def send(network, *lsas):
 
 def holders(network, key):
     return {
-        name
-        for name, router in network.routers().items()
-        if any(db.get(key) for db in router.ospf.databases())
+        name for name, router in network.routers().items() if any(db.get(key) for db in router.ospf.lsdbs())
     }
 
 
@@ -48,7 +46,7 @@ def test_an_unknown_lsa_goes_as_far_as_its_type_says_and_stays_the_same(ls_type,
     send(network, lsa)
     assert holders(network, lsa.header.key) == expected
     for name in expected:
-        (held,) = filter(None, (db.get(lsa.header.key) for db in network.router(name).ospf.databases()))
+        (held,) = filter(None, (db.get(lsa.header.key) for db in network.router(name).ospf.lsdbs()))
         assert held.lsa.encode()[2:] == lsa.encode()[2:]
 
 
@@ -59,7 +57,7 @@ def test_a_bad_lsa_is_counted_and_the_rest_of_its_update_is_taken():
     malformed = Lsa.build((LsType.ROUTER, 0, STRANGER), INITIAL_SEQUENCE, bytes(9))
     malformed_qos = Lsa.build((LsType.QOS, 0, STRANGER), INITIAL_SEQUENCE, b"\0\1\0\x40")
     send(network, corrupt, malformed, malformed_qos, good)
-    counters = network.router("b").journal.counters
+    counters = network.router("b").log.counters
     assert (counters["dropped.lsa_checksum"], counters["dropped.lsa_malformed"]) == (1, 2)
     assert holders(network, corrupt.header.key) == holders(network, malformed.header.key) == set()
     assert holders(network, good.header.key) == holders(network, malformed_qos.header.key) == {"b", "c"}
@@ -81,7 +79,7 @@ def test_mangled_packets_with_right_checksums_never_stop_the_router():
             mangled = bytes(data)
         inject(network, "a", "b", mangled)
         network.run(0.002)
-    assert network.router("b").journal.counters["dropped.malformed"] > 100
+    assert network.router("b").log.counters["dropped.malformed"] > 100
     converged(network)
 
 
@@ -114,7 +112,7 @@ def test_an_lsa_of_ours_that_we_no_longer_want_is_flushed():
     network = line()
     key = LsType.NETWORK, 77, network.router("b").ospf.router_id
     send(network, Lsa.build(key, INITIAL_SEQUENCE, bytes(8)))
-    assert network.router("b").ospf.areas[0].database.get(key).flushed
+    assert network.router("b").ospf.areas[0].lsdb.get(key).flushed
     network.run(3)
     assert holders(network, key) == set()
 
@@ -164,7 +162,7 @@ def test_two_neighbours_serving_the_same_lsas_cause_no_restart():
     network.set_node("c", None)
     converged(network, 2)
     assert area_database(network.router("c")) == area_database(network.router("a"))
-    assert network.router("c").journal.counters["ospf.exchange_restarts"] == 0
+    assert network.router("c").log.counters["ospf.exchange_restarts"] == 0
 
 
 def test_min_ls_arrival_drops_an_instance_that_follows_too_soon():
@@ -184,7 +182,7 @@ def test_min_ls_arrival_drops_an_instance_that_follows_too_soon():
 def test_a_copy_that_has_not_left_gives_way_to_an_acknowledgement():
     network = line()
     lsa = Lsa.build((0xA0FF, 1, STRANGER), INITIAL_SEQUENCE, b"news")
-    counters = network.router("b").journal.counters
+    counters = network.router("b").log.counters
     before = counters.copy()
     for sender in "ac":
         inject(network, sender, "b", LinkStateUpdate((lsa,)))

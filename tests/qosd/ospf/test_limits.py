@@ -4,9 +4,9 @@ from packets.addresses import Prefix
 from packets.codepoints import LsType, PacketType
 from packets.lsa import Lsa
 from packets.messages import Hello, LinkStateUpdate
-from qosd.inbox import Inbox
+from qosd.base.driver import Incoming
+from qosd.daemon.inbox import Inbox
 from qosd.ospf.lsa_ids import LsaIds
-from qosd.ports import Incoming
 from tests.qosd.ospf.test_areas import build, settle
 from tests.support.virtual import inject, paths, reconfigure
 
@@ -33,8 +33,8 @@ def test_a_few_huge_lsas_count_by_their_size():
         inject(
             network, "a", "b", LinkStateUpdate((Lsa.build((0xA123, number, 77), 0x80000001, bytes(60_000)),))
         )
-    assert network.router("b").ospf.areas[0].database.size < 256_000
-    assert network.router("b").journal.counters["dropped.too_many_lsas"] == 17
+    assert network.router("b").ospf.areas[0].lsdb.size < 256_000
+    assert network.router("b").log.counters["dropped.too_many_lsas"] == 17
 
 
 def test_strangers_fill_neither_the_neighbour_table_nor_the_log():
@@ -49,7 +49,7 @@ def test_strangers_fill_neither_the_neighbour_table_nor_the_log():
         lines += len(router.take_events())
         assert len(router.ospf.interfaces["e0"].neighbors) <= 250
     assert lines < 350
-    assert router.journal.counters["log.lines_left_out"] > 1000
+    assert router.log.counters["log.lines_left_out"] > 1000
     assert paths(network, "b", "c") == {"b c"}
 
 
@@ -91,9 +91,7 @@ def test_prefixes_with_one_checksum_get_different_lsa_ids_and_keep_them():
 def test_a_malformed_lsa_in_a_neighbours_database_does_not_hold_up_the_adjacency():
     network = build("ab0")
     ospf = network.router("a").ospf
-    ospf.originator.say(
-        "test", (ospf.areas[0].database, (LsType.INTER_AREA_PREFIX, 1, ospf.router_id)), b"odd!"
-    )
+    ospf.originator.say("test", (ospf.areas[0].lsdb, (LsType.INTER_AREA_PREFIX, 1, ospf.router_id)), b"odd!")
     network.follow(network.machines["a"])
     network.start("b")
     network.run(10)

@@ -5,12 +5,12 @@ import pytest
 from emulation.sim.nodes import Machine
 from packets.codepoints import LsType
 from packets.lsa_bodies import GraceLsa
-from qosd.errors import UserError
+from qosd.base.driver import PersistentState
+from qosd.base.errors import UserError
+from qosd.base.units import Seconds
+from qosd.config.ospf import RestartSettings
 from qosd.ospf import origination
-from qosd.ospf.settings import RestartSettings
-from qosd.ports import Memory
 from qosd.router import Router
-from qosd.units import Seconds
 from tests.qosd.ospf.test_areas import OUTSIDE, build, settle
 from tests.support.virtual import loopback, reconfigure
 
@@ -28,7 +28,7 @@ def leave(network, name):
     machine.router.step_aside(network.now)
     network.follow(machine)
     machine.router = None
-    return Memory(grace=outcomes[0])
+    return PersistentState(grace=outcomes[0])
 
 
 def come_back(network, name, memory):
@@ -62,7 +62,7 @@ def test_nobody_changes_a_route_whichever_router_restarts(name, monkeypatch):
     settle(network)
     others = [each for each in "abcdef" if each != name]
     before, own = tables(network, others), tables(network, name)
-    roles = [(each.dr, each.backup) for each in network.router(name).ospf.interfaces.values()]
+    roles = [(each.dr, each.bdr) for each in network.router(name).ospf.interfaces.values()]
     assert OUTSIDE in before[others[0]]
     kept = network.machines[name].forwarding
     memory = leave(network, name)
@@ -93,13 +93,11 @@ def test_nobody_changes_a_route_whichever_router_restarts(name, monkeypatch):
     undisturbed(5)
     assert network.router(name).ospf.restart.state == "completed"
     assert flushed == {LsType.GRACE}
-    assert [(each.dr, each.backup) for each in network.router(name).ospf.interfaces.values()] == roles
+    assert [(each.dr, each.bdr) for each in network.router(name).ospf.interfaces.values()] == roles
     for router in network.routers().values():
-        assert not any(each.help.active for each in router.ospf.all_neighbors())
-        assert not any(
-            each.key[0] == LsType.GRACE for database in router.ospf.databases() for each in database
-        )
-        assert not router.journal.counters["recovery.suspicions"]
+        assert not any(each.gr_helper.active for each in router.ospf.all_neighbors())
+        assert not any(each.key[0] == LsType.GRACE for database in router.ospf.lsdbs() for each in database)
+        assert not router.log.counters["recovery.suspicions"]
 
 
 def test_help_ends_with_the_grace_period():
@@ -131,7 +129,7 @@ def test_a_router_may_decline_to_help():
     leave(network, "b")
     network.run(5)
     assert not list(network.router("a").ospf.neighbors())
-    assert network.router("a").journal.counters["restart.help_refused"] == 1
+    assert network.router("a").log.counters["restart.help_refused"] == 1
 
 
 def test_it_gives_up_when_a_neighbour_never_returns():

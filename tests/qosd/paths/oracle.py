@@ -5,9 +5,9 @@ import random
 from fractions import Fraction as Exact
 from functools import cache
 
+from qosd.base.schema import convert
 from qosd.paths.graph import UNLIMITED, FirstHop, Graph, Kind, Link, Medium
 from qosd.paths.request import Request
-from qosd.schema import convert
 
 M = 1_000_000
 

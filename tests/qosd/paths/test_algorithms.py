@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pytest
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.paths.graph import UNLIMITED, Medium
 from qosd.paths.registry import find_algorithm
 from tests.qosd.paths.oracle import (

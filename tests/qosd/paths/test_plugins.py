@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from qosd.errors import UserError
+from qosd.base.errors import UserError
 from qosd.paths.registry import algorithm_names, find_algorithm
 from tests.qosd.paths.oracle import ask, build
 

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from emulation.sim.network import Network
 from packets.addresses import Prefix, parse_address
 from packets.codepoints import PacketType
-from qosd.errors import UserError
-from qosd.settings import QosSettings
+from qosd.base.errors import UserError
+from qosd.config.settings import QosSettings
 from tests.support.virtual import (
     UNMEASURED,
     area_database,
@@ -52,7 +52,7 @@ def simple_paths(network, source, target):
 
 
 def route_changes(network):
-    return sum(each.journal.counters["qos.class_route_changes"] for each in network.routers().values())
+    return sum(each.log.counters["qos.class_route_changes"] for each in network.routers().values())
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -206,12 +206,12 @@ def test_a_qos_change_runs_no_spf_and_changes_no_other_lsa():
     network = fish(stock="e")
     network.run(5)
     seen = record(network)
-    runs = [each.journal.counters["ospf.spf_runs"] for each in network.routers().values()]
+    runs = [each.log.counters["ospf.spf_runs"] for each in network.routers().values()]
     network.offer("a", "c", 8 * M)
     network.run(5)
     updates = [packet.message for _, _, packet in seen if packet.message.TYPE == PacketType.LINK_STATE_UPDATE]
     assert {lsa.header.type for update in updates for lsa in update.lsas} == {0xBFF0}
-    assert [each.journal.counters["ospf.spf_runs"] for each in network.routers().values()] == runs
+    assert [each.log.counters["ospf.spf_runs"] for each in network.routers().values()] == runs
 
 
 def test_a_link_exactly_as_wide_as_a_band_belongs_to_that_band():

@@ -2,7 +2,7 @@ import pytest
 
 from packets.codepoints import PacketType
 from packets.extensions import QosState
-from qosd.ports import Traffic
+from qosd.base.driver import InterfaceCounters
 from qosd.qos.load import LoadMeter
 from qosd.qos.loss import LossWindow
 from qosd.qos.probing import DelayMeter, ProbeReceiver
@@ -16,9 +16,9 @@ def row(network, name):
 
 
 def probes_in(network, seconds):
-    before = network.router("a").journal.counters["sent.qos_state.packets"]
+    before = network.router("a").log.counters["sent.qos_state.packets"]
     network.run(seconds)
-    return network.router("a").journal.counters["sent.qos_state.packets"] - before
+    return network.router("a").log.counters["sent.qos_state.packets"] - before
 
 
 def test_a_link_is_measured_in_both_directions():
@@ -123,6 +123,6 @@ def test_the_loss_window_forgets_a_rate_that_has_changed():
 def test_counters_that_start_again_give_no_negative_load():
     meter = LoadMeter()
     for now, sent in enumerate((0, 1000, 10, 510)):
-        meter.add(now, Traffic(sent, {0: sent}))
+        meter.add(now, InterfaceCounters(sent, {0: sent}))
         assert meter.load >= 0
     assert meter.load == 4000

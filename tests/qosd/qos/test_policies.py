@@ -1,8 +1,8 @@
 import pytest
 
+from qosd.base.schema import convert
+from qosd.config.settings import QosSettings
 from qosd.qos.policies import bandwidth_changed
-from qosd.schema import convert
-from qosd.settings import QosSettings
 from tests.support.virtual import converged, link, topology
 
 M = 1_000_000

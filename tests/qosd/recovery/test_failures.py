@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from emulation.sim.network import Network
 from emulation.topology.sources import load_topology
-from qosd.settings import RecoverySettings
+from qosd.config.settings import RecoverySettings
 from tests.support.streams import Streams
 from tests.support.virtual import UNMEASURED, converged, link, paths, random_links, topology, traffic_class
 
@@ -38,7 +38,7 @@ def crossing(network, part):
 
 
 def verdicts(network, name, since):
-    events = network.router(name).journal.recent
+    events = network.router(name).log.recent
     return [
         each.message.split(": the ")[1][:4]
         for each in events
@@ -171,7 +171,7 @@ def test_a_false_alarm_costs_no_packet(links):
     network.run(2.9)
     network.taps.clear()
     network.run(8)
-    assert network.router("a").journal.counters["recovery.verdicts.node"] == 1
+    assert network.router("a").log.counters["recovery.verdicts.node"] == 1
     assert [(each.lost, each.loops) for each in streams] == [({("a", "c"): [], ("c", "a"): []}, [])] * 2
     assert_nothing_is_left(network)
 
@@ -181,7 +181,7 @@ def test_lost_hellos_on_a_link_that_still_answers_raise_no_alarm():
     network.run(20)
     network.taps.append(lambda end, out: end.machine.name == "b" and out.data[1] == 1)
     network.run(2.9)
-    assert network.router("a").journal.counters["recovery.suspicions"] == 0
+    assert network.router("a").log.counters["recovery.suspicions"] == 0
 
 
 def test_two_routers_that_chose_one_label_sort_it_out(monkeypatch):

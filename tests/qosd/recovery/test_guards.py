@@ -29,7 +29,7 @@ def detour_of_a(network, origin, lifetime=5, **changes):
 
 def introduce_stranger(network, name, by):
     interface = network.router(name).ospf.interfaces["e0"]
-    hello = Hello(1, 0, interface.options, 1, 4, interface.dr, interface.backup, (interface.ospf.router_id,))
+    hello = Hello(1, 0, interface.options, 1, 4, interface.dr, interface.bdr, (interface.ospf.router_id,))
     inject(network, by, name, hello, router_id=STRANGER)
     network.run(0.1)
     assert STRANGER in interface.neighbors
@@ -64,7 +64,7 @@ def test_an_impossible_migration_is_refused(network):
     sound = detour_of_a(network, b)
     for changes in ({"dscp": 64}, {"origin": a}, {"path": (*sound.path, Hop(12345, 0))}):
         inject(network, "b", "a", detour_of_a(network, **{"origin": b, **changes}))
-    assert network.router("a").journal.counters["dropped.wrong_path"] == 3
+    assert network.router("a").log.counters["dropped.wrong_path"] == 3
     assert not network.show("a", "backup")["overrides"]
 
 
@@ -73,7 +73,7 @@ def test_a_full_table_still_takes_renewals(network, monkeypatch):
     b, c = ids(network, "bc")
     for origin in (b, b, c):
         inject(network, "b", "a", detour_of_a(network, origin))
-    assert network.router("a").journal.counters["dropped.too_many_overrides"] == 1
+    assert network.router("a").log.counters["dropped.too_many_overrides"] == 1
 
 
 def test_their_rate_and_their_log_lines_are_bounded(network):
@@ -84,4 +84,4 @@ def test_their_rate_and_their_log_lines_are_bounded(network):
     assert len(router.take_events()) < 210
     for _ in range(2000):
         inject(network, "b", "a", QosState(1, 1, 5, 0, 0, 0.0, 1.0))
-    assert router.journal.counters["dropped.too_fast"] >= 1000
+    assert router.log.counters["dropped.too_fast"] >= 1000

@@ -1,7 +1,7 @@
 from packets.addresses import Prefix
-from qosd.ports import NextHop
+from qosd.base.driver import NextHop
+from qosd.base.timers import Clock
 from qosd.recovery.ordering import OrderedUpdate
-from qosd.timers import Clock
 
 
 def test_a_class_route_may_lose_its_link_while_it_waits_to_be_withdrawn():

@@ -5,8 +5,8 @@ import pytest
 from packets.codepoints import PacketType
 from packets.qos_lsa import Hop
 from packets.recovery_messages import Destination, FalseDeathRequest, ListedRouter, Migration
-from qosd.settings import QosSettings
-from qosd.units import Seconds
+from qosd.base.units import Seconds
+from qosd.config.settings import QosSettings
 from tests.support.streams import Streams
 from tests.support.virtual import converged, inject, link, loopback, paths, record, topology, traffic_class
 
@@ -144,7 +144,7 @@ def test_a_path_that_does_not_pass_through_us_is_refused():
     inject(network, "a", "b", Migration(a, 3.0, 0, (Hop(c, 1), Hop(a, 0)), (destination,)))
     inject(network, "a", "b", FalseDeathRequest(1, c, (ListedRouter(c), ListedRouter(b))))
     network.run(1)
-    assert network.router("b").journal.counters["dropped.wrong_path"] == 2
+    assert network.router("b").log.counters["dropped.wrong_path"] == 2
     assert leftovers(network) == []
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import msgspec
 
-from qosd.errors import UserError
-from qosd.ports import Grace, Memory
-from qosd.settings import Settings
+from qosd.base.driver import PersistentState, RestartState
+from qosd.base.errors import UserError
+from qosd.config.settings import Settings
 
 _VERSION = 1
 _RESERVED = 1 << 32  # Days of packets, yet only four seconds ahead of the clock if the file is then lost.
@@ -17,7 +17,7 @@ _RESERVED = 1 << 32  # Days of packets, yet only four seconds ahead of the clock
 class _State(msgspec.Struct, frozen=True):
     version: int = _VERSION
     sequence: int = 0
-    grace: Grace | None = None
+    grace: RestartState | None = None
     left_by: str = ""
 
 
@@ -29,7 +29,7 @@ class StateFile:
         self._router_id = int(settings.router_id)
         self._readable = True
         # The clock serves when the file is lost, and the file when the clock is set back (RFC 7166 4.1).
-        self.memory = Memory(time.time_ns())
+        self.memory = PersistentState(time.time_ns())
         self._saved_at = 0
 
     def load(self) -> None:
@@ -44,14 +44,14 @@ class StateFile:
             self._readable = False
             raise UserError(f"{self._path} is not from this version of qosd, so it is left alone")
         grace = state.grace if state.left_by == self._place() else None
-        self.memory = Memory(max(self.memory.sequence, state.sequence), grace)
+        self.memory = PersistentState(max(self.memory.sequence, state.sequence), grace)
         if state.grace:
             self.save(self.memory.sequence)
 
     def is_due(self, sequence: int) -> bool:
         return sequence > self._saved_at + _RESERVED // 2
 
-    def save(self, sequence: int, grace: Grace | None = None) -> None:
+    def save(self, sequence: int, grace: RestartState | None = None) -> None:
         self._saved_at = sequence
         if not self._readable:
             raise UserError(f"{self._path} is not a state file that this qosd can read; remove it")

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Hashable
 
 from packets.codepoints import PacketType
-from qosd.ports import Incoming
+from qosd.base.driver import Incoming
 
 _OVERHEAD = 300  # What a waiting packet takes besides its bytes.
 _BYTES_PER_SENDER = 2 << 20

@@ -9,18 +9,18 @@ from typing import Any
 import asyncio_dgram
 
 from packets.addresses import parse_address
-from qosd.journal import Journal
+from qosd.base.driver import LinkStatus
+from qosd.base.log import EventLog
+from qosd.config.lsp import RequestSettings
 from qosd.lsp.leases import Reply
-from qosd.lsp.settings import RequestSettings
-from qosd.ports import LinkStatus
 
 Handler = Callable[[str, int, bytes, Reply], None]
 """Takes the interface, the sender's address, the datagram, and the way to answer it."""
 
 
 class RequestServer:
-    def __init__(self, journal: Journal, handle: Handler) -> None:
-        self._journal = journal
+    def __init__(self, log: EventLog, handle: Handler) -> None:
+        self._log = log
         self._handle = handle
         self._listeners: dict[tuple[str, int, int], asyncio.Task[None]] = {}
         """By the interface's name and index, and the port."""
@@ -47,7 +47,7 @@ class RequestServer:
         except OSError as error:
             listener.close()
             problem = f"cannot listen for Pre_Resv on UDP port {port}: {error.strerror}"
-            self._journal.complain("requests.listen_errors", interface, problem)
+            self._log.count_fault("requests.listen_errors", interface, problem)
             return
         with contextlib.closing(await asyncio_dgram.from_socket(listener)) as stream:
             while True:

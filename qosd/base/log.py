@@ -6,8 +6,8 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from packets.addresses import Prefix
-from qosd.allowance import Allowance
-from qosd.timers import Clock
+from qosd.base.timers import Clock
+from qosd.base.token_bucket import TokenBucket
 
 _KEPT_EVENTS = 500
 _REPEAT_AFTER = 10.0
@@ -17,47 +17,47 @@ _LINES_A_SECOND = 2
 Level = Literal["info", "warning"]
 
 
-class Event(NamedTuple):
+class LogEvent(NamedTuple):
     time: float
     level: Level
     message: str
 
 
-class Journal:
+class EventLog:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self.counters: Counter[str] = Counter()
-        self.recent: deque[Event] = deque(maxlen=_KEPT_EVENTS)
-        self._unreported: deque[Event] = deque(maxlen=_KEPT_EVENTS)
+        self.recent: deque[LogEvent] = deque(maxlen=_KEPT_EVENTS)
+        self._unreported: deque[LogEvent] = deque(maxlen=_KEPT_EVENTS)
         self._quiet_until: dict[tuple[str, str], float] = {}
-        self._rations: dict[str, Allowance] = {}
+        self._rations: dict[str, TokenBucket] = {}
 
     def record(self, message: str, level: Level = "info") -> None:
-        event = Event(self._clock.now, level, message)
+        event = LogEvent(self._clock.now, level, message)
         self.recent.append(event)
         self._unreported.append(event)
 
-    def record_rationed(self, place: str, message: str) -> None:
+    def record_rate_limited(self, place: str, message: str) -> None:
         """Beyond a burst, two lines a second for each place."""
         if place not in self._rations:
-            self._rations[place] = Allowance(self._clock, _LINES_A_SECOND, _LINES_AT_ONCE / _LINES_A_SECOND)
+            self._rations[place] = TokenBucket(self._clock, _LINES_A_SECOND, _LINES_AT_ONCE / _LINES_A_SECOND)
         if self._rations[place].take():
             self.record(message)
         else:
-            self.complain("log.lines_left_out", place, "too much happens here to log it all")
+            self.count_fault("log.lines_left_out", place, "too much happens here to log it all")
 
-    def complain(self, counter: str, place: str, message: str) -> None:
+    def count_fault(self, counter: str, place: str, message: str) -> None:
         """Counts a fault, and reports it now and then: a neighbour must not be able to fill the log."""
         self.counters[counter] += 1
         if self._clock.now >= self._quiet_until.get((counter, place), -math.inf):
             self._quiet_until[counter, place] = self._clock.now + _REPEAT_AFTER
             self.record(f"{place}: {message}", "warning")
 
-    def take_events(self) -> list[Event]:
+    def take_events(self) -> list[LogEvent]:
         events = list(self._unreported)
         self._unreported.clear()
         return events
 
 
-def name_some(prefixes: Collection[Prefix]) -> str:
+def summarize_prefixes(prefixes: Collection[Prefix]) -> str:
     return f"{min(prefixes)} and {len(prefixes) - 1} more" if len(prefixes) > 1 else str(min(prefixes))

@@ -8,11 +8,11 @@ from typing import Any
 import msgspec
 
 from packets.codepoints import BACKBONE
-from qosd.errors import UserError
-from qosd.lsp.settings import EngineeringSettings, PathSettings
+from qosd.base.errors import UserError
+from qosd.base.schema import Place, SchemaError, convert, read_text, suggest, to_plain
+from qosd.config.lsp import EngineeringSettings, PathSettings
+from qosd.config.settings import QosSettings, Settings, TrafficClass
 from qosd.paths.registry import find_algorithm
-from qosd.schema import Place, SchemaError, convert, read_text, suggest, to_plain
-from qosd.settings import QosSettings, Settings, TrafficClass
 
 _DEEPEST = 20
 

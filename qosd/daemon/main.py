@@ -15,27 +15,27 @@ from pathlib import Path
 from typing import Any
 
 from packets.addresses import Prefix, format_id
-from qosd.cli.output import format_moment
-from qosd.config import load_config
+from qosd.base.driver import LabelCounters, LinkStatus, RestartState, Steering
+from qosd.base.errors import UserError
+from qosd.base.schema import SchemaError, Section, convert
+from qosd.base.timers import Timer
+from qosd.base.timestamps import format_moment
+from qosd.config.ospf import RouteSource
+from qosd.config.settings import Settings
+from qosd.config.toml_file import load_config
 from qosd.control.commands import execute_lazily
 from qosd.control.pending import Pending
 from qosd.control.server import control_server
-from qosd.errors import UserError
+from qosd.daemon.packet_pump import TURN, PacketPump
+from qosd.daemon.request_server import RequestServer
+from qosd.daemon.state_file import StateFile
 from qosd.linux.kernel import Kernel
 from qosd.linux.main_table import MainTable
 from qosd.linux.namespace import claim_namespace, forwarding_enabled
 from qosd.linux.raw_socket import RawSocket
 from qosd.lsp.leases import Reply
-from qosd.ospf.settings import RouteSource
-from qosd.packet_pump import TURN, PacketPump
-from qosd.ports import Grace, LinkStatus, PathTraffic, Steering
 from qosd.qos.load import SAMPLE_INTERVAL
-from qosd.request_server import RequestServer
 from qosd.router import Router
-from qosd.schema import SchemaError, Section, convert
-from qosd.settings import Settings
-from qosd.state_file import StateFile
-from qosd.timers import Timer
 
 _TIMERS_PER_TURN = 64
 _LATE = 0.02
@@ -50,7 +50,7 @@ def run_daemon(path: Path) -> None:
         again = asyncio.run(_serve(path, settings, raw_socket))
     if again:
         # A new interpreter, so that an upgrade takes effect. -P keeps the working folder off its path.
-        safe = [] if Path(__file__).parents[1] == Path.cwd() else ["-P"]
+        safe = [] if Path(__file__).parents[2] == Path.cwd() else ["-P"]
         os.execv(sys.executable, [sys.executable, *safe, "-m", "qosd", "run", str(path.absolute())])
 
 
@@ -77,16 +77,16 @@ class Daemon:
             fault = str(error)
         seed, memory = int.from_bytes(os.urandom(8)), self._state_file.memory
         self._router = Router(settings, now, seed=seed, epoch=time.time() - now, memory=memory)
-        self._journal = self._router.journal
+        self._log = self._router.log
         if fault:
-            self._journal.record(fault, "warning")
-        self._kernel = Kernel(settings, self._journal, self._links_changed)
+            self._log.record(fault, "warning")
+        self._kernel = Kernel(settings, self._log, self._links_changed)
         self._kernel.holding = self._router.holding
         self._main_table: MainTable | None = None
         self._sample_timer = Timer(self._router.clock, self._sample_traffic)
         self.starts_again = self._routes_stay = False
         self._wakeup: asyncio.TimerHandle | None = None
-        self._requests = RequestServer(self._journal, self._request_received)
+        self._requests = RequestServer(self._log, self._request_received)
         self._links: dict[str, LinkStatus] = {}
         self._steering: tuple[Steering, ...] = ()
         self._waiting: list[Callable[[], None]] = []
@@ -108,7 +108,7 @@ class Daemon:
                 await self._kernel.run()
             finally:
                 self._stop()
-        self._journal.record(f"stopped; routes and rules {'stay' if self._routes_stay else 'withdrawn'}")
+        self._log.record(f"stopped; routes and rules {'stay' if self._routes_stay else 'withdrawn'}")
         self._log_events()
 
     def _run_timers(self) -> None:
@@ -118,7 +118,7 @@ class Daemon:
         self._pump.read_quiet()
         # After a stall, the Hellos that wait in the socket must be heard before a dead timer fires.
         if time.monotonic() - self._router.next_deadline() > _LATE:
-            self._journal.counters["daemon.late_timers"] += 1
+            self._log.counters["daemon.late_timers"] += 1
             self._pump.read_all()
         for _ in range(_TIMERS_PER_TURN):
             now = time.monotonic()
@@ -153,7 +153,7 @@ class Daemon:
             return
         interval = self._router.monitor.sample_interval
         if interval > SAMPLE_INTERVAL:
-            self._sample_timer.start_with_others(interval, 1.0)
+            self._sample_timer.start_coalesced(interval, 1.0)
         else:
             self._sample_timer.start(interval)
         self._router.ospf.epoch = time.time() - time.monotonic()  # Keys follow a clock that is set.
@@ -165,7 +165,7 @@ class Daemon:
         self._follow_router()
 
     def _count_paths(self) -> None:
-        traffic = self._kernel.read_path_traffic() if self._router.paths.counting else PathTraffic()
+        traffic = self._kernel.read_path_traffic() if self._router.paths.counting else LabelCounters()
         self._router.count_path_traffic(time.monotonic(), traffic)
 
     def _request_received(self, interface: str, sender: int, data: bytes, reply: Reply) -> None:
@@ -203,7 +203,7 @@ class Daemon:
         # Whatever would stop the successor must show while we still route.
         self._check_unchanged(load_config(self._path))
         self._state_file.save(self._router.ospf.key_chain.sequence)
-        outcome: asyncio.Future[Grace | UserError] = self._loop.create_future()
+        outcome: asyncio.Future[RestartState | UserError] = self._loop.create_future()
         self._router.prepare_restart(time.monotonic(), outcome.set_result)
         self._follow_router()
         grace = await asyncio.shield(outcome)
@@ -235,7 +235,7 @@ class Daemon:
             self._pump.open_bfd(settings)
             self._router.reconfigure(time.monotonic(), settings)
         except UserError as error:
-            self._journal.record(f"not reloaded, the old settings stay: {error}", "warning")
+            self._log.record(f"not reloaded, the old settings stay: {error}", "warning")
         else:
             self._kernel.configure(settings)
             self._requests.follow(settings.pre_resv, self._links)
@@ -263,7 +263,7 @@ class Daemon:
             try:
                 self._state_file.save(sequence)
             except UserError as error:
-                self._journal.record(f"{error}; sequence numbers now rest on the clock alone", "warning")
+                self._log.record(f"{error}; sequence numbers now rest on the clock alone", "warning")
 
     def _kernel_routes_changed(self, routes: dict[Prefix, RouteSource]) -> None:
         self._router.set_kernel_routes(time.monotonic(), routes)
@@ -272,11 +272,11 @@ class Daemon:
     def _follow_settings(self, what: str) -> None:
         settings = self._router.settings
         if self._main_table is None and any(each.source for each in settings.externals):
-            self._main_table = MainTable(self._journal, self._kernel_routes_changed)
+            self._main_table = MainTable(self._log, self._kernel_routes_changed)
         self._note_sequence()
-        self._journal.record(f"router {format_id(settings.router_id)} {what} with {self._path}")
+        self._log.record(f"router {format_id(settings.router_id)} {what} with {self._path}")
         if not forwarding_enabled():
-            self._journal.record("IPv6 forwarding is off: sysctl net.ipv6.conf.all.forwarding=1", "warning")
+            self._log.record("IPv6 forwarding is off: sysctl net.ipv6.conf.all.forwarding=1", "warning")
 
     def _follow_router(self) -> None:
         """Carries out all that the router has asked for since the last call."""
@@ -315,5 +315,5 @@ class Daemon:
     def _report_bug(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         error = context.get("exception")
         details = "".join(traceback.format_exception(error)) if error else context["message"]
-        self._journal.complain("daemon.internal_errors", "internal error", details)
+        self._log.count_fault("daemon.internal_errors", "internal error", details)
         self._follow_router()

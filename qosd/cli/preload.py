@@ -6,14 +6,14 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from qosd.base.errors import UserError
+from qosd.base.imports import import_asyncio_without_tls
 from qosd.cli.main import build_parser
 from qosd.cli.output import run_command
-from qosd.config import load_config
-from qosd.errors import UserError
-from qosd.lean import import_asyncio_without_tls
+from qosd.config.toml_file import load_config
 from qosd.linux.nftables import load_library
 
-_MODULES = ("qosd.daemon", "concurrent.futures.thread")
+_MODULES = ("qosd.daemon.main", "concurrent.futures.thread")
 
 
 def preload() -> Callable[[list[str]], int]:

@@ -1,9 +1,9 @@
 """Bounds how often something may happen."""
 
-from qosd.timers import Clock
+from qosd.base.timers import Clock
 
 
-class Allowance:
+class TokenBucket:
     """A token bucket that holds so many seconds' worth."""
 
     def __init__(self, clock: Clock, per_second: float, seconds: float = 1.0) -> None:

@@ -22,7 +22,7 @@ class Clock:
         self._strained_at = now
 
     @property
-    def respite(self) -> float:
+    def overload_backoff(self) -> float:
         """How long work that can wait should: 0 unless timers keep running late for want of CPU."""
         if self._strain <= _BEARABLE:
             return 0.0
@@ -87,7 +87,7 @@ class Timer:
         self.deadline = self._clock.now + delay
         self._clock.enqueue(self)
 
-    def start_with_others(self, longest: float, jitter: float) -> None:
+    def start_coalesced(self, longest: float, jitter: float) -> None:
         """For periodic work: after `jitter` times `longest`, or as early as half of it to share a wake-up."""
         now = self._clock.now
         self.deadline = self._clock.meeting(now + longest / 2, now + longest, now + longest * jitter)
@@ -123,7 +123,9 @@ class Throttle:
     def request(self) -> None:
         if self._timer.deadline == math.inf:
             allowance = (self._burst - 1) * self.interval
-            self._timer.start(max(self._clock.respite, self._paid_off_at - allowance - self._clock.now))
+            self._timer.start(
+                max(self._clock.overload_backoff, self._paid_off_at - allowance - self._clock.now)
+            )
 
     def cancel(self) -> None:
         self._timer.stop()

@@ -20,25 +20,23 @@ _NEVER = -math.inf
 Body = TypeVar("Body")
 
 
-class Entry:
+class LsaEntry:
     """One instance of an LSA, as installed."""
 
     __slots__ = (
         "age",
         "answered_at",
         "contents",
-        "database",
         "decoded",
         "flooded_in",
         "installed_at",
         "is_news",
         "key",
+        "lsdb",
     )
 
-    def __init__(
-        self, database: "Database", decoded: Decoded, age: int, now: float, *, flooded_in: bool
-    ) -> None:
-        self.database = database
+    def __init__(self, database: "Lsdb", decoded: Decoded, age: int, now: float, *, flooded_in: bool) -> None:
+        self.lsdb = database
         self.decoded = decoded
         self.key = decoded.key
         self.age = age
@@ -86,10 +84,10 @@ class Entry:
         return Lsa(self.header(now, _TRANSMIT_DELAY), self.decoded.lsa.body)
 
 
-class Database:
+class Lsdb:
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
-        self._by_type: dict[int, dict[LsaKey, Entry]] = {}
+        self._by_type: dict[int, dict[LsaKey, LsaEntry]] = {}
         self._live: dict[int, list[tuple[LsaKey, Any]]] = {}
         self._versions: defaultdict[int, int] = defaultdict(int)
         self._count = self.size = 0
@@ -97,15 +95,15 @@ class Database:
     def __len__(self) -> int:
         return self._count
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[LsaEntry]:
         for entries in self._by_type.values():
             yield from entries.values()
 
-    def get(self, key: LsaKey) -> Entry | None:
+    def get(self, key: LsaKey) -> LsaEntry | None:
         entries = self._by_type.get(key[0])
         return entries.get(key) if entries else None
 
-    def put(self, entry: Entry) -> None:
+    def put(self, entry: LsaEntry) -> None:
         key = entry.key
         entries = self._by_type.setdefault(key[0], {})
         old, entries[key] = entries.get(key), entry
@@ -121,7 +119,7 @@ class Database:
         self._count -= 1
         self.size -= self._by_type[key[0]].pop(key).lsa.header.length
 
-    def of_type(self, ls_type: int) -> Iterable[Entry]:
+    def of_type(self, ls_type: int) -> Iterable[LsaEntry]:
         return self._by_type.get(ls_type, {}).values()
 
     def version(self, ls_type: int) -> int:

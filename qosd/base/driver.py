@@ -23,7 +23,7 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
     speed: int | None = None
 
 
-class Traffic(Struct, frozen=True):
+class InterfaceCounters(Struct, frozen=True):
     """An interface's running totals of outgoing bytes."""
 
     sent: int
@@ -31,7 +31,7 @@ class Traffic(Struct, frozen=True):
     """By DSCP, counted before the queue; None where the system cannot count that."""
 
 
-class Grace(Struct, frozen=True):
+class RestartState(Struct, frozen=True):
     """What a router that restarts gracefully leaves to its successor."""
 
     until: float
@@ -40,12 +40,12 @@ class Grace(Struct, frozen=True):
     """Interface names, each with a router ID."""
 
 
-class Memory(Struct, frozen=True):
+class PersistentState(Struct, frozen=True):
     """What a router must know of its earlier runs."""
 
     sequence: int = 0
     """None has sent a higher cryptographic sequence number."""
-    grace: Grace | None = None
+    grace: RestartState | None = None
 
 
 ROUTED = 0
@@ -160,16 +160,16 @@ class Forwarding(Struct, frozen=True):
     """What these cover is dropped, unless a longer prefix takes it."""
 
 
-class Tally(NamedTuple):
+class PacketCount(NamedTuple):
     packets: int
     bytes: int
     """Whole frames."""
 
 
-class PathTraffic(Struct, frozen=True):
+class LabelCounters(Struct, frozen=True):
     """Running totals of the label plane."""
 
-    labels: Mapping[int, Tally] = field(default_factory=dict)
+    labels: Mapping[int, PacketCount] = field(default_factory=dict)
     """By incoming label, and by the `counter` of each steering branch."""
     demands: Mapping[int, int] = field(default_factory=dict)
     """With `count_demands`: bytes that entered the area here, by destination address. Idle ones drop out."""

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from itertools import islice
 
-from qosd.inbox import Inbox
+from qosd.base.driver import Outgoing
+from qosd.config.settings import Settings
+from qosd.daemon.inbox import Inbox
 from qosd.linux.bfd_socket import BfdSocket
 from qosd.linux.raw_socket import RawSocket
-from qosd.ports import Outgoing
 from qosd.router import Router
-from qosd.settings import Settings
 
 TURN = 0.005
 """For how long packets or timers are handled before the others get their turn."""
@@ -34,7 +34,7 @@ class PacketPump:
         after_forwarding: Callable[[Callable[[], None]], None],
     ) -> None:
         """`received` hears that the router has had packets. `after_forwarding` puts a sending off."""
-        self._router, self._journal = router, router.journal
+        self._router, self._log = router, router.log
         self._socket = raw_socket
         self._bfd_socket: BfdSocket | None = None
         self._received, self._after_forwarding = received, after_forwarding
@@ -61,9 +61,9 @@ class PacketPump:
             self._loop.add_reader(self._bfd_socket, self._read_bfd)
 
     def follow_interfaces(self) -> None:
-        speaking = {each.id for each in self._router.ospf.interfaces.values() if each.speaks}
+        speaking = {each.id for each in self._router.ospf.interfaces.values() if each.is_active}
         for error in self._socket.listen_on(speaking):
-            self._journal.complain("daemon.join_errors", "multicast", f"cannot join the OSPF groups: {error}")
+            self._log.count_fault("daemon.join_errors", "multicast", f"cannot join the OSPF groups: {error}")
 
     def follow_hellos(self) -> None:
         """Those that have stopped changing need not wake us."""
@@ -106,7 +106,7 @@ class PacketPump:
             if incoming is None:
                 break
             if not self._inbox.add(self._router.sender_of(incoming), incoming):
-                self._journal.complain(
+                self._log.count_fault(
                     "dropped.backlog", "socket", "one sender's packets pile up; dropping some"
                 )
         self._handle_packets()
@@ -129,6 +129,6 @@ class PacketPump:
             (self._bfd_socket if packet.bfd and self._bfd_socket else self._socket).send(packet)
         except OSError as error:
             if error.errno in _LINK_GONE:
-                self._journal.counters["daemon.unsent_packets"] += 1
+                self._log.counters["daemon.unsent_packets"] += 1
             else:
-                self._journal.complain("daemon.unsent_packets", "socket", f"cannot send: {error.strerror}")
+                self._log.count_fault("daemon.unsent_packets", "socket", f"cannot send: {error.strerror}")

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from packets.codepoints import LsType
 from packets.lsa_bodies import GraceLsa
-from qosd.ospf.database import Entry
-from qosd.ospf.settings import LONGEST_GRACE
+from qosd.base.timers import Timer
+from qosd.config.ospf import LONGEST_GRACE
+from qosd.ospf.lsdb import LsaEntry
 from qosd.ospf.states import InterfaceEvent, NeighborEvent, NeighborState
-from qosd.timers import Timer
 
 if TYPE_CHECKING:
     from qosd.ospf.neighbor import Neighbor
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _TOPOLOGY = frozenset(LsType) - {LsType.LINK, LsType.GRACE, LsType.QOS}
 
 
-class Help:
+class GrHelper:
     def __init__(self, neighbor: Neighbor) -> None:
         self._neighbor = neighbor
         self.active = False
@@ -30,7 +30,7 @@ class Help:
     def seconds_left(self) -> float | None:
         return self._timer.deadline - self._neighbor.ospf.clock.now if self.active else None
 
-    def follow(self, grace: Entry) -> None:
+    def follow(self, grace: LsaEntry) -> None:
         """3.1, for a new instance of the neighbour's Grace-LSA."""
         neighbor = self._neighbor
         if not isinstance(grace.contents, GraceLsa):
@@ -38,19 +38,19 @@ class Help:
             return
         left = min(grace.contents.period, LONGEST_GRACE) - grace.age
         if refusal := None if self.active else self._refusal(left):
-            neighbor.interface.refuse(
+            neighbor.interface.drop(
                 "restart.help_refused", f"{neighbor} restarts without our help: {refusal}"
             )
             return
         if not self.active:
             self.keeps_adjacency = neighbor.state is NeighborState.FULL
-            neighbor.ospf.journal.counters["restart.helped"] += 1
+            neighbor.ospf.log.counters["restart.helped"] += 1
             neighbor.interface.report(f"{neighbor} restarts gracefully; we help for up to {left} s")
         self.active, self._end_reason = True, "its grace period is over"
         self._timer.start(left)
         neighbor.ospf.local_change()
 
-    def lsa_flooded(self, entry: Entry) -> None:
+    def lsa_flooded(self, entry: LsaEntry) -> None:
         """3.2 (3): its routes are frozen, so after a change they could loop."""
         if _changes_topology(entry):
             self._end_soon("the topology changed")
@@ -91,5 +91,5 @@ class Help:
         return None
 
 
-def _changes_topology(entry: Entry) -> bool:
+def _changes_topology(entry: LsaEntry) -> bool:
     return entry.is_news and entry.key[0] in _TOPOLOGY

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from packets.codepoints import BACKBONE, LS_INFINITY
-from qosd.schema import DottedId, PrefixText, Secret, Section
-from qosd.units import Seconds
+from qosd.base.schema import DottedId, PrefixText, Secret, Section
+from qosd.base.units import Seconds
 
 InstanceId = Annotated[int, Meta(ge=0, le=255)]
 KeyId = Annotated[int, Meta(ge=0, le=65535)]

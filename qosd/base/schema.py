@@ -12,8 +12,8 @@ from typing import Any, Self, TypeVar, get_args
 import msgspec
 
 from packets.addresses import Prefix
-from qosd.errors import UserError
-from qosd.units import Fraction, Rate, Seconds
+from qosd.base.errors import UserError
+from qosd.base.units import Fraction, Rate, Seconds
 
 T = TypeVar("T")
 Place = tuple[str | int, ...]

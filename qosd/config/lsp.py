@@ -7,10 +7,10 @@ from msgspec import Meta
 from packets.addresses import Prefix
 from packets.codepoints import TCP, UDP
 from packets.pre_resv import PORT
+from qosd.base.driver import Selector
+from qosd.base.schema import DottedId, Section
+from qosd.base.units import Fraction, Rate
 from qosd.paths.request import Request
-from qosd.ports import Selector
-from qosd.schema import DottedId, Section
-from qosd.units import Fraction, Rate
 
 MOST_HOPS = 64
 MOST_RATE = 10**14

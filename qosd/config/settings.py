@@ -5,8 +5,10 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 
 from packets.qos_lsa import USUAL_RESERVABLE
-from qosd.lsp.settings import EngineeringSettings, PathSettings, RequestSettings
-from qosd.ospf.settings import (
+from qosd.base.schema import DottedId, Section
+from qosd.base.units import Delay, Fraction, Rate, Seconds
+from qosd.config.lsp import EngineeringSettings, PathSettings, RequestSettings
+from qosd.config.ospf import (
     AreaSettings,
     ExternalSettings,
     InstanceId,
@@ -18,8 +20,6 @@ from qosd.ospf.settings import (
 )
 from qosd.paths.graph import Medium
 from qosd.paths.request import Colour, Request
-from qosd.schema import DottedId, Section
-from qosd.units import Delay, Fraction, Rate, Seconds
 
 DEFAULT_SOCKET = "/run/qosd.sock"
 CONTROL_DSCP = 48  # CS6, RFC 5340 A.1

@@ -1,0 +1,1 @@
+"""Every setting of a router as a typed value, and the TOML file that holds them."""
