@@ -14,11 +14,11 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from emulation.lab.instruments.player import Player
 from emulation.lab.lab import Lab
 from emulation.topology.model import Daemon, Link, Router, Topology
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
 from qosd.base.errors import UserError
 from qosd.cli.output import note, print_json, print_table
 

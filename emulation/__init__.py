@@ -19,7 +19,7 @@ __all__ = ["Lab", "Results", "UserError", "load_scenario", "load_topology", "par
 _HOMES = {
     "Lab": "emulation.lab.lab",
     "Results": "emulation.scenario.results",
-    "UserError": "qosd.errors",
+    "UserError": "qosd.base.errors",
     "load_scenario": "emulation.scenario.reader",
     "load_topology": "emulation.topology.sources",
     "parse_scenario": "emulation.scenario.reader",

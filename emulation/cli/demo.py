@@ -20,7 +20,7 @@ def register(commands: Commands) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> int:
-    from emulation.demo import run_demo
+    from emulation.cli.tour import run_demo
     from emulation.lab.directory import require_root
 
     require_root()

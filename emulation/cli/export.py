@@ -28,7 +28,7 @@ def register(commands: Commands) -> None:
 
 def _export(arguments: argparse.Namespace) -> int:
     from emulation.containerlab.export import container_names, export_lab
-    from emulation.lab.plan import Plan
+    from emulation.plan.plan import Plan
 
     plan = Plan(chosen_topology(arguments))
     file = export_lab(plan, arguments.out, arguments.image)

@@ -74,8 +74,8 @@ def _paper(arguments: argparse.Namespace) -> int:
 
 
 def _optimum(arguments: argparse.Namespace) -> int:
-    from emulation.optimum import lowest_peak, most_carried, scaled
     from emulation.papers import bound
+    from emulation.papers.optimum import lowest_peak, most_carried, scaled
     from emulation.topology.sources import load_topology
 
     load = arguments.load

@@ -34,11 +34,11 @@ def register(commands: Commands) -> None:
 
 
 def _traffic(arguments: argparse.Namespace) -> int:
+    from emulation.lab.instruments.player import Player
+    from emulation.lab.instruments.wiretap import Wiretap
     from emulation.lab.lab import Lab
-    from emulation.scenario.measures import summarise
     from emulation.traffic.flow import LARGEST_FRAME, SMALLEST_FRAME, Flow
-    from emulation.traffic.player import Player
-    from emulation.traffic.wiretap import Wiretap
+    from emulation.traffic.measures import summarise
 
     for key, least, most in (("size", SMALLEST_FRAME, LARGEST_FRAME), ("dscp", 0, 63), ("port", 0, 65535)):
         if not least <= getattr(arguments, key) <= most:

@@ -14,8 +14,8 @@ import yaml
 import packets
 import qosd
 from emulation.containerlab.nodes import NODE_FOLDER, START_SCRIPT, node_files
-from emulation.lab.conditions import Conditions
-from emulation.lab.plan import Plan
+from emulation.plan.conditions import Conditions
+from emulation.plan.plan import Plan
 from qosd.base.errors import UserError
 
 _IMAGE = re.compile(r"[a-z0-9][\w.:/@-]*", re.ASCII)

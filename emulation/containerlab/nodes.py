@@ -1,11 +1,10 @@
 """The files of one container: its daemon's configuration, and a script that makes it the lab's node."""
 
-from emulation.lab.conditions import Conditions, Quality
-from emulation.lab.daemons import FRR_PROGRAMS
-from emulation.lab.node_setup import addressing, default_route, ipv6_sysctls
-from emulation.lab.plan import Node, Plan, Port
-from emulation.lab.shaping import shape
-from emulation.lab.stock_configs import bird_config, frr_files
+from emulation.plan.conditions import Conditions, Quality
+from emulation.plan.node_setup import addressing, default_route, ipv6_sysctls
+from emulation.plan.plan import Node, Plan, Port
+from emulation.plan.shaping import shape
+from emulation.plan.stock_configs import FRR_PROGRAMS, bird_config, frr_files
 from qosd.config.toml_file import dump_config
 
 NODE_FOLDER = "/srv/qoslab"

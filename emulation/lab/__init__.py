@@ -1,10 +1,11 @@
 """A topology as real namespaces, links and daemons. Start reading at lab.py.
 
-plan, conditions, expected, node_setup       pure: addresses, failures, and the routes that should follow
-lab, machine, convergence, capture           the caller's side: the Lab class, and what it reads of the kernel
-supervisor                                   the detached process that holds a lab and makes every change
-network, shaping, impairment, delay_line     the links that it builds
-daemons, launcher, stock_configs             the routers that it runs
-directory, namespace, ownership, preflight   where a lab lives, and what belongs to it
-cluster/, share, tunnels                     the same over several servers
+lab, machine, status, convergence   the caller's side: the Lab class, and what it reads from the kernel
+supervisor, messages                the detached process that holds a lab and makes every change to it
+network, impairment, delay_line     the links that the supervisor builds
+daemons, launcher                   the routers that the supervisor runs
+directory, namespace                a lab's folder under /run, and the way into its nodes
+preflight, ownership                the checks before a lab is built, and the clean-up after it
+instruments/, capture, sockets      test traffic, counters and packet capture
+cluster/, share, tunnels            a lab spread over several servers
 """

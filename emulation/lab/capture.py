@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import IO, Protocol, Self
 
 from emulation.lab.namespace import Namespace
-from emulation.lab.plan import Plan, Port
-from emulation.pcapng import SNAP_LENGTH, PcapngWriter
-from emulation.traffic.sockets import allow_files
+from emulation.lab.sockets import allow_files
+from emulation.plan.plan import Plan, Port
+from emulation.traffic.pcapng import SNAP_LENGTH, PcapngWriter
 from qosd.base.errors import UserError
 
 _ETH_P_ALL = 3

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from emulation.lab.daemons import Qosd, RouterDaemon, daemon_of
-from emulation.lab.expected import Expected, NextHop
 from emulation.lab.messages import Report
 from emulation.lab.namespace import Namespace
-from emulation.lab.plan import Node, Plan, Port
+from emulation.plan.expected import Expected, NextHop
+from emulation.plan.plan import Node, Plan, Port
 from packets.addresses import Prefix
 from qosd.base.errors import UserError
 from qosd.base.schema import DottedId

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from emulation.lab.launcher import qosd_command
-from emulation.lab.plan import Node
-from emulation.lab.stock_configs import bird_config, frr_files
+from emulation.plan.plan import Node
+from emulation.plan.stock_configs import FRR_PROGRAMS, bird_config, frr_files
 from qosd.base.errors import UserError
 from qosd.config.settings import Settings
 from qosd.config.toml_file import dump_config
 from qosd.control.client import ask
 
-FRR_PROGRAMS = Path("/usr/lib/frr")
 _ANSWER_SECONDS = 5
 # Whatever its options, FRR writes to these folders, which the host's own FRR may be using.
 _HIDE_FRR_FOLDERS = """

@@ -17,11 +17,11 @@ import struct
 from abc import ABC, abstractmethod
 from pathlib import Path
 
-from emulation.lab.conditions import Quality
 from emulation.lab.delay_line import DelayLine
 from emulation.lab.namespace import Namespace
-from emulation.lab.plan import Port
-from emulation.lab.shaping import shape
+from emulation.plan.conditions import Quality
+from emulation.plan.plan import Port
+from emulation.plan.shaping import shape
 from qosd.base.errors import UserError
 
 _TUNSETIFF = 0x400454CA

@@ -12,13 +12,13 @@ from emulation.lab.capture import Capture, every_cable
 from emulation.lab.cluster.servers import Servers
 from emulation.lab.cluster.spreading import spread
 from emulation.lab.cluster.ssh import Cluster
-from emulation.lab.conditions import Conditions, Failure
 from emulation.lab.daemons import daemon_of
 from emulation.lab.directory import LabDirectory
 from emulation.lab.machine import Machine, build
 from emulation.lab.messages import GetReport, Impair, Report, SetLink, SetNode
-from emulation.lab.plan import Plan
 from emulation.lab.status import MOST_PROBLEMS, describe
+from emulation.plan.conditions import Conditions, Failure
+from emulation.plan.plan import Plan
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 

@@ -29,9 +29,9 @@ from emulation.lab.directory import (
 from emulation.lab.messages import Order, Report
 from emulation.lab.namespace import Namespace
 from emulation.lab.ownership import end_processes, remove_lab
-from emulation.lab.plan import Plan, Port
 from emulation.lab.preflight import check_machine
 from emulation.lab.share import Share
+from emulation.plan.plan import Plan, Port
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 from qosd.control.client import ask

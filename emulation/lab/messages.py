@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from emulation.lab.conditions import Conditions, Failure
+from emulation.plan.conditions import Conditions, Failure
 
 
 class GetReport(msgspec.Struct, tag=True):

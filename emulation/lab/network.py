@@ -16,10 +16,10 @@ import mininet.link
 import mininet.node
 
 from emulation.lab.namespace import Namespace
-from emulation.lab.node_setup import addressing, default_route, ipv6_sysctls
-from emulation.lab.plan import Node, Plan, Port
 from emulation.lab.share import Share
 from emulation.lab.tunnels import make_tunnels, stand_in, tunnel
+from emulation.plan.node_setup import addressing, default_route, ipv6_sysctls
+from emulation.plan.plan import Node, Plan, Port
 from qosd.base.errors import UserError
 
 _SIOCETHTOOL = 0x8946

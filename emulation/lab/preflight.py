@@ -5,11 +5,11 @@ import resource
 import shutil
 from pathlib import Path
 
-from emulation.lab.daemons import FRR_PROGRAMS
 from emulation.lab.directory import require_root, search_path
 from emulation.lab.launcher import forking_wanted
 from emulation.lab.namespace import Namespace
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
+from emulation.plan.stock_configs import FRR_PROGRAMS
 from qosd.base.errors import UserError
 
 _PACKAGES = {"mnexec": "mininet", "ip": "iproute2", "tc": "iproute2", "nft": "nftables"}

@@ -7,7 +7,7 @@ import msgspec
 
 from emulation.lab.directory import LabDirectory
 from emulation.lab.namespace import Namespace
-from emulation.lab.plan import Plan, Port
+from emulation.plan.plan import Plan, Port
 
 
 class Crossing(NamedTuple):

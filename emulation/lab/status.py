@@ -7,7 +7,7 @@ import msgspec
 
 from emulation.lab.daemons import daemon_of
 from emulation.lab.messages import Report
-from emulation.lab.plan import Node, Plan, Port, Segment
+from emulation.plan.plan import Node, Plan, Port, Segment
 
 MOST_PROBLEMS = 10
 

@@ -22,7 +22,6 @@ import msgspec
 
 from emulation.lab import messages
 from emulation.lab.capture import Capture, PacketSockets, every_cable
-from emulation.lab.conditions import Conditions, Failure, Quality
 from emulation.lab.daemons import TOOL_OPTIONS, Qosd, daemon_of
 from emulation.lab.directory import LabDirectory, State
 from emulation.lab.impairment import Fallback, choose_impairer
@@ -31,9 +30,10 @@ from emulation.lab.messages import Impair, Order, Report, SetLink, SetNode
 from emulation.lab.namespace import Namespace
 from emulation.lab.network import Network
 from emulation.lab.ownership import end_processes
-from emulation.lab.plan import Node, Plan, Port
 from emulation.lab.preflight import open_files_needed
 from emulation.lab.share import Share
+from emulation.plan.conditions import Conditions, Failure, Quality
+from emulation.plan.plan import Node, Plan, Port
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 

@@ -15,9 +15,9 @@ import time
 from collections.abc import Sequence
 
 from emulation.lab.namespace import Namespace
-from emulation.lab.plan import Port
-from emulation.lab.shaping import FULL_FRAME
 from emulation.lab.share import Crossing, Share
+from emulation.plan.plan import Port
+from emulation.plan.shaping import FULL_FRAME
 from qosd.base.errors import UserError
 
 VXLAN_PORT = 4789

@@ -1,6 +1,6 @@
 """The papers' experiments, and the comparison with the optimum.
 
-Each module's `study(options)` returns a Study (findings.py), which report/study.py draws. Whether a claim
+Each module's `study(options)` returns a Study (findings.py), which report.py draws. Whether a claim
 holds is worked out from its checks, and from nothing else.
 """
 

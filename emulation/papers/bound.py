@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from emulation.optimum import lowest_peak, most_carried, scaled
 from emulation.papers.findings import Bars, Lines, Study, Table, check, claim, curve, estimate
+from emulation.papers.optimum import lowest_peak, most_carried, scaled
 from emulation.papers.running import Options
 from emulation.sim.fluid import journeys
 from emulation.sim.network import Network

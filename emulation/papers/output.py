@@ -10,10 +10,10 @@ import msgspec
 from msgspec.structs import replace
 
 from emulation.papers.findings import Study
+from emulation.papers.report import render_study
 from emulation.papers.running import Options
-from emulation.report.study import render_study
+from emulation.report.page import Json
 from emulation.scenario.folders import check_replaceable, give_to_caller, make_folder
-from emulation.scenario.model import Json
 
 FORMAT = "qoslab-study"
 VERSION = 1

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from emulation.lab.plan import Plan
-from emulation.optimum import most_carried
 from emulation.papers import qosr_policies
 from emulation.papers.findings import Bars, Check, Lines, Study, Unit, check, claim, curve
+from emulation.papers.optimum import most_carried
 from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.plan.plan import Plan
 from emulation.scenario.events import PathCommand
-from emulation.scenario.measures import growth, summarise
 from emulation.scenario.model import Trial
 from emulation.topology.model import Demand
 from emulation.traffic.flow import Floats, Flow
+from emulation.traffic.measures import growth, summarise
 from qosd.base.units import format_rate
 
 FLAT, INVCAP, QOS = MECHANISMS = "OSPF-flat", "OSPF-invcap", "OSPF-QoS"

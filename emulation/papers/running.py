@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from emulation.scenario.model import Backend, Json, Observations, Progress, Trial
+from emulation.report.page import Json
+from emulation.scenario.model import Backend, Observations, Progress, Trial
 from emulation.scenario.reader import parse_scenario
 from emulation.scenario.simulator import Simulator
 from emulation.sim.reaction import INSTANT

@@ -9,7 +9,7 @@ import numpy as np
 
 from emulation.papers.findings import Bars, Check, Claim, Study, Unit, check, claim, curve
 from emulation.papers.running import Options, distinct, observe, trial_of
-from emulation.scenario.model import Json
+from emulation.report.page import Json
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
 from emulation.traffic.records import Packets, outages

@@ -7,10 +7,10 @@ import numpy as np
 
 from emulation.papers.findings import Bars, Check, Study, Unit, check, claim, curve
 from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
-from emulation.scenario.measures import summarise
-from emulation.scenario.model import Json
 from emulation.traffic.flow import Floats
+from emulation.traffic.measures import summarise
 from emulation.traffic.records import Packets
 from qosd.base.errors import UserError
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from emulation.papers.findings import Bars, Study, Table, Unit, check, claim, curve, show
 from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
-from emulation.scenario.model import Json
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
 

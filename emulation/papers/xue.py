@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulation.optimum import lowest_peak, most_carried
 from emulation.papers.findings import Bars, Curve, Lines, Study, Table, check, claim, curve
+from emulation.papers.optimum import lowest_peak, most_carried
 from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.report.page import Json
 from emulation.scenario.analysis import analyse
-from emulation.scenario.model import Json
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
 

@@ -8,8 +8,7 @@ import networkx
 import numpy as np
 
 from emulation.report.charts import INK, LETTER, WIDTH, coordinates, legend, shorten, svg
-from emulation.report.page import Markup, tag
-from emulation.scenario.model import Json
+from emulation.report.page import Json, Markup, tag
 from emulation.topology.layout import lay_out
 from emulation.traffic.flow import Floats
 from qosd.base.units import format_rate

@@ -2,6 +2,9 @@
 
 import html
 from collections.abc import Iterable, Sequence
+from typing import Any
+
+Json = dict[str, Any]
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430 }

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 
 from emulation.report.charts import Mark, Series, Style, bar_chart, line_chart
 from emulation.report.network_map import MOST_NODES, NetworkMap
-from emulation.report.page import Markup, figure, folded, grid, page, table, tag
+from emulation.report.page import Json, Markup, figure, folded, grid, page, table, tag
 from emulation.report.tables import summary_table
-from emulation.scenario.expectations import STYLES
-from emulation.scenario.model import Json
+from emulation.traffic.measures import STYLES
 from qosd.base.units import format_rate, format_time
 
 _CHARTS = {

@@ -1,7 +1,7 @@
 """Tables of results that the terminal and the report share."""
 
-from emulation.scenario.expectations import STYLES
-from emulation.scenario.model import Json
+from emulation.report.page import Json
+from emulation.traffic.measures import STYLES
 
 _COLUMNS = ("throughput", "loss", "delay", "jitter", "reordering", "outage")
 

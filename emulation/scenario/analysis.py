@@ -6,12 +6,13 @@ from collections import Counter
 import msgspec
 import numpy as np
 
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
+from emulation.report.page import Json
 from emulation.scenario.events import AddRouter, Event, Impair, SetLink, SetNode
 from emulation.scenario.expectations import judge
-from emulation.scenario.measures import growth, over_time, plain, summarise
-from emulation.scenario.model import Json, Observations, Trial
+from emulation.scenario.model import Observations, Trial
 from emulation.traffic.flow import Floats, Flow
+from emulation.traffic.measures import growth, over_time, plain, summarise
 from emulation.traffic.records import Packets, outages
 
 _LEAST_OUTAGE_PACKETS = 3

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from emulation.lab.conditions import Failure
+from emulation.plan.conditions import Failure
 from qosd.base.units import format_fraction, format_rate, format_time
 
 _STYLES = {"delay": format_time, "jitter": format_time, "loss": format_fraction, "bandwidth": format_rate}

@@ -1,18 +1,19 @@
 """What a scenario expects: checked when it is read, and judged by the observations."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
+from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
-from emulation.scenario.measures import growth, summarise
-from emulation.scenario.model import Json, Observations, Trial
+from emulation.scenario.model import Observations, Trial
 from emulation.scenario.schema import ExpectationEntry, check_name, given_keys, one_of, refuse_keys
 from emulation.scenario.timeline import blaming, link_ends
 from emulation.traffic.flow import Flow
+from emulation.traffic.measures import STYLES, growth, summarise
 from qosd.base.schema import Place, SchemaError
-from qosd.base.units import format_fraction, format_rate, format_time
+from qosd.base.units import format_time
 
 _CONDITIONS = {
     "flow": (
@@ -21,11 +22,6 @@ _CONDITIONS = {
     ),
     "link": ("max_load", "min_load"),
     "path": ("state",),
-}
-STYLES: dict[str, Callable[[float], str]] = {
-    **dict.fromkeys(("throughput", "load"), format_rate),
-    **dict.fromkeys(("loss", "reordering"), format_fraction),
-    **dict.fromkeys(("delay", "jitter", "outage"), format_time),
 }
 
 _Verdict = tuple[str, str, bool]

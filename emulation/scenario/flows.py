@@ -5,7 +5,7 @@ import random
 
 from msgspec.structs import replace
 
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
 from emulation.scenario.schema import ScenarioFile, TrafficEntry, refuse_keys
 from emulation.scenario.timeline import blaming
 from emulation.traffic.flow import Flow

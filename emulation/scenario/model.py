@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,9 +11,8 @@ from emulation.scenario.events import Event
 from emulation.scenario.schema import ExpectationEntry
 from emulation.topology.model import Topology
 from emulation.traffic.flow import Floats, Flow
-from emulation.traffic.records import Packets, PathSample, Volumes
+from emulation.traffic.records import LinkCounter, Packets, PathSample, Volumes
 
-Json = dict[str, Any]
 Progress = Callable[[str], None]
 
 
@@ -66,16 +65,6 @@ class Outcome(NamedTuple):
     started: float
     finished: float
     refusal: str | None = None
-
-
-class LinkCounter(NamedTuple):
-    """What one node put on one link, which is numbered as in lab/plan.py."""
-
-    link: int
-    node: str
-    times: Floats
-    totals: Floats
-    """Of Ethernet bytes."""
 
 
 class ControlPacket(NamedTuple):

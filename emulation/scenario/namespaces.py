@@ -9,16 +9,16 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from emulation.lab.conditions import Conditions
+from emulation.lab.instruments.meters import Meters
+from emulation.lab.instruments.player import Player, check_volume
+from emulation.lab.instruments.tcp import Transfer, require_iperf3
+from emulation.lab.instruments.wiretap import Wiretap
 from emulation.lab.lab import Lab
-from emulation.lab.plan import Plan
 from emulation.lab.preflight import check_machine
+from emulation.plan.conditions import Conditions
+from emulation.plan.plan import Plan
 from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
-from emulation.scenario.meters import Meters
 from emulation.scenario.model import ControlPacket, Observations, Outcome, Progress, RouterEvent, Trial
-from emulation.traffic.player import Player, check_volume
-from emulation.traffic.tcp import Transfer, require_iperf3
-from emulation.traffic.wiretap import Wiretap
 from qosd.base.errors import UserError
 from qosd.base.units import format_time
 

@@ -7,11 +7,11 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from emulation.report.page import Json
 from emulation.report.scenario import render_report
 from emulation.scenario.folders import check_absent, give_to_caller, make_folder
-from emulation.scenario.measures import MEASURES
-from emulation.scenario.model import Json
 from emulation.scenario.results import FORMAT, Results
+from emulation.traffic.measures import MEASURES
 
 _FIGURES = ("sent", "lost", *MEASURES, "outage")
 _HEADINGS = {

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
 from emulation.scenario.events import PathCommand
 from emulation.scenario.expectations import check_expectation
 from emulation.scenario.flows import expand_traffic

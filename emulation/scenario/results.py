@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from emulation.scenario.model import Json
+from emulation.report.page import Json
 from qosd.base.errors import UserError
 from qosd.base.schema import suggest
 

@@ -8,13 +8,12 @@ from typing import IO, Literal
 
 import numpy as np
 
-from emulation.lab.conditions import Conditions
-from emulation.lab.plan import Plan
+from emulation.plan.conditions import Conditions
+from emulation.plan.plan import Plan
 from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
 from emulation.scenario.model import (
     CapturePoint,
     ControlPacket,
-    LinkCounter,
     Observations,
     Outcome,
     Progress,
@@ -27,6 +26,7 @@ from emulation.sim.network import Network
 from emulation.sim.nodes import End
 from emulation.sim.packet_traffic import PacketTraffic
 from emulation.sim.reaction import MEASURED, Reaction
+from emulation.traffic.records import LinkCounter
 from packets.codepoints import PacketType
 from qosd.base.driver import Outgoing
 from qosd.base.errors import UserError

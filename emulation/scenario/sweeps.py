@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from emulation.scenario.expectations import STYLES
+from emulation.report.page import Json
 from emulation.scenario.folders import check_replaceable
-from emulation.scenario.measures import MEASURES
-from emulation.scenario.model import Json, Progress, Scenario
+from emulation.scenario.model import Progress, Scenario
 from emulation.scenario.output import write_csv
 from emulation.scenario.reader import load_scenario
 from emulation.scenario.runner import run_scenario
 from emulation.scenario.simulator import Model, Simulator
 from emulation.sim.sweep import sweep
+from emulation.traffic.measures import MEASURES, STYLES
 
 _FORMAT = "qoslab-sweep"
 _FIGURES = (*MEASURES, "outage")

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from ipaddress import IPv6Network
 from typing import Any
 
-from emulation.lab.conditions import Failure, Quality
-from emulation.lab.plan import Plan
+from emulation.plan.conditions import Failure, Quality
+from emulation.plan.plan import Plan
 from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
 from emulation.scenario.schema import (
     ROUTER_LISTS,

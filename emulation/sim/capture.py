@@ -3,11 +3,11 @@
 import struct
 from typing import IO
 
-from emulation.pcapng import PcapngWriter
 from emulation.sim.data_plane import Datagram
 from emulation.sim.network import Network
 from emulation.sim.nodes import End
 from emulation.traffic.flow import HEADERS
+from emulation.traffic.pcapng import PcapngWriter
 from packets.addresses import MULTICAST, Prefix
 from packets.bfd import BFD_PORT
 from packets.checksums import internet_checksum

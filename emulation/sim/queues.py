@@ -1,10 +1,10 @@
-"""The queues of lab/shaping.py: EF first, then AF and default at 4 to 1, behind one token bucket."""
+"""The queues of plan/shaping.py: EF first, then AF and default at 4 to 1, behind one token bucket."""
 
 from collections import deque
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from emulation.lab.shaping import BURST_SECONDS, FULL_FRAME, QUEUE_BYTES, QUEUE_SECONDS
+from emulation.plan.shaping import BURST_SECONDS, FULL_FRAME, QUEUE_BYTES, QUEUE_SECONDS
 
 EF = 46
 EXPEDITED, ASSURED, DEFAULT = range(3)

@@ -1,5 +1,9 @@
-"""Test traffic.
+"""Test traffic as values, for the lab and the simulator alike.
 
-flow.py and records.py say what is sent and what came of it, and need no namespaces. In a lab, player.py and
-its worker.py move UDP, tcp.py runs iperf3, and wiretap.py sees where packets go.
+flow       what is sent, and when each packet is due
+records    what arrived, and the outages
+measures   throughput, loss, delay, jitter and reordering, from the records
+pcapng     the capture file writer
+
+lab/instruments/ sends the traffic in namespaces, and sim/ in virtual time.
 """

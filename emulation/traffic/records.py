@@ -48,6 +48,16 @@ class PathSample(NamedTuple):
     nodes: tuple[str, ...]
 
 
+class LinkCounter(NamedTuple):
+    """What one node put on one link, which is numbered as in plan/plan.py."""
+
+    link: int
+    node: str
+    times: Floats
+    totals: Floats
+    """Of Ethernet bytes."""
+
+
 def outages(packets: Packets) -> list[Outage]:
     """Each run of lost packets.
 

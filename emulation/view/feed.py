@@ -5,14 +5,13 @@ import itertools
 import re
 import threading
 from ipaddress import IPv6Address, IPv6Network
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from emulation.lab.lab import Lab
-from emulation.lab.plan import Node
+from emulation.plan.plan import Node
+from emulation.report.page import Json
 from packets.codepoints import UDP
 from qosd.base.errors import UserError
-
-Json = dict[str, Any]
 
 _KEPT_EVENTS, _KEPT_CAUSES = 300, 50
 _ROUTER_ID = re.compile(r"(?<![\w.])\d+\.\d+\.\d+\.\d+(?!\.?\d)")

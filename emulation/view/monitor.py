@@ -9,11 +9,12 @@ from typing import IO, Annotated, Literal, Self
 
 import msgspec
 
+from emulation.lab.instruments.meters import SENT_BYTES, open_counters
 from emulation.lab.lab import Lab
-from emulation.lab.plan import Port, Segment
+from emulation.plan.plan import Port, Segment
 from emulation.report.network_map import MOST_NODES, place_nodes
-from emulation.scenario.meters import SENT_BYTES, open_counters
-from emulation.view.feed import Event, Feed, Json, holds
+from emulation.report.page import Json
+from emulation.view.feed import Event, Feed, holds
 from emulation.view.tracer import PROBES, Tracer
 from qosd.base.errors import UserError
 from qosd.base.units import format_fraction, format_rate, format_time

@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 
-from emulation.view.feed import Json
+from emulation.report.page import Json
 from emulation.view.monitor import Change, LinkQuery, Monitor, Probe
 from qosd.base.errors import UserError
 

@@ -15,11 +15,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
+from emulation.lab.instruments.wiretap import open_taps
+from emulation.lab.instruments.worker import STAMP, TRACED
 from emulation.lab.lab import Lab
-from emulation.lab.plan import Port
-from emulation.traffic.sockets import allow_files
-from emulation.traffic.wiretap import open_taps
-from emulation.traffic.worker import STAMP, TRACED
+from emulation.lab.sockets import allow_files
+from emulation.plan.plan import Port
 
 PROBES = 16
 """From as many source ports, so that they spread over equal paths."""

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from emulation.lab.instruments.player import Player
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
 from packets.capture_file import DamagedCapture, read_frames
 from packets.capture_frames import OspfFinder
 from packets.codepoints import PacketType

@@ -2,8 +2,8 @@
 
 import pytest
 
+from emulation.lab.instruments.player import Player
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
 from tests.support.labs import qoslab
 from tests.support.polling import poll
 

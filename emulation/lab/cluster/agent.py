@@ -21,9 +21,9 @@ from emulation.lab.impairment import Netem, choose_impairer
 from emulation.lab.machine import Machine, build
 from emulation.lab.namespace import Namespace
 from emulation.lab.ownership import remove_lab
-from emulation.lab.plan import Plan
 from emulation.lab.status import MOST_PROBLEMS
 from emulation.lab.tunnels import Prober
+from emulation.plan.plan import Plan
 from qosd.base.errors import UserError
 
 

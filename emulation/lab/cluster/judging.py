@@ -13,10 +13,10 @@ from typing import Any
 from emulation.lab.cluster.requests import Sighting
 from emulation.lab.convergence import database_problems, neighbor_problems, route_problems, settling_problems
 from emulation.lab.daemons import Qosd, daemon_of
-from emulation.lab.expected import Expected
 from emulation.lab.machine import Machine
 from emulation.lab.messages import Report
-from emulation.lab.plan import Node, Plan, Port
+from emulation.plan.expected import Expected
+from emulation.plan.plan import Node, Plan, Port
 from qosd.base.errors import UserError
 
 

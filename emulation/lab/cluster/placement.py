@@ -9,7 +9,7 @@ from typing import Any
 import networkx
 from mininet.examples.cluster import SwitchBinPlacer
 
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
 from qosd.base.errors import UserError
 
 _STARTS = 8

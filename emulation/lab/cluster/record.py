@@ -13,7 +13,7 @@ from emulation.lab import messages
 from emulation.lab.cluster.connections import Connection
 from emulation.lab.cluster.ssh import Cluster
 from emulation.lab.directory import ROOT, LabDirectory, make_root
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 

@@ -14,7 +14,7 @@ from emulation.lab.cluster.requests import Request, Sighting
 from emulation.lab.cluster.taps import ServerTaps
 from emulation.lab.directory import LabDirectory
 from emulation.lab.messages import Order, Report
-from emulation.lab.plan import Plan, Port
+from emulation.plan.plan import Plan, Port
 from qosd.base.errors import UserError
 
 

@@ -13,10 +13,10 @@ from emulation.lab.cluster.requests import Greeting
 from emulation.lab.cluster.servers import Servers, remove_shares
 from emulation.lab.cluster.ssh import Cluster, is_routable
 from emulation.lab.directory import LabDirectory, require_root
-from emulation.lab.plan import Plan
-from emulation.lab.shaping import FULL_FRAME
 from emulation.lab.share import Share
 from emulation.lab.tunnels import PROBE_SIZES, VXLAN_PORT
+from emulation.plan.plan import Plan
+from emulation.plan.shaping import FULL_FRAME
 from qosd.base.errors import UserError
 
 _PROBE_SECONDS = 3

@@ -4,7 +4,7 @@ from emulation.lab.capture import Frame
 from emulation.lab.cluster.connections import Agents
 from emulation.lab.cluster.record import Record
 from emulation.lab.cluster.requests import FinishTaps, ReadTaps, Tap
-from emulation.lab.plan import Port
+from emulation.plan.plan import Port
 
 
 class ServerTaps:

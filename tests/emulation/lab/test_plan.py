@@ -4,10 +4,10 @@ from ipaddress import ip_address
 import networkx
 import pytest
 
-from emulation.lab.conditions import Conditions
-from emulation.lab.expected import Expected
-from emulation.lab.plan import Plan
 from emulation.lab.preflight import check_limits
+from emulation.plan.conditions import Conditions
+from emulation.plan.expected import Expected
+from emulation.plan.plan import Plan
 from emulation.topology.model import Host, Link, Router, Topology
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError

@@ -13,7 +13,7 @@ import pytest
 
 from emulation.lab.cluster.placement import place
 from emulation.lab.cluster.ssh import Cluster
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
 from tests.support.labs import QOSLAB

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from emulation.lab.instruments.wiretap import Wiretap
 from emulation.lab.lab import Lab
 from emulation.lab.namespace import Namespace
-from emulation.traffic.wiretap import Wiretap
 from tests.support.labs import QOSLAB, qoslab, running_lab, status
 from tests.support.polling import poll
 from tests.support.traffic import Flow, assert_connected, play

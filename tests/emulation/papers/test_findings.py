@@ -2,7 +2,7 @@ import pytest
 from scipy import stats
 
 from emulation.papers.findings import Bars, Study, Table, check, claim, curve, estimate
-from emulation.report.study import render_study
+from emulation.papers.report import render_study
 
 
 def test_the_interval_is_students():

@@ -8,8 +8,8 @@ import pytest
 from msgspec.structs import replace
 
 from emulation.cli.main import main
-from emulation.optimum import lowest_peak, most_carried, scaled
 from emulation.papers import bound
+from emulation.papers.optimum import lowest_peak, most_carried, scaled
 from emulation.topology.model import Demand
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from emulation import UserError, parse_scenario, run_scenario
-from emulation.scenario.measures import over_time, summarise
-from emulation.scenario.model import ControlPacket, LinkCounter, Observations, Outcome, RouterEvent
+from emulation.scenario.model import ControlPacket, Observations, Outcome, RouterEvent
 from emulation.traffic.flow import Flow, departures
-from emulation.traffic.records import Packets, PathSample, Volumes
+from emulation.traffic.measures import over_time, summarise
+from emulation.traffic.records import LinkCounter, Packets, PathSample, Volumes
 
 SCENARIO = """
 name: <b>x</b>

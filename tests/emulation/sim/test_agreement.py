@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks import reaction
 from emulation import load_scenario, run_scenario
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
 from emulation.scenario.simulator import Simulator
 from emulation.sim.reaction import Reaction
 from packets.capture_file import read_frames

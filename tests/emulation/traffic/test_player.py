@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
+from emulation.lab.instruments.player import Player
+from emulation.lab.instruments.wiretap import Wiretap
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
 from emulation.traffic.records import outages
-from emulation.traffic.wiretap import Wiretap
 from qosd.base.errors import UserError
 from tests.support.labs import qoslab, running_lab
 from tests.support.polling import poll

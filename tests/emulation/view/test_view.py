@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from emulation.lab.instruments.player import Player
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
 from tests.support.labs import QOSLAB, qoslab, running_lab
 from tests.support.tools import unavailable
 

@@ -14,9 +14,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from emulation.lab.instruments.player import Player
+from emulation.lab.instruments.wiretap import Wiretap
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
-from emulation.traffic.wiretap import Wiretap
 from qosd.base.driver import PATH_LABELS
 from tests.qosd.lsp.support import PORT, names
 from tests.qosd.lsp.test_protection import NODES, PLACES, SCHEMES, WORKING

@@ -2,7 +2,7 @@
 
 import pytest
 
-from emulation.lab.plan import Plan
+from emulation.plan.plan import Plan
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
 from qosd.base.schema import convert

@@ -6,9 +6,9 @@ import re
 import numpy as np
 import pytest
 
+from emulation.lab.instruments.player import Player
+from emulation.lab.instruments.wiretap import Wiretap
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
-from emulation.traffic.wiretap import Wiretap
 from tests.support.polling import poll
 from tests.support.tools import STOCK_ROUTERS
 

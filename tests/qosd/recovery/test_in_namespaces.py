@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from emulation import load_scenario, run_scenario
+from emulation.lab.instruments.player import Player
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
 from emulation.traffic.records import longest_outage
 from tests.support.polling import poll
 from tests.support.tools import STOCK_ROUTERS

@@ -10,12 +10,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from emulation.lab.instruments.player import Player
+from emulation.lab.instruments.wiretap import Wiretap
 from emulation.lab.lab import Lab
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Flow
-from emulation.traffic.player import Player
 from emulation.traffic.records import longest_outage
-from emulation.traffic.wiretap import Wiretap
 from qosd.base.errors import UserError
 from qosd.base.units import format_fraction, format_rate, format_time
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-from emulation.lab.conditions import Conditions
-from emulation.lab.plan import Node, Plan, Port
+from emulation.plan.conditions import Conditions
+from emulation.plan.plan import Node, Plan, Port
 from packets.addresses import DEFAULT_ROUTE, Prefix
 from packets.codepoints import BACKBONE, MAX_LINK_METRIC
 

@@ -14,13 +14,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from emulation.lab.instruments import worker
+from emulation.lab.instruments.wiretap import Wiretap
+from emulation.lab.instruments.worker import ARRIVED, COLUMNS, DUE, FLOW, ORDER, SENT, STAMP
 from emulation.lab.lab import Lab
-from emulation.traffic import worker
+from emulation.lab.sockets import SO_SNDBUFFORCE, allow_files, enlarge, prepare_receiver
 from emulation.traffic.flow import HEADERS, Flow, departures
 from emulation.traffic.records import Packets, PathSample
-from emulation.traffic.sockets import SO_SNDBUFFORCE, allow_files, enlarge, prepare_receiver
-from emulation.traffic.wiretap import Wiretap
-from emulation.traffic.worker import ARRIVED, COLUMNS, DUE, FLOW, ORDER, SENT, STAMP
 from qosd.base.errors import UserError
 from qosd.base.units import format_fraction, format_time
 

@@ -8,8 +8,8 @@ from typing import IO, Self
 import numpy as np
 
 from emulation.lab.lab import Lab
-from emulation.lab.plan import Port
-from emulation.scenario.model import LinkCounter
+from emulation.plan.plan import Port
+from emulation.traffic.records import LinkCounter
 
 SENT_BYTES = 9  # The column of /proc/net/dev.
 _IDLE_TICKS = slice(3, 5)

@@ -1,16 +1,22 @@
 """Throughput, loss, delay, jitter and reordering of one flow or of several together, from their records."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from emulation.traffic.flow import Floats, Flow
 from emulation.traffic.records import Packets, Volumes, longest_outage
+from qosd.base.units import format_fraction, format_rate, format_time
 
 Recorded = Sequence[tuple[Flow, Packets | Volumes]]
 
 MEASURES = ("throughput", "loss", "delay", "jitter", "reordering")
+STYLES: dict[str, Callable[[float], str]] = {
+    **dict.fromkeys(("throughput", "load"), format_rate),
+    **dict.fromkeys(("loss", "reordering"), format_fraction),
+    **dict.fromkeys(("delay", "jitter", "outage"), format_time),
+}
 
 
 def over_time(flows: Recorded, edges: Floats) -> dict[str, list[float | None]]:

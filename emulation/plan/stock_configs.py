@@ -1,6 +1,7 @@
 """A router's settings in the configuration languages of FRR and BIRD."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -9,6 +10,8 @@ from packets.codepoints import MAX_LINK_METRIC
 from qosd.base.schema import DottedId
 from qosd.config.ospf import AreaSettings, ExternalSettings, KeySettings
 from qosd.config.settings import InterfaceSettings, Settings
+
+FRR_PROGRAMS = Path("/usr/lib/frr")
 
 
 def frr_files(settings: Settings) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """What a node's kernel is told before its daemon starts, in a namespace or a container. Touches nothing."""
 
-from emulation.lab.plan import Node, Plan
+from emulation.plan.plan import Node, Plan
 
 _IPV6_CONF = {
     "disable_ipv6": 0,

@@ -14,10 +14,10 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
+from emulation.lab.instruments.worker import STAMP, TRACED
 from emulation.lab.lab import Lab
-from emulation.lab.plan import Node
-from emulation.traffic.sockets import allow_files, prepare_receiver
-from emulation.traffic.worker import STAMP, TRACED
+from emulation.lab.sockets import allow_files, prepare_receiver
+from emulation.plan.plan import Node
 from packets.bfd import BFD_PORT
 from packets.codepoints import IP_PROTOCOL, UDP, PacketType
 

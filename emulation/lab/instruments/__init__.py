@@ -1,0 +1,7 @@
+"""Sends test traffic through a running lab, and measures it.
+
+player, worker   send and receive numbered UDP packets
+tcp              runs iperf3
+wiretap          sees control packets, and the paths of traced data packets
+meters           samples the ports' byte counters and the CPU load
+"""
