@@ -1,4 +1,4 @@
-"""BFD's UDP sockets (RFC 5881). Plain ones, because BFD needs each packet's hop limit."""
+"""BFD's UDP sockets (RFC 5881). They bypass asyncio's transports, which hide a packet's hop limit."""
 
 import random
 import socket
@@ -13,10 +13,12 @@ from qosd.linux.datagrams import send_from_interface, sender_address
 
 _SOURCE_PORTS = range(49152, 65536)
 _HOP_LIMIT = 255
-_MOST_SKIPPED = 256
+_MAX_SKIPPED = 256
 
 
 class BfdSocket:
+    """Receives BFD control packets on port 3784, and sends them from one random source port."""
+
     def __init__(self) -> None:
         self._listener = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         self._sender = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
@@ -39,8 +41,8 @@ class BfdSocket:
         self._sender.close()
 
     def receive(self) -> Incoming | None:
-        """None when nothing waits. Packets that have crossed a router are skipped (section 5)."""
-        for _attempt in range(_MOST_SKIPPED):
+        """Returns the next packet, or None. Packets that crossed a router are skipped (RFC 5881 5)."""
+        for _attempt in range(_MAX_SKIPPED):
             try:
                 data, ancillary, _, sender = self._listener.recvmsg(512, socket.CMSG_SPACE(4))
             except BlockingIOError:

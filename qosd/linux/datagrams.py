@@ -1,4 +1,4 @@
-"""What OSPF's and BFD's sockets do alike."""
+"""Sending and address parsing that the OSPF and BFD sockets share."""
 
 import socket
 import struct

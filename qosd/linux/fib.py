@@ -1,6 +1,6 @@
-"""Brings the kernel's routes and rules in line with the routes that the router wants.
+"""Synchronises the kernel's routes and rules (the FIB) with the routes that the router wants.
 
-The long jobs are generators that pause every millisecond or so, for their caller to see to other things.
+Long jobs are generators that yield about every millisecond, so that the caller can do other work.
 """
 
 import itertools
@@ -10,7 +10,6 @@ from typing import TypeVar
 
 from packets.addresses import Prefix
 from qosd.base.driver import Forwarding, NextHops
-from qosd.linux.detours import Detours, Way
 from qosd.linux.netlink import BATCH, Channel
 from qosd.linux.numbering import (
     BACKUP_METRIC,
@@ -18,19 +17,20 @@ from qosd.linux.numbering import (
     BACKUP_TABLE,
     CLASS_BASE,
     CLASS_TABLES,
-    EXIT_TABLES,
-    MAIN_TABLE,
+    FWMARK_TABLES,
     METRIC,
     PROTOCOL,
+    RT_TABLE_MAIN,
 )
+from qosd.linux.protected_nexthops import NexthopKey, ProtectedNexthops
 from qosd.linux.routes import (
     DISCARD,
-    Route,
+    KernelRoute,
     Rule,
     Rules,
-    Shelf,
+    TableAndMetric,
     Target,
-    in_order,
+    normalised,
     put_route,
     read_routes,
     remove_route,
@@ -39,161 +39,163 @@ from qosd.qos.classes import holes
 
 T = TypeVar("T")
 
-CROWD = 500
-"""With more routes than this, an interface's ways become crowded. They stay so until half are left."""
+RESILIENT_ABOVE = 500
+"""An interface with more routes than this uses resilient groups, until only half as many are left."""
 
 _COMPARED_AT_ONCE = 2000
-_MAIN_BACKUPS = Shelf(BACKUP_TABLE, BACKUP_METRIC)
+_MAIN_BACKUPS = TableAndMetric(BACKUP_TABLE, BACKUP_METRIC)
 
 _Tables = dict[int, Mapping[Prefix, NextHops]]
-_Shelves = defaultdict[Shelf, dict[Prefix, Target]]
+_Routes = defaultdict[TableAndMetric, dict[Prefix, Target]]
 
 
-def is_our_route(route: Route) -> bool:
-    table, metric = route.shelf
-    ours = table in (MAIN_TABLE, BACKUP_TABLE) or table in CLASS_TABLES or table in EXIT_TABLES
+def is_our_route(route: KernelRoute) -> bool:
+    table, metric = route.location
+    ours = table in (RT_TABLE_MAIN, BACKUP_TABLE) or table in CLASS_TABLES or table in FWMARK_TABLES
     return ours and route.protocol == PROTOCOL and metric in (METRIC, BACKUP_METRIC)
 
 
 class Fib:
-    def __init__(self, channel: Channel, detours: Detours) -> None:
+    """Remembers the best-effort, class and backup routes that are installed, and writes only differences."""
+
+    def __init__(self, channel: Channel, nexthops: ProtectedNexthops) -> None:
         self._channel = channel
-        self._detours = detours
+        self._nexthops = nexthops
         self._rules = Rules(channel, {*CLASS_TABLES, BACKUP_PRIORITY})
-        self._installed: _Shelves = defaultdict(dict)
+        self._installed: _Routes = defaultdict(dict)
         self._foreign: set[Prefix] = set()
-        """The prefixes of other people's routes in the main table."""
-        self._crowded: set[int] = set()
-        self._ways: set[Way] = set()
-        self._planned_for: object = None
+        """The main table has routes of other programs to these prefixes."""
+        self._resilient: set[int] = set()
+        self._nexthop_keys: set[NexthopKey] = set()
+        self._last_inputs: object = None
 
-    def read_back(self, *, with_exits: bool = False) -> Iterator[None]:
-        """Learns what the kernel holds of ours, whether this process or an earlier one put it there.
+    def read_back(self, *, with_fwmark_routes: bool = False) -> Iterator[None]:
+        """Reads our routes and rules from the kernel, including those that an earlier process left.
 
-        Routes of the label plane's exits, if they are read, are removed by the next `apply`.
+        With `with_fwmark_routes` it reads those too, and the next `apply` removes them.
         """
-        self._installed, self._foreign, self._planned_for = defaultdict(dict), set(), None
+        self._installed, self._foreign, self._last_inputs = defaultdict(dict), set(), None
         self._rules.read_back()
-        for routes in _slices(read_routes(), BATCH):
+        for routes in _batched(read_routes(), BATCH):
             for route in routes:
                 if not is_our_route(route):
-                    self.notice(route)
-                elif with_exits or route.shelf.table not in EXIT_TABLES:
-                    self._installed[route.shelf][route.prefix] = route.target
+                    self.note_foreign_route(route)
+                elif with_fwmark_routes or route.location.table not in FWMARK_TABLES:
+                    self._installed[route.location][route.prefix] = route.target
             yield
 
-    def remove_exits(self) -> Iterator[None]:
-        """Removes the exits' routes that `read_back` found, and no others."""
-        kept = {shelf: routes for shelf, routes in self._installed.items() if shelf.table not in EXIT_TABLES}
+    def remove_fwmark_routes(self) -> Iterator[None]:
+        """Removes the fwmark routes that `read_back` found, and no others."""
+        kept = {key: routes for key, routes in self._installed.items() if key.table not in FWMARK_TABLES}
         yield from self._remove_all_but(kept)
         self._installed = defaultdict(dict, kept)
 
-    def notice(self, foreign: Route) -> bool:
-        """Whether somebody else's route calls for `apply`."""
-        if foreign.shelf.table != MAIN_TABLE or foreign.prefix in self._foreign:
+    def note_foreign_route(self, foreign: KernelRoute) -> bool:
+        """Records another program's route. Returns True if `apply` must run again because of it."""
+        if foreign.location.table != RT_TABLE_MAIN or foreign.prefix in self._foreign:
             return False
         self._foreign.add(foreign.prefix)
-        uncovers = any(foreign.prefix.covers(prefix) for prefix in self._installed.get(_MAIN_BACKUPS, ()))
-        classes = (routes for shelf, routes in self._installed.items() if shelf.table in CLASS_TABLES)
-        if not (uncovers or any(holes(routes, [foreign.prefix]) for routes in classes)):
+        hides_backup = any(foreign.prefix.covers(prefix) for prefix in self._installed.get(_MAIN_BACKUPS, ()))
+        classes = (routes for location, routes in self._installed.items() if location.table in CLASS_TABLES)
+        if not (hides_backup or any(holes(routes, [foreign.prefix]) for routes in classes)):
             return False
-        self._planned_for = None
+        self._last_inputs = None
         return True
 
     def apply(self, forwarding: Forwarding, up: frozenset[int]) -> Iterator[None]:
-        """After a refusal, call `read_back` before trying again."""
+        """Installs the routes and rules of `forwarding`.
+
+        After a refusal, call `read_back` before retrying.
+        """
         tables: _Tables = {CLASS_BASE + dscp: routes for dscp, routes in forwarding.classes.items()}
-        tables[MAIN_TABLE] = forwarding.best_effort
-        inputs = tables, up, self._detours.protected, forwarding.discards
-        if inputs != self._planned_for:  # Containers compare their members by identity first.
-            self._planned_for = inputs
-            wanted: _Shelves = defaultdict(dict)
-            wanted[Shelf(MAIN_TABLE, METRIC)] = dict.fromkeys(forwarding.discards, DISCARD)
+        tables[RT_TABLE_MAIN] = forwarding.best_effort
+        inputs = tables, up, self._nexthops.protected, forwarding.discards
+        if inputs != self._last_inputs:  # Containers compare their members by identity first.
+            self._last_inputs = inputs
+            wanted: _Routes = defaultdict(dict)
+            wanted[TableAndMetric(RT_TABLE_MAIN, METRIC)] = dict.fromkeys(forwarding.discards, DISCARD)
             yield from self._plan(tables, up, wanted)
-            rules = {Rule(table, table, table - CLASS_BASE) for table in tables if table != MAIN_TABLE}
+            rules = {Rule(table, table, table - CLASS_BASE) for table in tables if table != RT_TABLE_MAIN}
             rules |= {Rule(BACKUP_PRIORITY, BACKUP_TABLE)} if _MAIN_BACKUPS in wanted else set()
-            # New before old, so that a prefix that gives way to a shorter one is never without a route.
+            # Make-before-break: a prefix that is replaced by a shorter one is never without a route.
             yield from self._add(wanted)
             self._rules.add(rules)
             self._rules.keep_only(rules)
             yield from self._remove_all_but(wanted)
             self._installed = wanted
-        self._detours.keep_only(self._ways)
+        self._nexthops.keep_only(self._nexthop_keys)
 
-    def _plan(self, tables: _Tables, up: frozenset[int], wanted: _Shelves) -> Iterator[None]:
-        users: Counter[NextHops] = Counter()
+    def _plan(self, tables: _Tables, up: frozenset[int], wanted: _Routes) -> Iterator[None]:
+        route_counts: Counter[NextHops] = Counter()
         for routes in tables.values():
-            for some in _slices(routes.values(), _COMPARED_AT_ONCE):
-                users.update(some)
+            for batch in _batched(routes.values(), _COMPARED_AT_ONCE):
+                route_counts.update(batch)
                 yield
-        targets = self._choose_targets(users, up)
-        covers = self._foreign.union(tables[MAIN_TABLE], wanted[Shelf(MAIN_TABLE, METRIC)])
+        targets = self._choose_targets(route_counts, up)
+        covers = self._foreign.union(tables[RT_TABLE_MAIN], wanted[TableAndMetric(RT_TABLE_MAIN, METRIC)])
         lengths = {prefix.length for prefix in covers}
 
-        def backup_shelf(table: int, prefix: Prefix) -> Shelf:
-            """Out of the main table's sight, unless another route there would take the packet first."""
-            if table == MAIN_TABLE and prefix not in self._foreign:
+        def backup_location(table: int, prefix: Prefix) -> TableAndMetric:
+            """Keeps a backup out of the main table, unless another route there would match first."""
+            if table == RT_TABLE_MAIN and prefix not in self._foreign:
                 shorter = (Prefix.of(prefix.address, length) for length in lengths if length < prefix.length)
                 if covers.isdisjoint(shorter):
                     return _MAIN_BACKUPS
-            return Shelf(table, BACKUP_METRIC)
+            return TableAndMetric(table, BACKUP_METRIC)
 
         for table, routes in tables.items():
-            shelf = wanted[Shelf(table, METRIC)]
-            if table != MAIN_TABLE:
+            primaries = wanted[TableAndMetric(table, METRIC)]
+            if table != RT_TABLE_MAIN:
                 # A class's range or default must not capture what the machine routes by other means.
-                shelf |= dict.fromkeys(holes(routes, self._foreign), ())
-            for entries in _slices(routes.items(), _COMPARED_AT_ONCE):
+                primaries |= dict.fromkeys(holes(routes, self._foreign), ())
+            for entries in _batched(routes.items(), _COMPARED_AT_ONCE):
                 for prefix, hops in entries:
-                    first, backup = targets[hops]
-                    if first or table != MAIN_TABLE:
-                        shelf[prefix] = first or ()
+                    primary, backup = targets[hops]
+                    if primary or table != RT_TABLE_MAIN:
+                        primaries[prefix] = primary or ()
                     if backup:
-                        wanted[backup_shelf(table, prefix)][prefix] = backup
+                        wanted[backup_location(table, prefix)][prefix] = backup
                 yield
 
     def _choose_targets(
-        self, users: Counter[NextHops], up: frozenset[int]
+        self, route_counts: Counter[NextHops], up: frozenset[int]
     ) -> dict[NextHops, tuple[Target | None, int | None]]:
-        """For each set of next hops, where its routes and their backup routes point."""
+        """Returns the targets of the primary and the backup routes for each set of next hops."""
         load: Counter[int] = Counter()
-        for hops, count in users.items():
+        for hops, count in route_counts.items():
             load.update({hop.interface: count for hop in hops})
-        self._crowded = {
-            index
-            for index, count in load.items()
-            if count > (CROWD // 2 if index in self._crowded else CROWD)
-        }
-        protected = self._detours.protected
-        self._ways = set()
+        limits = dict.fromkeys(self._resilient, RESILIENT_ABOVE // 2)
+        self._resilient = {link for link, count in load.items() if count > limits.get(link, RESILIENT_ABOVE)}
+        protected = self._nexthops.protected
+        self._nexthop_keys = set()
         targets: dict[NextHops, tuple[Target | None, int | None]] = {}
-        for hops in users:
-            way = Way(hops, any(hop.interface in self._crowded for hop in hops))
-            if all(hop.address for hop in hops) and not protected.isdisjoint(way.gateways):
-                self._ways.add(way)
-                targets[hops] = self._detours.open(way)
+        for hops in route_counts:
+            key = NexthopKey(hops, any(hop.interface in self._resilient for hop in hops))
+            if all(hop.address for hop in hops) and not protected.isdisjoint(key.gateways):
+                self._nexthop_keys.add(key)
+                targets[hops] = self._nexthops.acquire(key)
             else:
-                targets[hops] = in_order(tuple(hop for hop in hops if hop.interface in up)), None
+                targets[hops] = normalised(tuple(hop for hop in hops if hop.interface in up)), None
         return targets
 
-    def _add(self, wanted: _Shelves) -> Iterator[None]:
-        for shelf, routes in wanted.items():
-            installed = self._installed[shelf]
-            for entries in _slices(routes.items(), _COMPARED_AT_ONCE):
+    def _add(self, wanted: _Routes) -> Iterator[None]:
+        for location, routes in wanted.items():
+            installed = self._installed[location]
+            for entries in _batched(routes.items(), _COMPARED_AT_ONCE):
                 changed = [entry for entry in entries if installed.get(entry[0]) != entry[1]]
-                for batch in _slices(changed, BATCH):
-                    self._channel.send([put_route(shelf, *entry) for entry in batch])
+                for batch in _batched(changed, BATCH):
+                    self._channel.send([put_route(location, *entry) for entry in batch])
                     yield
                 yield
 
-    def _remove_all_but(self, wanted: Mapping[Shelf, dict[Prefix, Target]]) -> Iterator[None]:
-        for shelf, installed in self._installed.items():
-            for prefixes in _slices(installed.keys() - wanted.get(shelf, {}).keys(), BATCH):
-                self._channel.send([remove_route(shelf, prefix) for prefix in prefixes])
+    def _remove_all_but(self, wanted: Mapping[TableAndMetric, dict[Prefix, Target]]) -> Iterator[None]:
+        for location, installed in self._installed.items():
+            for prefixes in _batched(installed.keys() - wanted.get(location, {}).keys(), BATCH):
+                self._channel.send([remove_route(location, prefix) for prefix in prefixes])
                 yield
 
 
-def _slices(items: Iterable[T], size: int) -> Iterator[list[T]]:
+def _batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
     iterator = iter(items)
-    while some := list(itertools.islice(iterator, size)):
-        yield some
+    while batch := list(itertools.islice(iterator, size)):
+        yield batch

@@ -11,10 +11,10 @@ from collections.abc import Iterable, Mapping
 
 from packets.addresses import format_address
 from qosd.base.driver import LabelHop
-from qosd.linux.exits import CLEAR_MARK, Exits
+from qosd.linux.fwmark_routes import CLEAR_MARK, MARK_FLAG, FwmarkRoutes
 from qosd.linux.neighbors import label_of
-from qosd.linux.numbering import ALIASES, MARK_EXIT
-from qosd.linux.ruleset import Elements, Ruleset
+from qosd.linux.numbering import ALIASES
+from qosd.linux.ruleset import NftSet, Ruleset
 from qosd.linux.sources import FROM_A_SOURCE
 
 LABEL_BASE = 0xF0000
@@ -28,7 +28,7 @@ _DEMAND_TIMEOUT = "10s"
 # nft 1.0.6 computes only on whole bytes. The low half of this one is the top of the flow label.
 _TOP = "@nh,8,8"
 _IN_OUR_RANGE = f"{_TOP} & 0x0f == 0x0f"
-_STAYS_ON_THE_LINK = ["ip6 daddr ff00::/8 accept", "ip6 daddr fe80::/10 accept", "ip6 saddr fe80::/10 accept"]
+_ACCEPT_LINK_SCOPE = ["ip6 daddr ff00::/8 accept", "ip6 daddr fe80::/10 accept", "ip6 saddr fe80::/10 accept"]
 _NEIGHBOR_DISCOVERY = "icmpv6 type 133-137 accept"
 
 
@@ -41,21 +41,21 @@ def counter_name(label: int) -> str:
     return f"label_{label}"
 
 
-def rides_in_flow_label(hop: LabelHop) -> bool:
+def uses_flow_label(hop: LabelHop) -> bool:
     return hop.plane == "flowlabel" and hop.label is not None
 
 
-def send_to(hop: LabelHop, exits: Exits) -> str:
-    """Statements that put an IPv6 packet on a hop of either plane. An MPLS exit pushes its label."""
-    label = f"ip6 flowlabel set {LABEL_BASE | (hop.label or 0):#x} " if rides_in_flow_label(hop) else ""
-    return label + exits.statement(hop)
+def send_to(hop: LabelHop, fwmarks: FwmarkRoutes) -> str:
+    """Returns statements that send an IPv6 packet to `hop`. For MPLS, the fwmark route pushes the label."""
+    label = f"ip6 flowlabel set {LABEL_BASE | (hop.label or 0):#x} " if uses_flow_label(hop) else ""
+    return label + fwmarks.statement(hop)
 
 
-def skeleton(sources: Mapping[str, Elements], seed: int) -> Ruleset:
-    """The table without labels, steering or detours."""
+def base_ruleset(sources: Mapping[str, NftSet], seed: int) -> Ruleset:
+    """Builds the fixed part of the table, without labels, steering or detours."""
     ruleset = Ruleset(sets=dict(sources))
     protocols = dict.fromkeys(("6", "17", "33", "132", "136"), "")  # TCP, UDP, DCCP, SCTP, UDP-Lite
-    ruleset.sets["with_ports"] = Elements("set", "type inet_proto", protocols)
+    ruleset.sets["with_ports"] = NftSet("set", "type inet_proto", protocols)
     ruleset.hooks = {
         "prerouting": "type filter hook prerouting priority mangle",
         "output": "type route hook output priority mangle",
@@ -63,12 +63,12 @@ def skeleton(sources: Mapping[str, Elements], seed: int) -> Ruleset:
     }
     ruleset.chains = {
         "prerouting": [
-            "meta iiftype loopback accept",  # Which is also how a packet returns from having MPLS removed.
-            *_STAYS_ON_THE_LINK,
+            "meta iiftype loopback accept",  # Packets also return this way after an MPLS pop.
+            *_ACCEPT_LINK_SCOPE,
             *(f"{match} goto from_source" for match in FROM_A_SOURCE),
             "goto entering",
         ],
-        "output": ["meta oiftype loopback accept", *_STAYS_ON_THE_LINK, "goto entering"],
+        "output": ["meta oiftype loopback accept", *_ACCEPT_LINK_SCOPE, "goto entering"],
         "entering": [f"{_IN_OUR_RANGE} {_TOP} set {_TOP} & 0xf7", _NEIGHBOR_DISCOVERY, "goto steer_entering"],
         "from_source": [f"{_IN_OUR_RANGE} goto labelled", _NEIGHBOR_DISCOVERY, "goto steer_transit"],
         "labelled": ["ip6 flowlabel vmap @labels", "goto unlabel"],
@@ -79,20 +79,20 @@ def skeleton(sources: Mapping[str, Elements], seed: int) -> Ruleset:
             f"@nh,16,16 set {flow_hash(seed, ports=False, modulus=_WHOLE_WORD)} accept",
         ],
         # If the link is a tunnel, its outer packet would inherit the mark.
-        "postrouting": [f"meta mark & {MARK_EXIT:#x} != 0 {CLEAR_MARK} accept"],
+        "postrouting": [f"meta mark & {MARK_FLAG:#x} != 0 {CLEAR_MARK} accept"],
     }
     return ruleset
 
 
-def add_labels(ruleset: Ruleset, labels: Mapping[int, LabelHop | None], exits: Exits) -> None:
+def add_labels(ruleset: Ruleset, labels: Mapping[int, LabelHop | None], fwmarks: FwmarkRoutes) -> None:
     verdicts = {}
     for label, hop in labels.items():
         name = counter_name(label)
-        verdict = "accept" if hop and rides_in_flow_label(hop) else "goto unlabel"
+        verdict = "accept" if hop and uses_flow_label(hop) else "goto unlabel"
         ruleset.counters.add(name)
-        ruleset.chains[name] = [f"counter name {name} {send_to(hop, exits) if hop else ''} {verdict}"]
+        ruleset.chains[name] = [f"counter name {name} {send_to(hop, fwmarks) if hop else ''} {verdict}"]
         verdicts[str(LABEL_BASE | label)] = f"goto {name}"
-    ruleset.sets["labels"] = Elements("map", "typeof ip6 flowlabel : verdict", verdicts)
+    ruleset.sets["labels"] = NftSet("map", "typeof ip6 flowlabel : verdict", verdicts)
 
 
 def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
@@ -102,7 +102,7 @@ def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
         ruleset.chains[name] = [f"ip6 flowlabel set {LABEL_BASE | label_of(alias):#x}"]
         verdicts[format_address(alias)] = f"goto {name}"
     if verdicts:
-        ruleset.sets["detours"] = Elements("map", "type ipv6_addr : verdict", verdicts)
+        ruleset.sets["detours"] = NftSet("map", "type ipv6_addr : verdict", verdicts)
         ruleset.chains["postrouting"].append("rt ip6 nexthop vmap @detours")
         # A host that was redirected to an alias would find nobody there.
         target = f"@th,64,{ALIASES.length} {ALIASES.address >> 128 - ALIASES.length:#x}"
@@ -111,5 +111,5 @@ def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
 
 def add_demands(ruleset: Ruleset) -> None:
     declaration = f"type ipv6_addr; flags dynamic, timeout; timeout {_DEMAND_TIMEOUT}; size {_MAX_DEMANDS}"
-    ruleset.sets[DEMANDS] = Elements("set", declaration)
+    ruleset.sets[DEMANDS] = NftSet("set", declaration)
     ruleset.chains["entering"].insert(-1, f"update @{DEMANDS} {{ ip6 daddr counter }}")

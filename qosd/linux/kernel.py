@@ -10,15 +10,15 @@ from msgspec.structs import replace
 from qosd.base.driver import Forwarding, InterfaceCounters, LabelCounters, LinkStatus, Plane
 from qosd.base.log import EventLog
 from qosd.config.settings import Settings
-from qosd.linux.detours import Detours
 from qosd.linux.fib import Fib
-from qosd.linux.label_plane import LabelPlane
+from qosd.linux.label_plane import LabelForwarding
 from qosd.linux.links import read_links
-from qosd.linux.neighbors import Neighbors, gateway_of
+from qosd.linux.monitor import NetlinkMonitor
+from qosd.linux.neighbors import NeighborCache, gateway_of
 from qosd.linux.netlink import Channel
 from qosd.linux.nftables import Nftables
+from qosd.linux.protected_nexthops import ProtectedNexthops
 from qosd.linux.traffic import TrafficCounter
-from qosd.linux.watcher import Watcher
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
 _RETRY_DELAY = 1.0
@@ -26,7 +26,11 @@ _SLICE = 0.001  # How long a long job runs before packets, timers and urgent cha
 
 
 class Kernel:
-    """One task does all the slow work, one job at a time; the methods only say what is to be done."""
+    """The daemon's interface to the kernel's links and forwarding state.
+
+    The methods only record what is wanted. The task in `run` does the slow work, one job at a time. After an
+    error or an outside change it runs an audit, which reads the kernel's state back and repairs it.
+    """
 
     def __init__(
         self, settings: Settings, log: EventLog, on_links: Callable[[dict[str, LinkStatus]], None]
@@ -35,56 +39,58 @@ class Kernel:
         self._log = log
         self._on_links = on_links
         self._channel = Channel()
-        self._watcher = Watcher(self._channel.port)
+        self._monitor = NetlinkMonitor(self._channel.port)
         self._nftables = Nftables(self._repair_nftables)
-        self._neighbors = Neighbors(self._channel)
-        self._labels = LabelPlane(self._channel, self._nftables, self._neighbors, settings.router_id)
-        self._detours = Detours(self._channel)
-        self._fib = Fib(self._channel, self._detours)
+        self._neighbors = NeighborCache(self._channel)
+        self._labels = LabelForwarding(self._channel, self._nftables, self._neighbors, settings.router_id)
+        self._nexthops = ProtectedNexthops(self._channel)
+        self._fib = Fib(self._channel, self._nexthops)
         self._traffic = TrafficCounter(self._nftables)
         self.planes: frozenset[Plane] = self._labels.planes
-        """How this kernel can carry labels."""
+        """These are the label encapsulations that this kernel supports."""
         self.holding = False
-        """Set before `run`, it leaves the routes of an earlier process as they are, and installs none.
+        """If this is set before `run`, an earlier process's routes stay and none is installed.
 
-        Once it is cleared, the next `forward` replaces them in place and then removes those left over.
+        Graceful restart uses it. Once it is cleared, the next `forward` replaces the routes in place and then
+        removes the stale ones.
         """
-        self._held = self._keep_routes = False
+        self._retaining = self._keep_routes = False
         self._links: dict[str, LinkStatus] = {}
         self._up: frozenset[int] = frozenset()
         self._went_down: set[int] = set()
         self._wanted = Forwarding()
         self._applied: Forwarding | None = None
-        self._waiting: list[tuple[int, Callable[[], None]]] = []
-        """Callbacks, each with the version that it waits for."""
+        self._callbacks: list[tuple[int, Callable[[], None]]] = []
+        """Each callback waits until the given version of the forwarding state has been applied."""
         self._version = 0
         self._labels_stale = self._routes_stale = self._links_stale = self._counters_stale = True
-        self._audit_due = self._disturbed = False
+        self._audit_due = self._changed_externally = False
         self._audit_timer: asyncio.TimerHandle | None = None
         self._work = asyncio.Event()
         self._refused = self._closing = False
 
     @property
     def in_line(self) -> bool:
-        doubts = self._links_stale, self._routes_stale, self._disturbed, self._refused
-        return self._applied is self._wanted and not any(doubts)
+        """Returns True if the wanted state is installed and no error or outside change is outstanding."""
+        pending = self._links_stale, self._routes_stale, self._changed_externally, self._refused
+        return self._applied is self._wanted and not any(pending)
 
     def when_in_line(self, callback: Callable[[], None]) -> None:
         """Calls back once what is wanted now has been applied, even if the kernel refused part of it."""
         if self._applied is self._wanted:
             callback()
         else:
-            self._waiting.append((self._version, callback))
+            self._callbacks.append((self._version, callback))
 
     def configure(self, settings: Settings) -> None:
-        self._counters_stale |= _counted(settings) != _counted(self._settings)
+        self._counters_stale |= _counted_dscps(settings) != _counted_dscps(self._settings)
         self._settings = settings
         self._links_stale = True
         self._work.set()
 
     def forward(self, forwarding: Forwarding) -> None:
-        if self._held and not self.holding:
-            self._held, self._audit_due = False, True
+        if self._retaining and not self.holding:
+            self._retaining, self._audit_due = False, True
         elif forwarding is self._wanted:
             return
         before, self._wanted, self._applied = self._wanted, forwarding, None
@@ -118,10 +124,10 @@ class Kernel:
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
-        loop.add_reader(self._watcher, self._read_events)
-        self._held = self.holding
+        loop.add_reader(self._monitor, self._read_events)
+        self._retaining = self.holding
         try:
-            await self._sweep(keep_routes=self._held)
+            await self._flush(keep_routes=self._retaining)
             while not self._closing:
                 self._work.clear()
                 try:
@@ -131,21 +137,21 @@ class Kernel:
                 await self._work.wait()
         finally:
             self._closing = True
-            loop.remove_reader(self._watcher)
-            await self._sweep(keep_routes=self._keep_routes)
+            loop.remove_reader(self._monitor)
+            await self._flush(keep_routes=self._keep_routes)
             await self._count_classes(None)
-            for each in (self._nftables, self._traffic, self._channel, self._watcher):
+            for each in (self._nftables, self._traffic, self._channel, self._monitor):
                 each.close()
 
     async def _do_work(self) -> None:
         # Forwarding first: after a failure it is the urgent part.
         audited, self._audit_due = self._audit_due, False
         if audited:
-            self._disturbed = False
+            self._changed_externally = False
             self._labels.read_back()
-            self._detours.read_back()
+            self._nexthops.read_back()
             self._labels_stale = self._routes_stale = True
-            await self._in_slices(self._fib.read_back())
+            await self._run_sliced(self._fib.read_back())
         if self._routes_stale:
             await self._apply()
             self._report_refusals(audited)
@@ -155,34 +161,34 @@ class Kernel:
             self._set_links(read_links({each.name for each in self._settings.interfaces}))
         if self._counters_stale:
             self._counters_stale = False
-            await self._count_classes(_counted(self._settings))
+            await self._count_classes(_counted_dscps(self._settings))
 
     async def _apply(self) -> None:
         self._routes_stale, self._applied = False, None
-        wanted, version, held = self._wanted, self._version, self._held
+        wanted, version, retaining = self._wanted, self._version, self._retaining
         await self._apply_urgent_part()
-        if not held:
-            await self._in_slices(self._fib.apply(wanted, self._up))
-        if not held and self._version == version and self._detours.release():
-            self._detours.switch(wanted.detours, self._up, self._labels.aliases)
-            await self._in_slices(self._fib.apply(wanted, self._up))
+        if not retaining:
+            await self._run_sliced(self._fib.apply(wanted, self._up))
+        if not retaining and self._version == version and self._nexthops.release_drained():
+            self._nexthops.switch(wanted.detours, self._up, self._labels.aliases)
+            await self._run_sliced(self._fib.apply(wanted, self._up))
         if self._version == version:
             await self._apply_labels(wanted)  # Lets go of the aliases that the old routes used.
         self._applied = wanted if self._version == version else None
-        self._call_back(version)
+        self._run_callbacks(version)
 
     async def _apply_urgent_part(self) -> None:
         if self._labels_stale and not self._closing:
             self._labels_stale = False
             wanted = self._wanted
             await self._apply_labels(wanted)
-            # A later wish that `forward` could carry out at once must not be undone.
+            # A later update that `forward` applied at once must not be undone.
             if not self._switch_detours_if_ready():
-                self._detours.switch(wanted.detours, self._up, self._labels.aliases)
+                self._nexthops.switch(wanted.detours, self._up, self._labels.aliases)
 
     async def _apply_labels(self, wanted: Forwarding) -> None:
         names = {link.index: name for name, link in self._links.items()}
-        await self._labels.apply(wanted, names, self._up, self._detours.aliases_in_use)
+        await self._labels.apply(wanted, names, self._up, self._nexthops.aliases_in_use)
 
     def _switch_detours_if_ready(self) -> bool:
         detours, aliases = self._wanted.detours, self._labels.aliases
@@ -193,10 +199,10 @@ class Kernel:
         ]
         ready = aliases.issuperset(map(gateway_of, hops))
         if ready:
-            self._detours.switch(detours, self._up, aliases)
+            self._nexthops.switch(detours, self._up, aliases)
         return ready
 
-    async def _in_slices(self, job: Iterator[None]) -> None:
+    async def _run_sliced(self, job: Iterator[None]) -> None:
         pause_at = time.monotonic() + _SLICE
         for _ in job:
             if time.monotonic() > pause_at:
@@ -204,16 +210,15 @@ class Kernel:
                 await self._apply_urgent_part()
                 pause_at = time.monotonic() + _SLICE
 
-    async def _sweep(self, *, keep_routes: bool) -> None:
+    async def _flush(self, *, keep_routes: bool) -> None:
         """Removes all forwarding state of ours, whether this process or an earlier one installed it."""
         nothing = Forwarding()
         self._labels_stale = False
         self._labels.read_back()
-        self._detours.read_back()
-        await self._in_slices(self._fib.read_back(with_exits=True))
-        await self._in_slices(
-            self._fib.remove_exits() if keep_routes else self._fib.apply(nothing, frozenset())
-        )
+        self._nexthops.read_back()
+        await self._run_sliced(self._fib.read_back(with_fwmark_routes=True))
+        removal = self._fib.remove_fwmark_routes() if keep_routes else self._fib.apply(nothing, frozenset())
+        await self._run_sliced(removal)
         await self._apply_labels(nothing)
         for refusal in self._take_refusals():
             self._log.record(refusal, "warning")
@@ -228,7 +233,7 @@ class Kernel:
                 )
 
     def _report_refusals(self, audited: bool) -> None:
-        """A first refusal is usually a link that has just failed, and only earns a fresh look."""
+        """Schedules an audit after a refusal. Only repeats are logged: the first is usually a failed link."""
         refusals = self._take_refusals()
         again = audited and self._refused
         self._refused = bool(refusals) or (self._refused and not audited)
@@ -246,25 +251,25 @@ class Kernel:
         self._log.count_fault("kernel.netlink_errors", "netlink", f"{error}; reading everything again")
         self._links_stale = self._refused = True
         self._applied = self._wanted
-        self._call_back(self._version)
+        self._run_callbacks(self._version)
         self._audit_within(_RETRY_DELAY)
 
-    def _call_back(self, version: int) -> None:
-        for awaited, callback in self._waiting:
+    def _run_callbacks(self, version: int) -> None:
+        for awaited, callback in self._callbacks:
             if awaited <= version:
                 asyncio.get_running_loop().call_soon(callback)
-        self._waiting = [each for each in self._waiting if each[0] > version]
+        self._callbacks = [each for each in self._callbacks if each[0] > version]
 
     def _apply_again(self) -> None:
         self._labels_stale = self._routes_stale = True
         self._work.set()
 
     def _repair_nftables(self) -> None:
-        self._counters_stale = self._disturbed = True
+        self._counters_stale = self._changed_externally = True
         self._audit_within(0)
 
     def _read_events(self) -> None:
-        changes = self._watcher.read()
+        changes = self._monitor.read()
         if changes.went_down:
             self._went_down |= changes.went_down
             self._set_links(self._links)
@@ -272,14 +277,14 @@ class Kernel:
             self._links_stale = True
             self._work.set()
         if changes.forwarding:
-            self._disturbed = True
+            self._changed_externally = True
             self._audit_within(_AUDIT_DELAY)
-        uncovering = [route for route in changes.foreign_routes if self._fib.notice(route)]
-        if self._neighbors.learn(changes.neighbors) or uncovering:
+        conflicting = [route for route in changes.foreign_routes if self._fib.note_foreign_route(route)]
+        if self._neighbors.learn(changes.neighbors) or conflicting:
             self._apply_again()
 
     def _set_links(self, links: dict[str, LinkStatus]) -> None:
-        """A lost carrier is told at once, and overrules a dump that was under way when it happened."""
+        """Reports the links. A carrier loss overrides a dump that was under way when it happened."""
         down, before = self._went_down, self._links
         self._links = {
             name: replace(link, up=False) if link.index in down else link for name, link in links.items()
@@ -301,6 +306,6 @@ class Kernel:
         self._work.set()
 
 
-def _counted(settings: Settings) -> list[int] | None:
-    """The DSCPs to count; None when nftables is not needed."""
+def _counted_dscps(settings: Settings) -> list[int] | None:
+    """Returns the DSCPs whose traffic must be counted, or None if nftables is not needed for that."""
     return [each.dscp for each in settings.classes] if settings.qos.measure and settings.classes else None

@@ -6,63 +6,56 @@ from pathlib import Path
 from socket import AF_INET6
 
 from qosd.base.driver import PATH_LABELS, LabelHop
-from qosd.linux.netlink import (
-    CREATE,
-    REPLACE,
-    Request,
-    attributes,
-    number,
-    pack_attribute,
-    pack_number,
-    query,
-    unpack,
-)
-from qosd.linux.numbering import PROTOCOL
-from qosd.linux.routes import DEL_ROUTE, DESTINATION, GET_ROUTE, INTERFACE, NEW_ROUTE, ROUTE_HEADER, UNICAST
+from qosd.linux import netlink, routes
+from qosd.linux.netlink import NLM_F_CREATE, NLM_F_REPLACE, NetlinkRequest, pack_attribute, pack_u32
+from qosd.linux.numbering import PROTOCOL, RT_TABLE_MAIN
+from qosd.linux.routes import ROUTE_HEADER, RTA_DST, RTA_OIF, RTN_UNICAST
 
 AF_MPLS = 28
 SYSCTLS = Path("/proc/sys/net/mpls")
 
-_VIA, _NEW_LABEL, _ENCAPSULATION_TYPE, _ENCAPSULATION, _NESTED = 18, 19, 21, 22, 0x8000
-_ENCAPSULATE_MPLS, _PUSHED_LABELS = 1, 1
-_BOTTOM_OF_STACK = 0x100
-_HEADER = struct.pack("=8B4x", AF_MPLS, 20, 0, 0, 254, PROTOCOL, 0, UNICAST)
+RTA_VIA = 18
+RTA_NEWDST = 19
+RTA_ENCAP_TYPE = 21
+RTA_ENCAP = 22
+LWTUNNEL_ENCAP_MPLS = 1
+MPLS_IPTUNNEL_DST = 1
+MPLS_LS_S_MASK = 0x100  # The bottom-of-stack bit.
+_HEADER = struct.pack("=8B4x", AF_MPLS, 20, 0, 0, RT_TABLE_MAIN, PROTOCOL, 0, RTN_UNICAST)
 
 
 def push_label(label: int) -> bytes:
-    """The attributes that make an IPv6 route do so."""
-    kind = pack_attribute(_ENCAPSULATION_TYPE, struct.pack("=H", _ENCAPSULATE_MPLS))
-    return kind + pack_attribute(_ENCAPSULATION | _NESTED, _pack_label(_PUSHED_LABELS, label))
+    """Returns the attributes with which an IPv6 route pushes `label`."""
+    kind = netlink.pack_u16(RTA_ENCAP_TYPE, LWTUNNEL_ENCAP_MPLS)
+    return kind + pack_attribute(RTA_ENCAP | netlink.NLA_F_NESTED, _pack_label(MPLS_IPTUNNEL_DST, label))
 
 
-def put_label(label: int, hop: LabelHop) -> Request:
-    payload = _HEADER + _pack_label(DESTINATION, label) + pack_number(INTERFACE, hop.interface)
-    payload += pack_attribute(_VIA, struct.pack("=H", AF_INET6) + hop.address.to_bytes(16))
-    payload += b"" if hop.label is None else _pack_label(_NEW_LABEL, hop.label)
-    return Request(NEW_ROUTE, CREATE | REPLACE, payload, "MPLS label", label)
+def put_label(label: int, hop: LabelHop) -> NetlinkRequest:
+    payload = _HEADER + _pack_label(RTA_DST, label) + pack_u32(RTA_OIF, hop.interface)
+    payload += pack_attribute(RTA_VIA, struct.pack("=H", AF_INET6) + hop.address.to_bytes(16))
+    payload += b"" if hop.label is None else _pack_label(RTA_NEWDST, hop.label)
+    return NetlinkRequest(routes.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, payload, "MPLS label", label)
 
 
-def remove_label(label: int) -> Request:
-    return Request(DEL_ROUTE, 0, _HEADER + _pack_label(DESTINATION, label), "MPLS label", label)
+def remove_label(label: int) -> NetlinkRequest:
+    return NetlinkRequest(routes.RTM_DELROUTE, 0, _HEADER + _pack_label(RTA_DST, label), "MPLS label", label)
 
 
 def read_labels() -> Iterator[tuple[int, LabelHop | None]]:
-    """The routes for labels in our range. Somebody else's comes with None."""
+    """Yields each installed label in PATH_LABELS with its hop, or with None if another program owns it."""
     if not SYSCTLS.exists():
         return
-    for payload in query(GET_ROUTE, ROUTE_HEADER.pack(AF_MPLS, 0, 0, 0, 0)):
-        family, _, _, protocol, _ = unpack(ROUTE_HEADER, payload)
-        found = attributes(payload, ROUTE_HEADER.size)
-        if family == AF_MPLS and (label := _parse_label(found[DESTINATION])) in PATH_LABELS:
-            new = _parse_label(found[_NEW_LABEL]) if _NEW_LABEL in found else None
-            hop = LabelHop(
-                number(found.get(INTERFACE)), int.from_bytes(found.get(_VIA, b"")[2:]), new, "mpls"
-            )
+    for payload in netlink.query(routes.RTM_GETROUTE, ROUTE_HEADER.pack(AF_MPLS, 0, 0, 0, 0)):
+        family, _, _, protocol, _ = netlink.unpack(ROUTE_HEADER, payload)
+        found = netlink.attributes(payload, ROUTE_HEADER.size)
+        if family == AF_MPLS and (label := _parse_label(found[RTA_DST])) in PATH_LABELS:
+            new = _parse_label(found[RTA_NEWDST]) if RTA_NEWDST in found else None
+            hop = LabelHop(found.u32(RTA_OIF), int.from_bytes(found.get(RTA_VIA, b"")[2:]), new, "mpls")
             yield label, hop if protocol == PROTOCOL else None
 
 
 def _pack_label(kind: int, label: int) -> bytes:
-    return pack_attribute(kind, (label << 12 | _BOTTOM_OF_STACK).to_bytes(4))
+    return pack_attribute(kind, (label << 12 | MPLS_LS_S_MASK).to_bytes(4))
 
 
 def _parse_label(stack: bytes) -> int:

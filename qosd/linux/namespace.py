@@ -1,4 +1,4 @@
-"""What a router needs from its network namespace."""
+"""Checks that the network namespace is fit for a router."""
 
 import errno
 import socket
@@ -8,7 +8,7 @@ from qosd.base.errors import UserError
 
 
 def claim_namespace() -> socket.socket:
-    """A second daemon would sweep away the first one's routes. The claim lasts while the socket is open."""
+    """Locks the namespace while the returned socket is open. A second daemon would flush our routes."""
     claim = socket.socket(socket.AF_UNIX)
     try:
         claim.bind("\0qosd")  # Abstract names belong to a network namespace, and die with their process.

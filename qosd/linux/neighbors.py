@@ -12,26 +12,29 @@ from typing import NamedTuple
 
 from packets.addresses import Prefix, format_address
 from qosd.base.driver import LabelHop
-from qosd.linux.netlink import CREATE, REPLACE, Channel, Request, attributes, pack_attribute, query, unpack
+from qosd.linux import netlink
+from qosd.linux.netlink import NLM_F_CREATE, NLM_F_REPLACE, Channel, NetlinkRequest, pack_attribute
 from qosd.linux.nexthops import Gateway
 from qosd.linux.numbering import ALIASES
 
-NEW_NEIGHBOR, DEL_NEIGHBOR, _GET_NEIGHBOR = 28, 29, 30
+RTM_NEWNEIGH, RTM_DELNEIGH, RTM_GETNEIGH = 28, 29, 30
+NDA_DST = 1
+NDA_LLADDR = 2
+NUD_PERMANENT = 0x80
+NUD_VALID = 0xDE
+NTF_USE = 0x01  # Starts address resolution, as if a packet were waiting for the neighbour.
 
-_HEADER = struct.Struct("=B3xiHBx")
-_ADDRESS, _MAC = 1, 2
-_PERMANENT, _VALID = 0x80, 0xDE
-_RESOLVE = 0x01  # NTF_USE: act as if a packet were waiting for it.
+_HEADER = struct.Struct("=B3xiHBx")  # struct ndmsg
 
 
-class Entry(NamedTuple):
+class NeighborEntry(NamedTuple):
     gateway: Gateway
     mac: bytes | None
-    """None while unknown, and empty on a link that has no such addresses."""
+    """The address is None until it is resolved, and empty on a link without MAC addresses."""
 
 
 def gateway_of(hop: LabelHop) -> Gateway:
-    """Where to route a packet so that it takes this first hop of a detour."""
+    """Returns the gateway for a detour's first hop: the neighbour, or its alias if the hop has a label."""
     if hop.label is None:
         return Gateway(hop.interface, hop.address)
     return Gateway(hop.interface, ALIASES.address | zlib.crc32(hop.address.to_bytes(16)) << 16 | hop.label)
@@ -45,24 +48,26 @@ def label_of(alias: int) -> int:
     return alias & 0xFFFF
 
 
-def parse_neighbor(payload: bytes) -> Entry:
-    _, interface, state, _ = unpack(_HEADER, payload)
-    found = attributes(payload, _HEADER.size)
-    mac = found.get(_MAC, b"") if state & _VALID else None
-    return Entry(Gateway(interface, int.from_bytes(found.get(_ADDRESS, b""))), mac)
+def parse_neighbor(payload: bytes) -> NeighborEntry:
+    _, interface, state, _ = netlink.unpack(_HEADER, payload)
+    found = netlink.attributes(payload, _HEADER.size)
+    mac = found.get(NDA_LLADDR, b"") if state & NUD_VALID else None
+    return NeighborEntry(Gateway(interface, found.big_endian(NDA_DST)), mac)
 
 
-class Neighbors:
+class NeighborCache:
+    """Resolves the MAC addresses of the tracked neighbours, and installs the entries of their aliases."""
+
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
-        self._followed: set[Gateway] = set()
+        self._tracked: set[Gateway] = set()
         self._aliases: dict[Gateway, bytes | None] = {}
         self.macs: dict[Gateway, bytes] = {}
-        """The last that was known of each followed neighbour: the kernel forgets an idle one."""
+        """The last known address of each tracked neighbour is kept, because the kernel forgets idle ones."""
 
     @property
     def unresolved(self) -> set[Gateway]:
-        return self._followed - self.macs.keys()
+        return self._tracked - self.macs.keys()
 
     def read_back(self) -> None:
         entries = self._read()
@@ -70,60 +75,59 @@ class Neighbors:
         self.learn(entries)
         self._solicit()
 
-    def follow(self, neighbors: set[Gateway]) -> None:
-        added, self._followed = neighbors - self._followed, neighbors
+    def track(self, neighbors: set[Gateway]) -> None:
+        added, self._tracked = neighbors - self._tracked, neighbors
         self.macs = {neighbor: mac for neighbor, mac in self.macs.items() if neighbor in neighbors}
         if added:
             self.learn(self._read())
             if self._solicit():
                 self.learn(self._read())  # A near neighbour has answered already.
 
-    def learn(self, entries: list[Entry]) -> bool:
-        """Whether any of them was news."""
-        news = {
+    def learn(self, entries: list[NeighborEntry]) -> bool:
+        """Records the addresses of tracked neighbours. Returns True if one is new or has changed."""
+        changed = {
             gateway: mac
             for gateway, mac in entries
-            if mac is not None and gateway in self._followed and self.macs.get(gateway) != mac
+            if mac is not None and gateway in self._tracked and self.macs.get(gateway) != mac
         }
-        self.macs |= news
-        return bool(news)
+        self.macs |= changed
+        return bool(changed)
 
     def add_aliases(self, hops: Collection[LabelHop]) -> set[Gateway]:
-        """Returns the aliases of those hops whose MAC address is known."""
+        """Installs an alias for each labelled hop whose MAC address is known, and returns those aliases."""
         wanted = {
             gateway_of(hop): mac
             for hop in hops
             if hop.label is not None
             and (mac := self.macs.get(Gateway(hop.interface, hop.address))) is not None
         }
-        self._channel.send(
-            [
-                _request(NEW_NEIGHBOR, CREATE | REPLACE, alias, _PERMANENT, mac=mac)
-                for alias, mac in wanted.items()
-                if self._aliases.get(alias) != mac
-            ]
-        )
+        outdated = [alias for alias, mac in wanted.items() if self._aliases.get(alias) != mac]
+        self._channel.send([_put_alias(alias, wanted[alias]) for alias in outdated])
         self._aliases |= wanted
         return set(wanted)
 
     def keep_aliases(self, aliases: set[Gateway]) -> None:
-        self._channel.send([_request(DEL_NEIGHBOR, 0, alias) for alias in self._aliases.keys() - aliases])
+        self._channel.send([_request(RTM_DELNEIGH, 0, alias) for alias in self._aliases.keys() - aliases])
         self._aliases = {alias: mac for alias, mac in self._aliases.items() if alias in aliases}
 
     def _solicit(self) -> bool:
-        requests = [_request(NEW_NEIGHBOR, CREATE, neighbor, use=_RESOLVE) for neighbor in self.unresolved]
+        requests = [_request(RTM_NEWNEIGH, NLM_F_CREATE, each, ntf_flags=NTF_USE) for each in self.unresolved]
         self._channel.send(requests)
         return bool(requests)
 
     @staticmethod
-    def _read() -> list[Entry]:
-        return [parse_neighbor(each) for each in query(_GET_NEIGHBOR, _HEADER.pack(AF_INET6, 0, 0, 0))]
+    def _read() -> list[NeighborEntry]:
+        return list(map(parse_neighbor, netlink.query(RTM_GETNEIGH, _HEADER.pack(AF_INET6, 0, 0, 0))))
+
+
+def _put_alias(alias: Gateway, mac: bytes) -> NetlinkRequest:
+    return _request(RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_REPLACE, alias, NUD_PERMANENT, mac=mac)
 
 
 def _request(
-    kind: int, flags: int, gateway: Gateway, state: int = 0, use: int = 0, mac: bytes = b""
-) -> Request:
-    payload = _HEADER.pack(AF_INET6, gateway.interface, state, use)
-    payload += pack_attribute(_ADDRESS, gateway.address.to_bytes(16))
-    payload += pack_attribute(_MAC, mac) if mac else b""
-    return Request(kind, flags, payload, "the neighbour", format_address(gateway.address))
+    kind: int, flags: int, gateway: Gateway, state: int = 0, ntf_flags: int = 0, mac: bytes = b""
+) -> NetlinkRequest:
+    payload = _HEADER.pack(AF_INET6, gateway.interface, state, ntf_flags)
+    payload += netlink.pack_address(NDA_DST, gateway.address)
+    payload += pack_attribute(NDA_LLADDR, mac) if mac else b""
+    return NetlinkRequest(kind, flags, payload, "the neighbour", format_address(gateway.address))

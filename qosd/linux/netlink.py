@@ -9,23 +9,25 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 BATCH = 128
-"""Requests in one write. Their refusals, were all refused, fit in the default receive buffer."""
+"""The most requests in one write. An error for each still fits in the default receive buffer."""
 
-REPLACE, EXCLUSIVE, CREATE = 0x100, 0x200, 0x400
+NLM_F_REPLACE = 0x100
+NLM_F_EXCL = 0x200
+NLM_F_CREATE = 0x400
+NLM_F_REQUEST, NLM_F_ACK = 0x1, 0x4
+NLM_F_DUMP, NLM_F_DUMP_INTR = 0x300, 0x10
+NLMSG_ERROR, NLMSG_DONE = 2, 3
+NLA_F_NESTED, NLA_TYPE_MASK = 0x8000, 0x3FFF
+SOL_NETLINK = 270
+NETLINK_CAP_ACK, NETLINK_GET_STRICT_CHK = 10, 12
+MAX_ERRNO = 4095
 
-_ERROR, _DONE = 2, 3
-_REQUEST, _ACKNOWLEDGE, _DUMP = 0x1, 0x4, 0x300
-_INTERRUPTED = 0x10
-_SNAPSHOT_TRIES = 10
-_SOL_NETLINK, _CAP_ACK = 270, 10
-_HEADER = struct.Struct("=IHHII")
-_ATTRIBUTE = struct.Struct("=HH")
+_DUMP_TRIES = 10
+_HEADER = struct.Struct("=IHHII")  # struct nlmsghdr
+_ATTRIBUTE = struct.Struct("=HH")  # struct nlattr
 _ERROR_CODE = struct.Struct("=i")
-_LAST_ERRNO = 4095
-_ATTRIBUTE_TYPE_MASK = 0x3FFF
 _ALREADY_GONE = (errno.ESRCH, errno.ENOENT, errno.ENODEV)
-
-U32 = struct.Struct("=I")
+_U32 = struct.Struct("=I")
 
 
 class MalformedReply(OSError):
@@ -34,96 +36,108 @@ class MalformedReply(OSError):
 
 
 class Attributes(dict[int, bytes]):
+    """The attributes of one message, by type. Indexing an absent one raises MalformedReply."""
+
     def __missing__(self, kind: int) -> bytes:
         raise MalformedReply
 
+    def u32(self, kind: int) -> int:
+        return u32(self.get(kind))
 
-class Message(NamedTuple):
+    def big_endian(self, kind: int) -> int:
+        """Reads an IPv6 address or an nftables counter. An absent attribute counts as 0."""
+        return int.from_bytes(self.get(kind, b""))
+
+
+class NetlinkMessage(NamedTuple):
     type: int
     sequence: int
     payload: bytes
     flags: int
 
 
-class Request(NamedTuple):
+class NetlinkRequest(NamedTuple):
     type: int
     flags: int
-    """Without CREATE it is a removal."""
+    """A request without NLM_F_CREATE is a removal."""
     payload: bytes
     kind: str
     subject: object
-    """With `kind`, what a refusal calls it."""
+    """An error message names the object by `kind` and `subject`."""
 
 
 class Channel:
-    """Asks the kernel for changes. It has made or refused them by the time that the write returns."""
+    """The rtnetlink socket for changes. The kernel has made or refused them when the write returns."""
 
     def __init__(self) -> None:
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
+        self._socket = open_socket()
+        self._socket.setsockopt(SOL_NETLINK, NETLINK_CAP_ACK, 1)
         self._socket.bind((0, 0))
         self.port: int = self._socket.getsockname()[0]
         self._interrupted = False
         self.refusals: list[str] = []
-        """For the owner to report and clear."""
+        """Error messages collect here until the owner reports and clears them."""
 
     def close(self) -> None:
         self._socket.close()
 
-    def send(self, requests: Sequence[Request]) -> None:
+    def send(self, requests: Sequence[NetlinkRequest]) -> None:
         for request, code in self.attempt(requests):
-            if request.flags & CREATE or code not in _ALREADY_GONE:
-                verb = "install" if request.flags & CREATE else "remove"
+            if request.flags & NLM_F_CREATE or code not in _ALREADY_GONE:
+                verb = "install" if request.flags & NLM_F_CREATE else "remove"
                 self.refusals.append(f"cannot {verb} {request.kind} {request.subject}: {os.strerror(code)}")
 
-    def attempt(self, requests: Sequence[Request]) -> list[tuple[Request, int]]:
-        """Returns those that failed, each with its errno."""
+    def attempt(self, requests: Sequence[NetlinkRequest]) -> list[tuple[NetlinkRequest, int]]:
+        """Returns the requests that failed, each with its errno."""
         failures = []
-        if self._interrupted:  # The refusals that are left over would be taken for those of this call.
+        if self._interrupted:  # Errors left from an interrupted call would be blamed on this one.
             with contextlib.suppress(OSError):
-                list(waiting(self._socket))
+                list(read_queued(self._socket))
         self._interrupted = True
         for start in range(0, len(requests), BATCH):
             numbered = enumerate(requests[start : start + BATCH], start)
-            self._socket.send(
-                b"".join([_pack(each.type, each.flags, each.payload, n) for n, each in numbered])
-            )
-            for answer in waiting(self._socket):
-                if answer.sequence >= len(requests):
+            messages = [_pack(each.type, each.flags, each.payload, n) for n, each in numbered]
+            self._socket.send(b"".join(messages))
+            for reply in read_queued(self._socket):
+                if reply.sequence >= len(requests):
                     raise MalformedReply
-                failures.append((requests[answer.sequence], _error_code(answer.payload)))
+                failures.append((requests[reply.sequence], _error_code(reply.payload)))
         self._interrupted = False
         return failures
 
 
+def open_socket(protocol: int = socket.NETLINK_ROUTE) -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
+
+
 def query(kind: int, payload: bytes) -> Iterator[bytes]:
-    """A dump of routing state. It has a socket of its own, so that it may be read slowly or abandoned."""
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as handle:
-        yield from ask(handle, kind, payload)
+    """Dumps routing state on a socket of its own, so the result may be read slowly or abandoned."""
+    with open_socket() as handle:
+        yield from exchange(handle, kind, payload)
 
 
-def snapshot(kind: int, payload: bytes) -> list[bytes]:
-    """A dump that no change has interrupted, as such a one may leave things out."""
-    for _ in range(_SNAPSHOT_TRIES):
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as handle:
-            messages = list(_answer(handle, kind, _DUMP, payload))
-        if not any(each.flags & _INTERRUPTED for each in messages):
+def consistent_dump(kind: int, payload: bytes) -> list[bytes]:
+    """Repeats a dump until no change interrupts it, because an interrupted dump may omit objects."""
+    for _ in range(_DUMP_TRIES):
+        with open_socket() as handle:
+            messages = list(_replies(handle, kind, NLM_F_DUMP, payload))
+        if not any(each.flags & NLM_F_DUMP_INTR for each in messages):
             return [each.payload for each in messages[:-1]]
     raise OSError(errno.EAGAIN, "the kernel's state keeps changing while it is read")
 
 
-def ask(handle: socket.socket, kind: int, payload: bytes, *, dump: bool = True) -> Iterator[bytes]:
-    """The payloads of the answer, fetched as they are used. Raises OSError."""
-    messages = _answer(handle, kind, _DUMP if dump else _ACKNOWLEDGE, payload)
-    return (each.payload for each in messages if each.type not in (_DONE, _ERROR))
+def exchange(handle: socket.socket, kind: int, payload: bytes, *, dump: bool = True) -> Iterator[bytes]:
+    """Sends one request, and lazily yields the payloads of the reply. Raises OSError."""
+    messages = _replies(handle, kind, NLM_F_DUMP if dump else NLM_F_ACK, payload)
+    return (each.payload for each in messages if each.type not in (NLMSG_DONE, NLMSG_ERROR))
 
 
-def _answer(handle: socket.socket, kind: int, flags: int, payload: bytes) -> Iterator[Message]:
-    """Up to and with the message that ends it."""
+def _replies(handle: socket.socket, kind: int, flags: int, payload: bytes) -> Iterator[NetlinkMessage]:
+    """Yields the messages of a reply, including the NLMSG_DONE or NLMSG_ERROR that ends it."""
     handle.send(_pack(kind, flags, payload, 0))
     while True:
         for message in _messages(handle.recv(0x10000)):
-            last = message.type in (_DONE, _ERROR)
+            last = message.type in (NLMSG_DONE, NLMSG_ERROR)
             if last and (code := _error_code(message.payload)):
                 raise OSError(code, os.strerror(code))
             yield message
@@ -131,8 +145,8 @@ def _answer(handle: socket.socket, kind: int, flags: int, payload: bytes) -> Ite
                 return
 
 
-def waiting(handle: socket.socket) -> Iterator[Message]:
-    """What can be read without blocking. Raises OSError with ENOBUFS when some was lost."""
+def read_queued(handle: socket.socket) -> Iterator[NetlinkMessage]:
+    """Yields the queued messages without blocking. Raises OSError with ENOBUFS if some were lost."""
     while True:
         try:
             data = handle.recv(0x10000, socket.MSG_DONTWAIT)
@@ -145,8 +159,16 @@ def pack_attribute(kind: int, value: bytes) -> bytes:
     return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
 
 
-def pack_number(kind: int, value: int) -> bytes:
-    return pack_attribute(kind, U32.pack(value))
+def pack_address(kind: int, address: int) -> bytes:
+    return pack_attribute(kind, address.to_bytes(16))
+
+
+def pack_u16(kind: int, value: int) -> bytes:
+    return pack_attribute(kind, struct.pack("=H", value))
+
+
+def pack_u32(kind: int, value: int) -> bytes:
+    return pack_attribute(kind, _U32.pack(value))
 
 
 def unpack(layout: struct.Struct, data: bytes, offset: int = 0) -> tuple[Any, ...]:
@@ -157,23 +179,23 @@ def unpack(layout: struct.Struct, data: bytes, offset: int = 0) -> tuple[Any, ..
 
 
 def unpack_sized(layout: struct.Struct, data: bytes, offset: int = 0) -> tuple[Any, ...]:
-    """A header that starts with its record's length. Too short a length would never lead to the next."""
+    """Unpacks a header whose first field is a length. One that is too short would loop the parser."""
     fields = unpack(layout, data, offset)
     if fields[0] < layout.size:
         raise MalformedReply
     return fields
 
 
-def number(value: bytes | None) -> int:
-    """A 32-bit attribute; 0 when it is absent."""
-    return unpack(U32, value)[0] if value else 0
+def u32(value: bytes | None) -> int:
+    """Decodes a 32-bit attribute in host byte order. An absent attribute counts as 0."""
+    return unpack(_U32, value)[0] if value else 0
 
 
 def attribute_list(data: bytes, offset: int = 0) -> list[tuple[int, bytes]]:
     found = []
     while offset < len(data):
         length, kind = unpack_sized(_ATTRIBUTE, data, offset)
-        found.append((kind & _ATTRIBUTE_TYPE_MASK, data[offset + 4 : offset + length]))
+        found.append((kind & NLA_TYPE_MASK, data[offset + 4 : offset + length]))
         offset += length + 3 & ~3
     return found
 
@@ -183,19 +205,19 @@ def attributes(data: bytes, offset: int = 0) -> Attributes:
 
 
 def _pack(kind: int, flags: int, payload: bytes, sequence: int) -> bytes:
-    return _HEADER.pack(_HEADER.size + len(payload), kind, _REQUEST | flags, sequence, 0) + payload
+    return _HEADER.pack(_HEADER.size + len(payload), kind, NLM_F_REQUEST | flags, sequence, 0) + payload
 
 
-def _messages(data: bytes) -> Iterator[Message]:
+def _messages(data: bytes) -> Iterator[NetlinkMessage]:
     offset = 0
     while offset < len(data):
         length, kind, flags, sequence, _ = unpack_sized(_HEADER, data, offset)
-        yield Message(kind, sequence, data[offset + _HEADER.size : offset + length], flags)
+        yield NetlinkMessage(kind, sequence, data[offset + _HEADER.size : offset + length], flags)
         offset += length + 3 & ~3
 
 
 def _error_code(payload: bytes) -> int:
     code = -int(unpack(_ERROR_CODE, payload)[0])
-    if code > _LAST_ERRNO:
+    if code > MAX_ERRNO:
         raise MalformedReply
     return code

@@ -9,32 +9,41 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 
 from qosd.base.driver import PacketCount
-from qosd.linux.netlink import ask, attribute_list, attributes, pack_attribute, waiting
-from qosd.linux.ruleset import Ruleset, Table, commands
+from qosd.linux.netlink import attribute_list, attributes, exchange, open_socket, pack_attribute, read_queued
+from qosd.linux.ruleset import NftTable, Ruleset, commands
 
-LABEL_TABLE = Table("ip6", "qosd")
-MPLS_TABLE = Table("netdev", "qosd")
-LOAD_TABLE = Table("inet", "qosd_load")
+LABEL_TABLE = NftTable("ip6", "qosd")
+MPLS_TABLE = NftTable("netdev", "qosd")
+LOAD_TABLE = NftTable("inet", "qosd_load")
 
-_FAMILIES = {"inet": 1, "netdev": 5, "ip6": 10}
+NETLINK_NETFILTER = 12
+NFNLGRP_NFTABLES = 7
+NFNL_SUBSYS_NFTABLES = 10
+NFT_MSG_GETTABLE, NFT_MSG_GETSETELEM = 1, 13
+NFT_MSG_GETGEN, NFT_MSG_GETOBJ = 16, 19
+NFTA_TABLE_NAME = 1  # Chains, rules, sets and objects name their table under the same number.
+NFTA_GEN_ID = 1
+NFTA_OBJ_NAME, NFTA_OBJ_DATA = 2, 4
+NFTA_SET_ELEM_LIST_SET, NFTA_SET_ELEM_LIST_ELEMENTS = 2, 3
+NFTA_SET_ELEM_KEY, NFTA_SET_ELEM_EXPR = 1, 7
+NFTA_DATA_VALUE = 1
+NFTA_EXPR_DATA = 2
+NFTA_COUNTER_BYTES, NFTA_COUNTER_PACKETS = 1, 2
+
+_FAMILIES = {"inet": 1, "netdev": 5, "ip6": 10}  # NFPROTO_INET, NFPROTO_NETDEV and NFPROTO_IPV6
 _OUR_TABLES = {
     (_FAMILIES[table.family], f"{table.name}\0".encode()): table
     for table in (LABEL_TABLE, MPLS_TABLE, LOAD_TABLE)
 }
-_NETFILTER, _EVENTS = 12, 1 << 6
-_GET_TABLE, _GET_ELEMENTS, _GET_GENERATION, _GET_OBJECT = (10 << 8 | kind for kind in (1, 13, 16, 19))
-_HEADER_SIZE = 4
-_TABLE, _NAME, _ELEMENTS, _OBJECT_DATA, _GENERATION = 1, 2, 3, 4, 1
-_ELEMENT_KEY, _ELEMENT_EXPRESSION, _VALUE, _EXPRESSION_DATA = 1, 7, 1, 2
-_BYTES, _PACKETS = 1, 2
-_ETHERNET_HEADER = 14
-# Such a change takes about a millisecond. A thread would wait longer than that for the interpreter's lock.
+_HEADER_SIZE = 4  # struct nfgenmsg
+ETHERNET_HEADER_SIZE = 14
+# A change within these limits runs inline. It takes about 1 ms, less than a thread would wait for the GIL.
 _SHORT_SCRIPT, _FEW_CHAINS = 4096, 256
 
 
-def frame_bytes(tally: PacketCount) -> int:
-    """nftables counts from the network header on."""
-    return tally.bytes + _ETHERNET_HEADER * tally.packets
+def frame_bytes(count: PacketCount) -> int:
+    """Adds the Ethernet headers, because nftables counts from the network header on."""
+    return count.bytes + ETHERNET_HEADER_SIZE * count.packets
 
 
 @cache
@@ -43,7 +52,7 @@ def load_library() -> ctypes.CDLL:
 
 
 class _Library:
-    """A process for each change would cost more than the rest of the daemon."""
+    """Calls libnftables in process. Running `nft` for each change would cost more than the whole daemon."""
 
     def __init__(self) -> None:
         self._library = load_library()
@@ -60,23 +69,26 @@ class _Library:
 
 
 class Nftables:
-    """One task at a time may call `apply`."""
+    """Applies rulesets as differences, and reads their counters. Only one task at a time may call `apply`."""
 
-    def __init__(self, on_damage: Callable[[], None]) -> None:
-        """`on_damage` is called when somebody else has changed a table of ours; `apply` then rebuilds it."""
-        self._on_damage = on_damage
-        self._installed: dict[Table, Ruleset] = {}
-        self._totals: dict[Table, dict[str, PacketCount]] = {}
+    def __init__(self, on_external_change: Callable[[], None]) -> None:
+        """`on_external_change` is called when another program changes our tables.
+
+        `apply` then rebuilds them.
+        """
+        self._on_external_change = on_external_change
+        self._installed: dict[NftTable, Ruleset] = {}
+        self._totals: dict[NftTable, dict[str, PacketCount]] = {}
         self._library: _Library | None = None
         self._events: socket.socket | None = None
         self._queries: socket.socket | None = None
         try:
-            present = [_table_in(payload) for payload in self._ask(_GET_TABLE, bytes(_HEADER_SIZE))]
-            self._library = _Library()  # Only now: it ends the process on a kernel without netfilter.
+            present = [_table_in(payload) for payload in self._query(NFT_MSG_GETTABLE, bytes(_HEADER_SIZE))]
+            self._library = _Library()  # After the query: libnftables exits if there is no netfilter.
         except OSError:
             present = []
-        self._unknown = {table for table in present if table}
-        """Tables that may hold anything."""
+        self._stale = {table for table in present if table}
+        """The contents of these tables are unknown, so `apply` rebuilds them."""
 
     @property
     def available(self) -> bool:
@@ -90,38 +102,40 @@ class Nftables:
             self._events.close()
             self._events = None
 
-    async def apply(self, wanted: Mapping[Table, Ruleset | None]) -> None:
+    async def apply(self, wanted: Mapping[NftTable, Ruleset | None]) -> None:
         """Changes these tables in one transaction; None removes one. Raises OSError."""
         self._check_events()
         try:
             await self._change(wanted)
-        except OSError:  # They were not as we thought: a chain goes with its device, for one.
-            self._unknown |= wanted.keys() & self._installed.keys()
+        except OSError:  # Our copy was stale. For example, deleting a device deletes its chain.
+            self._stale |= wanted.keys() & self._installed.keys()
             await self._change(wanted)
 
-    def read_counters(self, table: Table) -> dict[str, PacketCount]:
-        """They never run backwards, even when the table has to be rebuilt."""
+    def read_counters(self, table: NftTable) -> dict[str, PacketCount]:
+        """Returns the table's named counters. They never decrease, even when the table is rebuilt."""
         if table not in self._installed or not self._installed[table].counters:
             return {}
         totals = self._totals.setdefault(table, {})
         with contextlib.suppress(OSError):
-            for payload in self._ask(_GET_OBJECT, _name_table(table)):
+            for payload in self._query(NFT_MSG_GETOBJ, _pack_table(table)):
                 found = attributes(payload, _HEADER_SIZE)
-                if (name := found[_NAME][:-1].decode(errors="replace")) in self._installed[table].counters:
-                    totals[name] = _tally(found[_OBJECT_DATA])
+                name = found[NFTA_OBJ_NAME][:-1].decode(errors="replace")
+                if name in self._installed[table].counters:
+                    totals[name] = _parse_counter(found[NFTA_OBJ_DATA])
         return totals
 
-    def read_set(self, table: Table, name: str) -> Iterator[tuple[bytes, PacketCount]]:
-        """Each key, with its counter if it has one. Raises OSError."""
-        request = _name_table(table) + pack_attribute(_NAME, f"{name}\0".encode())
-        for payload in self._ask(_GET_ELEMENTS, request):
-            for _, element in attribute_list(attributes(payload, _HEADER_SIZE).get(_ELEMENTS, b"")):
+    def read_set(self, table: NftTable, name: str) -> Iterator[tuple[bytes, PacketCount]]:
+        """Yields each key of a set with its counter, which is zero if it has none. Raises OSError."""
+        request = _pack_table(table) + pack_attribute(NFTA_SET_ELEM_LIST_SET, f"{name}\0".encode())
+        for payload in self._query(NFT_MSG_GETSETELEM, request):
+            elements = attributes(payload, _HEADER_SIZE).get(NFTA_SET_ELEM_LIST_ELEMENTS, b"")
+            for _, element in attribute_list(elements):
                 found = attributes(element)
-                counter = attributes(found.get(_ELEMENT_EXPRESSION, b"")).get(_EXPRESSION_DATA, b"")
-                yield attributes(found[_ELEMENT_KEY])[_VALUE], _tally(counter)
+                counter = attributes(found.get(NFTA_SET_ELEM_EXPR, b"")).get(NFTA_EXPR_DATA, b"")
+                yield attributes(found[NFTA_SET_ELEM_KEY])[NFTA_DATA_VALUE], _parse_counter(counter)
 
-    async def _change(self, wanted: Mapping[Table, Ruleset | None]) -> None:
-        rebuilt = self._unknown & wanted.keys()
+    async def _change(self, wanted: Mapping[NftTable, Ruleset | None]) -> None:
+        rebuilt = self._stale & wanted.keys()
         if lines := [line for table, ruleset in wanted.items() for line in self._commands(table, ruleset)]:
             await self._run("\n".join(lines), rebuilt)
         for table, ruleset in wanted.items():
@@ -132,9 +146,9 @@ class Nftables:
             else:
                 self._installed.pop(table, None)
 
-    def _commands(self, table: Table, new: Ruleset | None) -> Iterator[str]:
+    def _commands(self, table: NftTable, new: Ruleset | None) -> Iterator[str]:
         old, totals = self._installed.get(table), {}
-        if table in self._unknown or bool(old) != bool(new):
+        if table in self._stale or bool(old) != bool(new):
             old, totals = None, self.read_counters(table)
             # Adding a table that exists is no error, so this deletes it whether it was there or not.
             yield f"add table {table}\ndelete table {table}"
@@ -143,44 +157,45 @@ class Nftables:
         if new:
             yield from commands(table, old or Ruleset(), new, totals)
 
-    async def _run(self, script: str, rebuilt: set[Table]) -> None:
+    async def _run(self, script: str, rebuilt: set[NftTable]) -> None:
         if self._library is None:
             raise OSError("nftables is not installed")
         loop = asyncio.get_running_loop()
         if self._events is None:
-            self._events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
-            self._events.bind((0, _EVENTS))
+            self._events = open_socket(NETLINK_NETFILTER)
+            self._events.bind((0, 1 << NFNLGRP_NFTABLES - 1))
         loop.remove_reader(self._events)
         expected = self._generation()
         self._check_events()
         try:
-            if len(script) <= _SHORT_SCRIPT and self._chains() <= _FEW_CHAINS:
+            if len(script) <= _SHORT_SCRIPT and self._chain_count() <= _FEW_CHAINS:
                 self._library.run(script)
             else:
                 await asyncio.to_thread(self._library.run, script)
-            self._unknown -= rebuilt
+            self._stale -= rebuilt
             expected += 1
         finally:
             # Ours was the only transaction if the kernel has counted no other.
             touched = self._touched_tables()
             if touched and self._generation() > expected:
-                self._unknown |= touched
-                self._on_damage()
+                self._stale |= touched
+                self._on_external_change()
             loop.add_reader(self._events, self._check_events)
 
-    def _chains(self) -> int:
+    def _chain_count(self) -> int:
         return sum(len(each.chains) for each in self._installed.values())
 
     def _check_events(self) -> None:
         if touched := self._touched_tables():
-            self._unknown |= touched
-            self._on_damage()
+            self._stale |= touched
+            self._on_external_change()
 
-    def _touched_tables(self) -> set[Table]:
-        touched: set[Table] = set()
+    def _touched_tables(self) -> set[NftTable]:
+        touched: set[NftTable] = set()
         while self._events:
             try:
-                touched.update(filter(None, (_table_in(event.payload) for event in waiting(self._events))))
+                tables = (_table_in(event.payload) for event in read_queued(self._events))
+                touched.update(filter(None, tables))
                 break
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
@@ -189,24 +204,26 @@ class Nftables:
         return touched
 
     def _generation(self) -> int:
-        payload = next(iter(self._ask(_GET_GENERATION, bytes(_HEADER_SIZE), dump=False)), b"")
-        return int.from_bytes(attributes(payload, _HEADER_SIZE)[_GENERATION])
+        payload = next(iter(self._query(NFT_MSG_GETGEN, bytes(_HEADER_SIZE), dump=False)), b"")
+        return int.from_bytes(attributes(payload, _HEADER_SIZE)[NFTA_GEN_ID])
 
-    def _ask(self, kind: int, payload: bytes, *, dump: bool = True) -> list[bytes]:
-        # It stays open: closing one blocks until the kernel has freed all that was lately deleted.
-        self._queries = self._queries or socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETFILTER)
-        return list(ask(self._queries, kind, payload, dump=dump))
-
-
-def _name_table(table: Table) -> bytes:
-    return bytes([_FAMILIES[table.family], 0, 0, 0]) + pack_attribute(_TABLE, f"{table.name}\0".encode())
+    def _query(self, kind: int, payload: bytes, *, dump: bool = True) -> list[bytes]:
+        # The socket stays open: closing it blocks until the kernel has freed recently deleted objects.
+        self._queries = self._queries or open_socket(NETLINK_NETFILTER)
+        return list(exchange(self._queries, NFNL_SUBSYS_NFTABLES << 8 | kind, payload, dump=dump))
 
 
-def _table_in(payload: bytes) -> Table | None:
-    """The table of ours that a message of any kind is about."""
-    return _OUR_TABLES.get((int.from_bytes(payload[:1]), attributes(payload, _HEADER_SIZE).get(_TABLE, b"")))
+def _pack_table(table: NftTable) -> bytes:
+    header = bytes([_FAMILIES[table.family], 0, 0, 0])
+    return header + pack_attribute(NFTA_TABLE_NAME, f"{table.name}\0".encode())
 
 
-def _tally(counter: bytes) -> PacketCount:
+def _table_in(payload: bytes) -> NftTable | None:
+    """Returns the table that an nftables message of any type refers to, if the table is ours."""
+    name = attributes(payload, _HEADER_SIZE).get(NFTA_TABLE_NAME, b"")
+    return _OUR_TABLES.get((int.from_bytes(payload[:1]), name))
+
+
+def _parse_counter(counter: bytes) -> PacketCount:
     found = attributes(counter)
-    return PacketCount(int.from_bytes(found.get(_PACKETS, b"")), int.from_bytes(found.get(_BYTES, b"")))
+    return PacketCount(found.big_endian(NFTA_COUNTER_PACKETS), found.big_endian(NFTA_COUNTER_BYTES))

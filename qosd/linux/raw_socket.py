@@ -12,11 +12,11 @@ from qosd.base.driver import Incoming, Outgoing
 from qosd.base.errors import UserError
 from qosd.config.settings import CONTROL_DSCP
 from qosd.linux.datagrams import ADDRESS_AND_INDEX, send_from_interface, sender_address
-from qosd.linux.filters import MOST_HELLOS, match_hellos
+from qosd.linux.filters import MAX_HELLOS, match_hellos
 
 # Linux values that Python's socket module does not name.
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
-_PRIORITY_INTERACTIVE = 6
+SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 32, 33, 35
+TC_PRIO_INTERACTIVE = 6
 
 _BUFFER_SIZE = 4 << 20
 _TIMESPEC = struct.Struct("ll")
@@ -24,15 +24,18 @@ _ANCILLARY_SIZE = socket.CMSG_SPACE(ADDRESS_AND_INDEX.size) + socket.CMSG_SPACE(
 
 
 class RawSocket:
-    """Waking is most of idling's cost, so unchanged Hellos and answers to probes wait in a second socket."""
+    """Sends and receives OSPF packets.
+
+    Wake-ups are most of an idle router's CPU time. Unchanged ("steady") Hellos and probe replies therefore
+    queue in a second socket, which does not wake the daemon.
+    """
 
     def __init__(self) -> None:
-        self._socket, self._quiet_socket = _open(), _open()
+        self._socket, self._steady_socket = _open(), _open()
         self._steady: frozenset[bytes] = frozenset()
-        match_hellos(self._quiet_socket, self._steady, matches_pass=True)
-        self._buffer = memoryview(
-            mmap.mmap(-1, 0xFFFF, mmap.MAP_PRIVATE)
-        )  # Its pages cost nothing until used.
+        match_hellos(self._steady_socket, self._steady, matches_pass=True)
+        # Mapped pages cost no memory until they are used.
+        self._buffer = memoryview(mmap.mmap(-1, 0xFFFF, mmap.MAP_PRIVATE))
         self._joined: set[int] = set()
 
     def fileno(self) -> int:
@@ -40,20 +43,20 @@ class RawSocket:
 
     def close(self) -> None:
         self._socket.close()
-        self._quiet_socket.close()
+        self._steady_socket.close()
 
     def set_steady(self, hellos: frozenset[bytes]) -> None:
-        """From now on these and the answers to probes come only by `receive(steady=True)`."""
-        hellos = frozenset(islice(hellos, MOST_HELLOS))
+        """Diverts these Hellos, and probe replies, to the queue that `receive(steady=True)` reads."""
+        hellos = frozenset(islice(hellos, MAX_HELLOS))
         if hellos != self._steady:
             # In this order a Hello may come twice, and is never lost.
             match_hellos(self._socket, hellos & self._steady, matches_pass=False)
-            match_hellos(self._quiet_socket, hellos, matches_pass=True)
+            match_hellos(self._steady_socket, hellos, matches_pass=True)
             match_hellos(self._socket, hellos, matches_pass=False)
             self._steady = hellos
 
     def listen_on(self, interfaces: set[int]) -> list[OSError]:
-        """Joins both OSPF groups on these interfaces alone. Returns what went wrong."""
+        """Joins AllSPFRouters and AllDRouters on exactly these interfaces. Returns the errors."""
         for index in self._joined - interfaces:
             with contextlib.suppress(OSError):
                 self._set_membership(socket.IPV6_LEAVE_GROUP, index)
@@ -68,8 +71,8 @@ class RawSocket:
         return errors
 
     def receive(self, *, steady: bool = False) -> Incoming | None:
-        """The next packet, timed by when the kernel had it; None when none waits."""
-        handle = self._quiet_socket if steady else self._socket
+        """Returns the next packet with the kernel's time of arrival, or None if none is queued."""
+        handle = self._steady_socket if steady else self._socket
         try:
             size, ancillary, _, sender = handle.recvmsg_into([self._buffer], _ANCILLARY_SIZE)
         except BlockingIOError:
@@ -109,9 +112,9 @@ def _open() -> socket.socket:
         (socket.IPV6_TCLASS, CONTROL_DSCP << 2),
     ):
         handle.setsockopt(socket.IPPROTO_IPV6, option, value)
-    handle.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _PRIORITY_INTERACTIVE)
-    handle.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-    for forced, capped in ((_SO_SNDBUFFORCE, socket.SO_SNDBUF), (_SO_RCVBUFFORCE, socket.SO_RCVBUF)):
+    handle.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, TC_PRIO_INTERACTIVE)
+    handle.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+    for forced, capped in ((SO_SNDBUFFORCE, socket.SO_SNDBUF), (SO_RCVBUFFORCE, socket.SO_RCVBUF)):
         try:
             handle.setsockopt(socket.SOL_SOCKET, forced, _BUFFER_SIZE)
         except PermissionError:  # In a user namespace.

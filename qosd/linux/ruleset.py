@@ -7,7 +7,7 @@ from typing import NamedTuple
 from qosd.base.driver import PacketCount
 
 
-class Table(NamedTuple):
+class NftTable(NamedTuple):
     family: str
     name: str
 
@@ -15,28 +15,31 @@ class Table(NamedTuple):
         return f"{self.family} {self.name}"
 
 
-class Elements(NamedTuple):
-    """A set or a map."""
+class NftSet(NamedTuple):
+    """An nftables set or map. `kind` is "set" or "map"."""
 
     kind: str
     declaration: str
     members: Mapping[str, str] = {}
-    """By key. The values of a set are empty."""
+    """A map's members have values. Those of a set have empty strings."""
 
 
 @dataclass
 class Ruleset:
-    """A name's declaration or hook never changes; only members and rules do."""
+    """The contents of one table. A set's declaration and a chain's hook must not change under one name."""
 
     counters: set[str] = field(default_factory=set)
-    sets: dict[str, Elements] = field(default_factory=dict)
+    sets: dict[str, NftSet] = field(default_factory=dict)
     chains: dict[str, list[str]] = field(default_factory=dict)
     hooks: dict[str, str] = field(default_factory=dict)
-    """Of the base chains."""
+    """Each base chain has its hook declaration here."""
 
 
-def commands(table: Table, old: Ruleset, new: Ruleset, totals: Mapping[str, PacketCount]) -> Iterator[str]:
-    """New counters start from `totals`. Each thing is made before, and removed after, what refers to it."""
+def commands(table: NftTable, old: Ruleset, new: Ruleset, totals: Mapping[str, PacketCount]) -> Iterator[str]:
+    """Yields the nft commands that turn `old` into `new`.
+
+    New counters start from `totals`. An object is added before, and deleted after, whatever refers to it.
+    """
     for name in new.counters - old.counters:
         start = totals.get(name, PacketCount(0, 0))
         yield f"add counter {table} {name} {{ packets {start.packets} bytes {start.bytes}; }}"
@@ -45,9 +48,8 @@ def commands(table: Table, old: Ruleset, new: Ruleset, totals: Mapping[str, Pack
     for name, elements in new.sets.items():
         if name not in old.sets:
             yield f"add {elements.kind} {table} {name} {{ {elements.declaration}; }}"
-        yield from _change_members(
-            table, name, old.sets[name].members if name in old.sets else {}, elements.members
-        )
+        before = old.sets[name].members if name in old.sets else {}
+        yield from _diff_members(table, name, before, elements.members)
     for name, rules in new.chains.items():
         if rules != old.chains.get(name):
             if name in old.chains:
@@ -60,7 +62,9 @@ def commands(table: Table, old: Ruleset, new: Ruleset, totals: Mapping[str, Pack
     yield from (f"delete counter {table} {name}" for name in old.counters - new.counters)
 
 
-def _change_members(table: Table, name: str, old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[str]:
+def _diff_members(
+    table: NftTable, name: str, old: Mapping[str, str], new: Mapping[str, str]
+) -> Iterator[str]:
     if gone := [key for key, value in old.items() if new.get(key) != value]:
         yield f"delete element {table} {name} {{ {', '.join(gone)} }}"
     if added := [f"{key} : {value}" if value else key for key, value in new.items() if old.get(key) != value]:

@@ -1,20 +1,20 @@
-"""Whose labels are believed, in the terms of nftables."""
+"""The nftables sets of label sources: the links and neighbours whose labelled packets are accepted."""
 
 from collections.abc import Container, Mapping
 
 from qosd.linux.nexthops import Gateway
-from qosd.linux.ruleset import Elements
+from qosd.linux.ruleset import NftSet
 
 LabelSources = Mapping[int, frozenset[int] | None]
 
 FROM_A_SOURCE = ("iif @source_links", "iif . ether saddr @source_neighbors")
-"""A packet is from a source if either of these matches."""
+"""A packet comes from a label source if either of these expressions matches."""
 
 _MAC_SIZE = 6
 
 
 def named_sources(sources: LabelSources, up: Container[int]) -> set[Gateway]:
-    """The neighbours whose MAC addresses must be known."""
+    """Returns the label sources that are listed by address, whose MAC addresses must be resolved."""
     return {
         Gateway(index, each)
         for index, addresses in sources.items()
@@ -23,7 +23,7 @@ def named_sources(sources: LabelSources, up: Container[int]) -> set[Gateway]:
     }
 
 
-def source_sets(sources: LabelSources, macs: Mapping[Gateway, bytes]) -> dict[str, Elements]:
+def source_sets(sources: LabelSources, macs: Mapping[Gateway, bytes]) -> dict[str, NftSet]:
     links = {str(index): "" for index, addresses in sources.items() if addresses is None}
     neighbors = {
         f"{neighbor.interface} . {mac.hex(':')}": ""
@@ -31,6 +31,6 @@ def source_sets(sources: LabelSources, macs: Mapping[Gateway, bytes]) -> dict[st
         if len(mac) == _MAC_SIZE and neighbor.address in (sources.get(neighbor.interface) or ())
     }
     return {
-        "source_links": Elements("set", "type iface_index", links),
-        "source_neighbors": Elements("set", "type iface_index . ether_addr", neighbors),
+        "source_links": NftSet("set", "type iface_index", links),
+        "source_neighbors": NftSet("set", "type iface_index . ether_addr", neighbors),
     }

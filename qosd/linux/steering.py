@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from qosd.base.driver import Branch, Selector, Steering
-from qosd.linux.exits import Exits
 from qosd.linux.flowlabel import HAS_PORTS, HASH_RANGE, counter_name, flow_hash, send_to
+from qosd.linux.fwmark_routes import FwmarkRoutes
+from qosd.linux.nftables import ETHERNET_HEADER_SIZE
 from qosd.linux.ruleset import Ruleset
 
-_BLOCK = 32  # Selectors are kept in chains of about so many, so that a change rewrites few.
-_ETHERNET_HEADER = 14
+_BLOCK = 32  # A chain holds about this many selectors, so that a change rewrites few rules.
 _PACKET_SIZES = (64, 96, 160, 320, 640, 1500)
 _EXTRA_BURST = 3028  # On top of the second's worth that the kernel always allows.
 
@@ -23,20 +23,23 @@ class _Compiled(NamedTuple):
 
 
 class SteeringChains:
-    """A steering that only changes its branches rewrites one chain, and its rate limit keeps its state."""
+    """Compiles steerings into chains.
 
-    def __init__(self, exits: Exits, seed: int) -> None:
-        self._exits = exits
+    A change of branches alone rewrites one chain, and keeps the state of the rate limit.
+    """
+
+    def __init__(self, fwmarks: FwmarkRoutes, seed: int) -> None:
+        self._fwmarks = fwmarks
         self._seed = seed
         self._numbers = itertools.count(1)
         self._compiled: dict[Steering, _Compiled] = {}
 
     def add_to(self, ruleset: Ruleset, steerings: Sequence[Steering]) -> None:
         before, wanted = self._compiled, dict.fromkeys(steerings)
-        vacated = {(old.selector, old.expedited): before[old].number for old in before if old not in wanted}
+        reusable = {(old.selector, old.expedited): before[old].number for old in before if old not in wanted}
         self._compiled = {
             each: before.get(each)
-            or self._compile(each, vacated.pop((each.selector, each.expedited), 0) or next(self._numbers))
+            or self._compile(each, reusable.pop((each.selector, each.expedited), 0) or next(self._numbers))
             for each in wanted
         }
         for compiled in self._compiled.values():
@@ -46,20 +49,20 @@ class SteeringChains:
         _add_selectors(
             ruleset, "transit", [new for each, new in self._compiled.items() if not each.entering_only]
         )
-        if steerings:  # A redirected host would go round this router, and so round the path.
+        if steerings:  # A redirected host would bypass this router, and so the path.
             ruleset.chains["output"].insert(0, "icmpv6 type nd-redirect drop")
 
     def _compile(self, steering: Steering, number: int) -> _Compiled:
         name = f"steering_{number}"
         chains = {name: list(self._split([each for each in steering.branches if each.weight > 0]))}
         if steering.expedited:
-            chains[f"expedite_{number}"] = list(_expedite(steering.expedited))
+            chains[f"expedite_{number}"] = list(_police_ef(steering.expedited))
             chains[name][:0] = ["ip6 dscp set cs0", f"jump expedite_{number}"]
         counters = {counter_name(branch.counter) for branch in steering.branches if branch.counter}
         return _Compiled(number, f"{_match(steering.selector)} goto {name}", chains, counters)
 
     def _split(self, branches: list[Branch]) -> Iterator[str]:
-        """Each branch takes a stretch of the hash's range, so a small change of weights moves few flows."""
+        """Gives each branch an interval of the flow hash, so a small change of weights moves few flows."""
         total = sum(branch.weight for branch in branches)
         for ports in (True, False) if len(branches) > 1 else (False,):
             ends = itertools.accumulate(branch.weight for branch in branches)
@@ -70,7 +73,7 @@ class SteeringChains:
                     if end < total
                     else "",
                     f"counter name {counter_name(branch.counter)}" if branch.counter else "",
-                    send_to(branch.hop, self._exits) if branch.hop else "",
+                    send_to(branch.hop, self._fwmarks) if branch.hop else "",
                 ]
                 yield " ".join([*filter(None, words), "accept"])
         if not branches:
@@ -99,14 +102,18 @@ def _match(selector: Selector) -> str:
     return " ".join(f"{name} {value}" for name, value in fields.items() if value is not None)
 
 
-def _expedite(rate: int) -> Iterator[str]:
-    """A limit does not see the Ethernet header, so smaller packets pass limits that leave room for theirs."""
+def _police_ef(rate: int) -> Iterator[str]:
+    """Yields rules that mark up to `rate` bit/s as EF.
+
+    An nftables limit does not count the Ethernet header, so smaller packets must also pass lower limits that
+    allow for it.
+    """
 
     def over(share: float) -> str:
         allowed = max(1, round(rate / 8 * share))
         return f"limit rate over {allowed} bytes/second burst {_EXTRA_BURST} bytes return"
 
     for size in _PACKET_SIZES:
-        yield f"meta length <= {size} {over(size / (size + _ETHERNET_HEADER))}"
+        yield f"meta length <= {size} {over(size / (size + ETHERNET_HEADER_SIZE))}"
     yield over(1)
     yield "ip6 dscp set ef"

@@ -4,14 +4,16 @@ import os
 from collections.abc import Mapping
 
 from qosd.base.driver import InterfaceCounters
-from qosd.linux.netlink import number
+from qosd.linux.netlink import u32
 from qosd.linux.nftables import LOAD_TABLE, Nftables, frame_bytes
-from qosd.linux.ruleset import Elements, Ruleset
+from qosd.linux.ruleset import NftSet, Ruleset
 
-_OTHER = 0  # The set for all that is in no class.
+_OTHER = 0  # The set that counts packets of no class.
 
 
 class TrafficCounter:
+    """Reads the outgoing byte counts from which the router measures load."""
+
     def __init__(self, nftables: Nftables) -> None:
         self._nftables = nftables
         self._sets: list[int] = []
@@ -21,14 +23,14 @@ class TrafficCounter:
         os.close(self._devices)
 
     async def count_classes(self, dscps: list[int] | None) -> None:
-        """None removes our table. Raises OSError."""
+        """Installs counters for these DSCPs, or removes the table if `dscps` is None. Raises OSError."""
         sets = [] if dscps is None else [_OTHER, *dscps]
         self._sets = self._sets if sets == self._sets else []
         await self._nftables.apply({LOAD_TABLE: None if dscps is None else _ruleset(dscps)})
         self._sets = sets
 
     def read(self, indexes: Mapping[str, int]) -> dict[int, InterfaceCounters]:
-        """For these devices, by index. Raises OSError when somebody has removed our table."""
+        """Returns the counters of these devices by index. Raises OSError if our table has been removed."""
         by_class = {dscp: self._read_class(dscp) for dscp in self._sets}
         traffic = {}
         for line in self._read_devices().splitlines()[2:]:
@@ -46,12 +48,12 @@ class TrafficCounter:
 
     def _read_class(self, dscp: int) -> dict[int, int]:
         elements = self._nftables.read_set(LOAD_TABLE, f"dscp_{dscp}")
-        return {number(index): frame_bytes(tally) for index, tally in elements}
+        return {u32(index): frame_bytes(count) for index, count in elements}
 
 
 def _ruleset(dscps: list[int]) -> Ruleset:
-    """One set for each class, in which the kernel makes a counter for each interface that it uses."""
-    interfaces = Elements("set", "type iface_index; flags dynamic; size 65535")
+    """Builds one dynamic set for each class, in which the kernel keeps a counter for each interface."""
+    interfaces = NftSet("set", "type iface_index; flags dynamic; size 65535")
     rules = [f"ip6 dscp {dscp} update @dscp_{dscp} {{ oif counter }} accept" for dscp in dscps]
     return Ruleset(
         sets={f"dscp_{dscp}": interfaces for dscp in (_OTHER, *dscps)},

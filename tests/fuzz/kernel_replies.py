@@ -7,16 +7,16 @@ from unittest import mock
 
 from packets.addresses import Prefix, parse_address
 from qosd.base.driver import LabelHop, NextHop
-from qosd.linux import links, main_table, mpls_routes, netlink, nexthops, nftables, routes, watcher
-from qosd.linux.neighbors import NEW_NEIGHBOR
-from qosd.linux.netlink import Request, pack_attribute
+from qosd.linux import links, main_table, monitor, mpls_routes, netlink, nexthops, nftables, routes
+from qosd.linux.neighbors import RTM_NEWNEIGH
+from qosd.linux.netlink import NetlinkRequest, pack_attribute
 from qosd.linux.numbering import NEXTHOP_IDS
 from qosd.linux.ruleset import Ruleset
 from tests.fuzz.target import Target
 
 _GATEWAY = parse_address("fe80::1")
 _TABLE = nftables.LABEL_TABLE
-_DONE = Request(3, 0, bytes(4), "", "")
+_DONE = NetlinkRequest(3, 0, bytes(4), "", "")
 
 
 def _framed(request):
@@ -52,7 +52,7 @@ def _nftables():
 
 
 _READERS = (
-    lambda: watcher.Watcher(1).read(),
+    lambda: monitor.NetlinkMonitor(1).read(),
     lambda: netlink.Channel().send([_DONE]),
     lambda: list(routes.read_routes()),
     lambda: routes.Rules(netlink.Channel(), range(2**32)).read_back(),
@@ -80,27 +80,27 @@ def _read_replies(data):
 
 def _seeds():
     """The kernel describes an object as it was asked for, so most replies are our own requests."""
-    shelf, prefix = routes.Shelf(254, 20), Prefix.parse("2001:db8::/32")
+    location, prefix = routes.TableAndMetric(254, 20), Prefix.parse("2001:db8::/32")
     targets = ((), 7, (NextHop(2, _GATEWAY),), (NextHop(2, _GATEWAY, 3), NextHop(3, None)))
     counter = pack_attribute(1, bytes(8)) + pack_attribute(2, bytes(8))
     element = pack_attribute(1, pack_attribute(1, bytes(4))) + pack_attribute(7, pack_attribute(2, counter))
-    table = nftables._name_table(_TABLE)
+    table = nftables._pack_table(_TABLE)
     device = pack_attribute(3, b"eth0\0") + pack_attribute(4, bytes(4))
     others = (
         (2, struct.pack("=i", -17)),
         (16, struct.pack("=BxHiII", 0, 1, 2, 0x10041, 0) + device),
         (20, struct.pack("=4BI", 10, 64, 0, 0, 2) + pack_attribute(1, _GATEWAY.to_bytes(16))),
-        (NEW_NEIGHBOR, struct.pack("=B3xiHBx", 10, 2, 2, 0) + pack_attribute(1, _GATEWAY.to_bytes(16))),
+        (RTM_NEWNEIGH, struct.pack("=B3xiHBx", 10, 2, 2, 0) + pack_attribute(1, _GATEWAY.to_bytes(16))),
         (0xA12, table + pack_attribute(2, b"c\0") + pack_attribute(4, counter)),
         (0xA0C, table + pack_attribute(3, pack_attribute(1, element))),
     )
     requests = [
-        *(routes.put_route(shelf, prefix, each) for each in targets),
-        routes._rule(routes.NEW_RULE, 0, routes.Rule(100, 7, 34, 1, 255)),
+        *(routes.put_route(location, prefix, each) for each in targets),
+        routes._rule(routes.RTM_NEWRULE, 0, routes.Rule(100, 7, 34, 1, 255)),
         nexthops.put_nexthop(NEXTHOP_IDS[0], nexthops.Gateway(2, _GATEWAY)),
-        nexthops.put_nexthop(NEXTHOP_IDS[1], nexthops.Group(((1, 2), (3, 4)), True)),
+        nexthops.put_nexthop(NEXTHOP_IDS[1], nexthops.NexthopGroup(((1, 2), (3, 4)), True)),
         mpls_routes.put_label(16, LabelHop(2, _GATEWAY, 17, "mpls")),
-        *(Request(kind, 0, payload, "", "") for kind, payload in others),
+        *(NetlinkRequest(kind, 0, payload, "", "") for kind, payload in others),
     ]
     return [_framed(each) for each in requests]
 

@@ -6,7 +6,7 @@ import statistics
 import sys
 
 from qosd.base.driver import Branch, Forwarding, Selector, Steering
-from qosd.linux.fib import CROWD
+from qosd.linux.fib import RESILIENT_ABOVE
 from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.qosd.linux.ring import LINKS, ROUTERS, detour, many_prefixes, route_ring
 from tests.support.polling import poll
@@ -45,7 +45,7 @@ def main():
     with Bench(LINKS, ROUTERS) as net:
         a, b = net.a, net.b
         default_route(net.h, a)
-        for prefixes in (10, CROWD - 2, 10_000):
+        for prefixes in (10, RESILIENT_ABOVE - 2, 10_000):
             for end, pair in (("near", (a, b)), ("far", (b, a))):
                 lost, gaps = zip(
                     *(lost_in_one_failure(net, prefixes, *pair) for _ in range(TRIALS)), strict=True

@@ -4,7 +4,7 @@ import pytest
 
 from packets.addresses import Prefix
 from qosd.base.driver import Detour
-from qosd.linux.fib import CROWD
+from qosd.linux.fib import RESILIENT_ABOVE
 from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.qosd.linux.ring import LABEL, LINKS, ROUTERS, detour, many_prefixes, route_ring
 from tests.support.polling import poll
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.namespaces
 
 SILENT_FAILURE = "table netdev silence { chain a { type filter hook ingress device a priority 0; drop; }; }"
 
-sizes = pytest.mark.parametrize("prefixes", [3, CROWD + 1], ids=["ordinary", "crowded"])
+sizes = pytest.mark.parametrize("prefixes", [3, RESILIENT_ABOVE + 1], ids=["ordinary", "crowded"])
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@
 import pytest
 
 from qosd.base.driver import Branch, Forwarding, Selector, Steering
-from qosd.linux.fib import CROWD
+from qosd.linux.fib import RESILIENT_ABOVE
 from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.qosd.linux.ring import LINKS, ROUTERS, detour, many_prefixes, route_ring
 
@@ -15,7 +15,7 @@ def routing(node):
     return {line for show in shows for line in node.run(f"ip {show}").splitlines()}
 
 
-@pytest.mark.parametrize(("ending", "prefixes"), [("stop", 3), ("kill", CROWD + 1)])
+@pytest.mark.parametrize(("ending", "prefixes"), [("stop", 3), ("kill", RESILIENT_ABOVE + 1)])
 def test_a_restart_loses_no_packet_and_leaves_no_old_route(ending, prefixes):
     with Bench(LINKS, ROUTERS) as net:
         a, b = net.a, net.b

@@ -4,7 +4,7 @@ import pytest
 
 from packets.addresses import Prefix
 from qosd.base.driver import Branch, Detour, Forwarding, NextHop, Selector, Steering
-from qosd.linux.fib import CROWD
+from qosd.linux.fib import RESILIENT_ABOVE
 from tests.qosd.linux.bench import Bench, default_route
 from tests.qosd.linux.ring import LABEL, many_prefixes
 from tests.support.polling import poll
@@ -31,7 +31,7 @@ def net():
 def want_everything(net):
     a, b, c = net.a, net.b, net.c
     a.forward(
-        best_effort={c.prefix: (a.to(c),), **dict.fromkeys(many_prefixes(CROWD + 1), (a.to(b),))},
+        best_effort={c.prefix: (a.to(c),), **dict.fromkeys(many_prefixes(RESILIENT_ABOVE + 1), (a.to(b),))},
         classes={10: {c.prefix: (a.to(c),), b.prefix: ()}},
         steering=(Steering(Selector(b.prefix), (Branch(1, a.hop(b, 100), 17),)),),
         labels={20: a.hop(c, 21)},
