@@ -10,7 +10,7 @@ class Prefix(NamedTuple):
 
     @classmethod
     def of(cls, address: int, length: int) -> Self:
-        """The prefix of that length around `address`."""
+        """Returns the prefix of that length that contains `address`."""
         return cls(address >> 128 - length << 128 - length, length)
 
     @classmethod
@@ -23,7 +23,7 @@ class Prefix(NamedTuple):
 
     @property
     def routable(self) -> bool:
-        """False for link-local and multicast prefixes."""
+        """Link-local and multicast prefixes are not routable."""
         return self.address < LINK_LOCAL.address or not (LINK_LOCAL.covers(self) or MULTICAST.covers(self))
 
     def __str__(self) -> str:

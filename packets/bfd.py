@@ -30,7 +30,7 @@ class Diagnostic:
 
 
 class BfdControl(msgspec.Struct, frozen=True, gc=False):
-    """Intervals are microseconds."""
+    """A BFD control packet. Its intervals are in microseconds."""
 
     state: BfdState
     diagnostic: int
@@ -45,7 +45,7 @@ class BfdControl(msgspec.Struct, frozen=True, gc=False):
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        """Makes the checks of 6.8.6 that need no session."""
+        """Decodes a packet, with those checks of RFC 5880 6.8.6 that need no session."""
         if len(data) < _LAYOUT.size:
             raise MalformedPacket(f"{len(data)} bytes are too few for BFD")
         first, flags, multiplier, length, mine, yours, tx, rx, _ = _LAYOUT.unpack_from(data)

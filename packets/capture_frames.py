@@ -62,11 +62,13 @@ def describe_link_type(code: int) -> str:
 
 
 class Datagram(NamedTuple):
+    """The OSPF payload of one IPv6 packet, after reassembly, with its addresses."""
+
     source: int
     destination: int
     payload: bytes
     cut_off: bool
-    """The capture kept only the start of it."""
+    """True means that the capture kept only the start of the payload."""
 
 
 class _Fragments:
@@ -87,22 +89,25 @@ class _Fragments:
 
 
 class OspfFinder:
-    """Takes the frames of one capture, in order."""
+    """Extracts OSPF packets from the frames of one capture, which it must be given in order."""
 
     def __init__(self) -> None:
         self.unreadable: Counter[int] = Counter()
-        """Frames, by link type."""
+        """Counts the frames of each unsupported link type."""
         self.encrypted = 0
         self._expired = 0
         self._waiting: dict[tuple[int, bytes, bytes], _Fragments] = {}
 
     @property
     def incomplete(self) -> int:
-        """Packets of which some fragment is missing."""
+        """Counts the packets of which a fragment is missing."""
         return self._expired + len(self._waiting)
 
     def find(self, frame: Frame) -> Datagram | None:
-        """A fragmented packet comes with the frame that completes it."""
+        """Returns the frame's OSPF packet, if any.
+
+        A fragmented one comes with the frame that completes it.
+        """
         if frame.interface.link_type not in _FRAMINGS:
             self.unreadable[frame.interface.link_type] += 1
             return None

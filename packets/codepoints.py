@@ -100,7 +100,7 @@ class Capability:
     MPLS: Final = 0x02
     RECOVERY: Final = 0x04
     ORDERLY: Final = 0x08
-    """It waits its turn to change a route."""
+    """The router delays route changes in order, to avoid micro-loops."""
 
 
 class DescriptionFlags:

@@ -13,22 +13,22 @@ from itertools import pairwise
 from typing import Annotated, NamedTuple, get_args, get_origin, get_type_hints
 
 from packets.extensions import Extension
-from packets.layout import Record, Wire
-from packets.pre_resv import OPENINGS
+from packets.layout import Codec, Record
+from packets.pre_resv import MAGIC_PREFIXES
 from packets.qos_lsa import TLV_KINDS
 
 CHOICE = "choice"
 
 EXTENSIONS: dict[int, type[Record]] = {int(kind.TYPE): kind for kind in get_args(Extension)}
 TLVS: dict[int, type[Record]] = {int(code): kind for code, kind in TLV_KINDS.items()}
-DATAGRAMS: dict[bytes, type[Record]] = {opening: kind for kind, opening in OPENINGS.items()}
+DATAGRAMS: dict[bytes, type[Record]] = {magic: kind for kind, magic in MAGIC_PREFIXES.items()}
 
 
 class Scalar(NamedTuple):
     name: str
     unit: str
-    """The name of its type in layout.py, or CHOICE."""
-    wire: Wire
+    """The unit is the name of the field's type in layout.py, or CHOICE."""
+    wire: Codec
     meaning: str
 
     @property
@@ -40,7 +40,7 @@ class Scalar(NamedTuple):
         return struct.calcsize("!" + self.wire.format)
 
 
-class Listed(NamedTuple):
+class ListField(NamedTuple):
     name: str
     kind: type[Record]
     meaning: str
@@ -48,13 +48,13 @@ class Listed(NamedTuple):
 
 class Layout(NamedTuple):
     scalars: list[Scalar]
-    lists: list[Listed]
+    lists: list[ListField]
 
 
 @cache
 def layout_of(kind: type[Record]) -> Layout:
     hints = get_type_hints(kind, include_extras=True)
-    written = _as_written(kind)
+    written = _field_sources(kind)
     layout = Layout([], [])
     for name in kind.__struct_fields__:
         unit, meaning = written[name]
@@ -62,12 +62,12 @@ def layout_of(kind: type[Record]) -> Layout:
             wire = get_args(hints[name])[1]
             layout.scalars.append(Scalar(name, CHOICE if wire.names else unit, wire, meaning))
         else:
-            layout.lists.append(Listed(name, get_args(hints[name])[0], meaning))
+            layout.lists.append(ListField(name, get_args(hints[name])[0], meaning))
     return layout
 
 
 def all_records() -> list[type[Record]]:
-    """Each once, and after the records that it lists."""
+    """Returns every record type once, after the types that its lists contain."""
 
     def with_items(kinds: Iterable[type[Record]]) -> Iterable[type[Record]]:
         for kind in kinds:
@@ -78,12 +78,12 @@ def all_records() -> list[type[Record]]:
 
 
 def short_name(kind: type) -> str:
-    """`path_setup` for PathSetup, and `link` for LinkTlv."""
+    """Turns a class name into a filter name: `path_setup` for PathSetup, and `link` for LinkTlv."""
     return re.sub(r"(?<!^)(?=[A-Z])", "_", kind.__name__.removesuffix("Tlv")).lower()
 
 
-def _as_written(kind: type[Record]) -> dict[str, tuple[str, str]]:
-    """The type's name and the docstring of each field. At run time a RouterId cannot be told from a U32."""
+def _field_sources(kind: type[Record]) -> dict[str, tuple[str, str]]:
+    """Reads each field's type name and docstring from the source. At run time a RouterId equals a U32."""
     found = {}
     for ancestor in reversed(kind.__mro__[: kind.__mro__.index(Record)]):
         (definition,) = ast.parse(inspect.getsource(ancestor)).body

@@ -18,7 +18,7 @@ def lua_plugin() -> str:
         "udp_port": PORT,
         "packets": {code: short_name(kind) for code, kind in EXTENSIONS.items()},
         "tlvs": {code: short_name(kind) for code, kind in TLVS.items()},
-        "datagrams": {opening.decode(): short_name(kind) for opening, kind in DATAGRAMS.items()},
+        "datagrams": {magic.decode(): short_name(kind) for magic, kind in DATAGRAMS.items()},
         "records": {short_name(kind): _record(kind) for kind in all_records()},
     }
     template = files("packets").joinpath("dissector.lua").read_text(encoding="ascii")

@@ -9,7 +9,7 @@ from packets.recovery_messages import RecoveryMessage
 
 
 class QosState(SealedRecord, frozen=True):
-    """A probe: son figure 1."""
+    """A probe that measures one link (son figure 1)."""
 
     TYPE: ClassVar = PacketType.QOS_STATE
     group: U16
@@ -27,7 +27,7 @@ class QosState(SealedRecord, frozen=True):
 
 
 class QosStateAck(SealedRecord, frozen=True):
-    """The answer to one probe: son figure 2."""
+    """The reply to one probe (son figure 2)."""
 
     TYPE: ClassVar = PacketType.QOS_STATE_ACK
     group: U16

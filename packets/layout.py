@@ -18,29 +18,29 @@ from packets.errors import MalformedPacket
 from packets.metrics import decode_bandwidth, decode_delay, encode_bandwidth, encode_delay
 
 
-class Wire(NamedTuple):
-    """How one field is sent."""
+class Codec(NamedTuple):
+    """Describes how one field is encoded and decoded."""
 
     format: str
-    """For the struct module; it may end in padding."""
+    """This is a format of the struct module, and may end in padding."""
     to_wire: Callable[[Any], Any] = int
     from_wire: Callable[[Any], Any] = int
     names: type[IntEnum] | None = None
-    """What the values of a field that is a choice are called."""
+    """An enumerated field takes the names of its values from this type."""
 
 
-def choice(kind: type[IntEnum], format: str = "B") -> Wire:
+def choice(kind: type[IntEnum], format: str = "B") -> Codec:
     def from_wire(code: int) -> IntEnum:
         try:
             return kind(code)
         except ValueError:
             raise MalformedPacket(f"{code} is no {kind.__name__}") from None
 
-    return Wire(format, int, from_wire, kind)
+    return Codec(format, int, from_wire, kind)
 
 
-def _ticks(per_second: int) -> Wire:
-    return Wire("I", lambda time: min(round(time * per_second), 2**32 - 1), lambda ticks: ticks / per_second)
+def _ticks(per_second: int) -> Codec:
+    return Codec("I", lambda time: min(round(time * per_second), 2**32 - 1), lambda code: code / per_second)
 
 
 @lru_cache(256)
@@ -48,32 +48,32 @@ def _bit_numbers(mask: int) -> frozenset[int]:
     return frozenset(bit for bit in range(mask.bit_length()) if mask >> bit & 1)
 
 
-U8 = Annotated[int, Wire("B")]
-U16 = Annotated[int, Wire("H")]
-U32 = Annotated[int, Wire("I")]
-RouterId = Annotated[int, Wire("I")]
-Label = Annotated[int, Wire("I")]
-Flag = Annotated[bool, Wire("B", int, bool)]
-BitRate = Annotated[int, Wire("Q")]
-"""bit/s, exactly."""
-PaddedU8 = Annotated[int, Wire("B3x")]
-Address = Annotated[int, Wire("16s", lambda address: address.to_bytes(16), int.from_bytes)]
-BitSet = Annotated[frozenset[int], Wire("I", lambda bits: sum(1 << bit for bit in bits), _bit_numbers)]
-Bandwidth = Annotated[int, Wire("H", encode_bandwidth, decode_bandwidth)]
-"""bit/s, sent as RFC 2676's TOS 40 metric."""
-Delay = Annotated[float, Wire("H", encode_delay, decode_delay)]
-"""Seconds, sent as RFC 2676's TOS 48 metric."""
-Loss = Annotated[float, Wire("H", lambda loss: round(loss * 10_000), lambda code: min(code / 10_000, 1.0))]
+U8 = Annotated[int, Codec("B")]
+U16 = Annotated[int, Codec("H")]
+U32 = Annotated[int, Codec("I")]
+RouterId = Annotated[int, Codec("I")]
+Label = Annotated[int, Codec("I")]
+Flag = Annotated[bool, Codec("B", int, bool)]
+BitRate = Annotated[int, Codec("Q")]
+"""An exact rate in bit/s."""
+PaddedU8 = Annotated[int, Codec("B3x")]
+Address = Annotated[int, Codec("16s", lambda address: address.to_bytes(16), int.from_bytes)]
+BitSet = Annotated[frozenset[int], Codec("I", lambda bits: sum(1 << bit for bit in bits), _bit_numbers)]
+Bandwidth = Annotated[int, Codec("H", encode_bandwidth, decode_bandwidth)]
+"""A rate in bit/s, sent as RFC 2676's TOS 40 metric."""
+Delay = Annotated[float, Codec("H", encode_delay, decode_delay)]
+"""A time in seconds, sent as RFC 2676's TOS 48 metric."""
+Loss = Annotated[float, Codec("H", lambda loss: round(loss * 10_000), lambda code: min(code / 10_000, 1.0))]
 """A fraction, sent in hundredths of a percent."""
 Milliseconds = Annotated[float, _ticks(1000)]
 Microseconds = Annotated[float, _ticks(1_000_000)]
 
 _COUNT = struct.Struct("!I")
-_SEAL = struct.Struct("!HH")
+_LENGTH_AND_CHECKSUM = struct.Struct("!HH")
 
 
 class Record(msgspec.Struct, frozen=True):
-    """Fields in wire order. Lists come last."""
+    """The base of all declared layouts. A subclass lists its fields in wire order, with lists last."""
 
     def encode(self) -> bytes:
         fixed, wires, _ = _compile(type(self))
@@ -123,24 +123,24 @@ class SealedRecord(Record, frozen=True):
 
     def encode(self) -> bytes:
         data = super().encode()
-        length = len(data) + _SEAL.size
-        return data + _SEAL.pack(length, internet_checksum(data, length))
+        length = len(data) + _LENGTH_AND_CHECKSUM.size
+        return data + _LENGTH_AND_CHECKSUM.pack(length, internet_checksum(data, length))
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         if int.from_bytes(data[-4:-2]) != len(data) or internet_checksum(data):
             raise MalformedPacket(f"a {cls.__name__} has the wrong length or checksum")
-        return super().decode(data[: -_SEAL.size])
+        return super().decode(data[: -_LENGTH_AND_CHECKSUM.size])
 
 
 @cache
 def _conversions(kind: type[Record]) -> list[tuple[int, Callable[[Any], Any]]]:
-    """For the fields that are not plain numbers."""
+    """Returns the position and decoder of each field that is not a plain integer."""
     return [(n, wire.from_wire) for n, wire in enumerate(_compile(kind)[1]) if wire.from_wire is not int]
 
 
 @cache
-def _compile(kind: type[Record]) -> tuple[struct.Struct, list[Wire], list[type[Record]]]:
+def _compile(kind: type[Record]) -> tuple[struct.Struct, list[Codec], list[type[Record]]]:
     hints = get_type_hints(kind, include_extras=True)
     fields = [hints[name] for name in kind.__struct_fields__]
     wires = [get_args(field)[1] for field in fields if get_origin(field) is Annotated]

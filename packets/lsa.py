@@ -13,7 +13,7 @@ _HEADER = struct.Struct("!HHIIIHH")
 LSA_HEADER_SIZE = _HEADER.size
 
 LsaKey = tuple[int, int, int]
-"""LS type, Link State ID and advertising router: what names an LSA across its instances."""
+"""The LS type, Link State ID and advertising router identify an LSA across its instances."""
 
 
 class LsaHeader(msgspec.Struct, frozen=True, gc=False):
@@ -22,7 +22,7 @@ class LsaHeader(msgspec.Struct, frozen=True, gc=False):
     id: int
     router: int
     sequence: int
-    """Unsigned, as captures show it."""
+    """The sequence number is kept unsigned, as captures show it."""
     checksum: int
     length: int
 
@@ -38,12 +38,14 @@ class LsaHeader(msgspec.Struct, frozen=True, gc=False):
 
 
 class Lsa(msgspec.Struct, frozen=True, gc=False):
+    """One instance of an LSA: its header, and its body as bytes."""
+
     header: LsaHeader
     body: bytes
 
     @classmethod
     def build(cls, key: LsaKey, sequence: int, body: bytes, age: int = 0) -> Self:
-        """An LSA with its length and checksum filled in."""
+        """Builds an LSA, and fills in its length and checksum."""
         length = LSA_HEADER_SIZE + len(body)
         checksum = lsa_checksum(_HEADER.pack(age, *key, sequence, 0, length) + body)
         return cls(LsaHeader(age, *key, sequence, checksum, length), body)

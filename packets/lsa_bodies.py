@@ -26,12 +26,15 @@ _LOW_24 = 0xFFFFFF
 
 
 class PrefixEntry(Struct, frozen=True, gc=False):
-    """A.4.1."""
+    """An IPv6 prefix as an LSA carries it (RFC 5340 A.4.1)."""
 
     prefix: Prefix
     options: int = 0
     metric: int = 0
-    """The 16 bits after the options: the referenced LS type in an external LSA, and unused in others."""
+    """In an external LSA these 16 bits are the referenced LS type.
+
+    Only Intra-Area-Prefix-LSAs have a metric.
+    """
 
     def encode(self) -> bytes:
         address, length = self.prefix
@@ -181,7 +184,7 @@ class IntraAreaPrefixLsa(Struct, frozen=True):
 
 
 class GraceLsa(Struct, frozen=True):
-    """RFC 5187 2.2."""
+    """The Grace-LSA, which announces a graceful restart (RFC 5187 2.2)."""
 
     period: int
     reason: int
@@ -233,7 +236,7 @@ def is_known(ls_type: int) -> bool:
 
 
 def decode_body(lsa: Lsa) -> LsaBody | None:
-    """The LSA's contents, or None when its type is unknown."""
+    """Decodes the LSA's body, or returns None if its type is unknown."""
     decode = _DECODERS.get(lsa.header.type)
     try:
         return decode(lsa.body) if decode else None

@@ -5,7 +5,7 @@ _CODE_MAX = 0xFFFF
 
 
 def encode_bandwidth(bits_per_second: int) -> int:
-    """Bytes per second in base 8, rounded down, then complemented so that less bandwidth costs more."""
+    """Encodes bytes per second in base 8, rounded down and complemented so that less bandwidth costs more."""
     for exponent in range(8):
         mantissa = bits_per_second >> 3 * (exponent + 1)
         if mantissa <= _MANTISSA_MAX:
@@ -19,7 +19,7 @@ def decode_bandwidth(advertised: int) -> int:
 
 
 def encode_delay(seconds: float) -> int:
-    """Microseconds in base 4, rounded up."""
+    """Encodes microseconds in base 4, rounded up."""
     microseconds = round(seconds * 1e6)
     for exponent in range(8):
         mantissa = -(-microseconds >> 2 * exponent)

@@ -19,26 +19,28 @@ _MESSAGES: dict[int, type[Message]] = {kind.TYPE: kind for kind in get_args(Mess
 
 
 class Packet(msgspec.Struct, frozen=True):
+    """An OSPFv3 packet: the fields of the common header, and the decoded body."""
+
     router_id: int
     area: int
     message: Message
     instance: int = 0
     checksum: int = 0
     trailer: bytes = b""
-    """What follows the length in the header: link-local signalling or an authentication trailer."""
+    """The bytes beyond the header's length are link-local signalling or an authentication trailer."""
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        """Raises MalformedPacket. The checksum needs the IPv6 addresses; see `checksum_ok`."""
+        """Decodes a packet or raises MalformedPacket. Only `checksum_ok` verifies the checksum."""
         code, length, router_id, area, checksum, instance = decode_header(data)
         return cls(router_id, area, decode_message(code, data[:length]), instance, checksum, data[length:])
 
     def encode(self) -> bytes:
-        """The bytes, with the checksum field as it stands."""
+        """Encodes the packet with its checksum field unchanged."""
         return self._encode(self.checksum) + self.trailer
 
     def encode_between(self, source: int, destination: int) -> bytes:
-        """The bytes, with the right checksum for these IPv6 addresses."""
+        """Encodes the packet with the correct checksum for these IPv6 addresses."""
         data = self._encode(0)
         return data[:12] + packet_checksum(data, source, destination).to_bytes(2) + data[14:] + self.trailer
 
@@ -50,7 +52,7 @@ class Packet(msgspec.Struct, frozen=True):
 
 
 def decode_header(data: bytes) -> tuple[int, int, int, int, int, int]:
-    """The type, length, router ID, area, checksum and instance. Raises MalformedPacket."""
+    """Returns the type, length, router ID, area, checksum and instance. Raises MalformedPacket."""
     if len(data) < PACKET_HEADER_SIZE:
         raise MalformedPacket(f"{len(data)} bytes are too few for an OSPF header")
     version, code, length, router_id, area, checksum, instance = _HEADER.unpack_from(data)
@@ -64,7 +66,7 @@ def decode_header(data: bytes) -> tuple[int, int, int, int, int, int]:
 
 
 def decode_message(code: int, packet: bytes) -> Message:
-    """`packet` has passed `decode_header`, and has no trailer. Raises MalformedPacket."""
+    """Decodes the body of a packet that passed `decode_header` and has no trailer. Raises MalformedPacket."""
     try:
         return _MESSAGES[code].decode(packet[PACKET_HEADER_SIZE:])
     except struct.error:

@@ -33,7 +33,7 @@ class Role(IntEnum):
 
 
 class Scheme(IntEnum):
-    """How a route is protected."""
+    """The protection scheme of an LSP."""
 
     NONE = 0
     MAKAM = 1
@@ -52,11 +52,11 @@ class Cause(IntEnum):
     LINK_FAILED = 7
     REPAIRING = 8
     UPSTREAM_FAILED = 9
-    """The only one that travels towards the egress."""
+    """This is the only cause that travels towards the egress."""
 
 
 class Metric(IntEnum):
-    """Times are in microseconds, loss in millionths, and sets are bit masks."""
+    """The metric that a Constraint bounds. Times are microseconds, loss is millionths, sets are bit masks."""
 
     LINK_DELAY = 1
     COLOURS = 2
@@ -71,7 +71,7 @@ class Metric(IntEnum):
 
 class SpiderKind(IntEnum):
     SCOUT = 0
-    """Of S-DQRA. The others are S-DQRRA's."""
+    """Scouts belong to S-DQRA, and the other kinds to S-DQRRA."""
     FATHER = 1
     MOTHER = 2
     CHILD = 3
@@ -91,7 +91,7 @@ class RouteHop(Record, frozen=True):
 
 
 class PathSetup(Record, frozen=True):
-    """Travels downstream, and reserves as it goes. `head` and `number` name the route."""
+    """Sets up an LSP, and reserves bandwidth as it travels downstream. `head` and `number` identify it."""
 
     TYPE: ClassVar = PacketType.PATH_SETUP
     serial: U32
@@ -117,7 +117,7 @@ class PathSetup(Record, frozen=True):
 
 
 class PathConfirm(Record, frozen=True):
-    """Travels upstream: the rest of the route forwards, and takes this label."""
+    """Tells the upstream router that the rest of the LSP forwards, and which label it expects."""
 
     TYPE: ClassVar = PacketType.PATH_CONFIRM
     serial: U32
@@ -127,7 +127,7 @@ class PathConfirm(Record, frozen=True):
 
 
 class PathNotice(Record, frozen=True):
-    """A refusal or a failure, and the link at which it happened."""
+    """Reports a refusal or a failure, and the link at which it happened."""
 
     TYPE: ClassVar = PacketType.PATH_NOTICE
     serial: U32
@@ -157,7 +157,7 @@ class RouteKey(Record, frozen=True):
 
 
 class PathRefresh(Record, frozen=True):
-    """The routes that the sender still leads through the receiver."""
+    """Refreshes the soft state of the LSPs that the sender still leads through the receiver."""
 
     TYPE: ClassVar = PacketType.PATH_REFRESH
     routes: tuple[RouteKey, ...]
@@ -177,7 +177,10 @@ class Strand(Record, frozen=True):
 
 
 class Spider(Record, frozen=True):
-    """spider 2.1.1 and 3.1.1. `ingress` and `number` name the search, or the route to repair."""
+    """A path-search probe (spider 2.1.1, 3.1.1).
+
+    `ingress` and `number` name the search, or the LSP to repair.
+    """
 
     TYPE: ClassVar = PacketType.SPIDER
     ingress: RouterId
@@ -199,7 +202,7 @@ class Spider(Record, frozen=True):
 
 
 class SpiderReturn(Record, frozen=True):
-    """A spider on its way home with a whole route: the routers of `trail`, and then `end`."""
+    """Carries a complete route back to the spider's origin: the routers of `trail`, and then `end`."""
 
     TYPE: ClassVar = PacketType.SPIDER_RETURN
     ingress: RouterId

@@ -51,18 +51,18 @@ class PreResvAnswer(Record, frozen=True):
     request_id: U32
 
 
-Body = TypeVar("Body", PreResv, PreResvAnswer)
+PreResvBody = TypeVar("PreResvBody", PreResv, PreResvAnswer)
 
-OPENINGS: dict[type, bytes] = {PreResv: b"PRq\x01", PreResvAnswer: b"PRa\x01"}
+MAGIC_PREFIXES: dict[type, bytes] = {PreResv: b"PRq\x01", PreResvAnswer: b"PRa\x01"}
 
 
 def encode_datagram(body: PreResv | PreResvAnswer, text: str = "") -> bytes:
-    return OPENINGS[type(body)] + body.encode() + text.encode(errors="replace")[:MOST_TEXT]
+    return MAGIC_PREFIXES[type(body)] + body.encode() + text.encode(errors="replace")[:MOST_TEXT]
 
 
-def decode_datagram(kind: type[Body], data: bytes) -> tuple[Body, str]:
-    opening = OPENINGS[kind]
-    if not data.startswith(opening):
+def decode_datagram(kind: type[PreResvBody], data: bytes) -> tuple[PreResvBody, str]:
+    magic = MAGIC_PREFIXES[kind]
+    if not data.startswith(magic):
         raise MalformedPacket(f"this is no {kind.__name__} of version 1")
-    body = kind.decode(data[len(opening) :])
-    return body, data[len(opening) + len(body.encode()) :][:MOST_TEXT].decode(errors="replace")
+    body = kind.decode(data[len(magic) :])
+    return body, data[len(magic) + len(body.encode()) :][:MOST_TEXT].decode(errors="replace")

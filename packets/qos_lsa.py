@@ -22,7 +22,7 @@ class ClassShare(Record, frozen=True):
 
 
 class LinkTlv(Record, frozen=True):
-    """The outgoing direction of one interface."""
+    """Advertises the QoS metrics of one interface's outgoing direction."""
 
     interface_id: U32
     free: Bandwidth
@@ -62,14 +62,17 @@ class Hop(Record, frozen=True):
 
 
 class DetourTlv(Record, frozen=True):
-    """A way round one of this router's links. The routers on it forward by its label."""
+    """Advertises a fast-reroute detour around one of this router's links.
+
+    Its routers forward by its label.
+    """
 
     label: U32
     path: tuple[Hop, ...]
 
 
 class ReservationTlv(Record, frozen=True):
-    """Only for a link on which explicit paths hold bandwidth. Its LinkTlv's `free` leaves theirs out."""
+    """Advertises the bandwidth that LSPs hold on a link, if any. The LinkTlv's `free` excludes it."""
 
     interface_id: U32
     guaranteed: Bandwidth
@@ -78,7 +81,7 @@ class ReservationTlv(Record, frozen=True):
 
 
 class ReservableTlv(Record, frozen=True):
-    """How much of each link paths may hold. Without this TLV it is USUAL_RESERVABLE."""
+    """Advertises the share of each link that LSPs may reserve. Without this TLV it is USUAL_RESERVABLE."""
 
     share: Loss
 
@@ -107,6 +110,8 @@ _TYPES: dict[type[Tlv], int] = {kind: code for code, kind in TLV_KINDS.items()}
 
 
 class QosLsa(msgspec.Struct, frozen=True):
+    """The body of a QoS LSA is a sequence of TLVs. Unknown ones are kept as bytes."""
+
     tlvs: tuple[Tlv, ...]
 
     @classmethod

@@ -17,7 +17,7 @@ class Destination(Record, frozen=True):
 
 
 class FalseDeathRequest(Record, frozen=True):
-    """son 2.4."""
+    """Asks a silent neighbour, over another path, whether it is alive (son 2.4)."""
 
     TYPE: ClassVar = PacketType.FALSE_DEATH_REQUEST
     number: U32
@@ -36,7 +36,7 @@ class FalseDeathReply(Record, frozen=True):
 
 
 class Migration(Record, frozen=True):
-    """son 2.6."""
+    """Asks the routers on `path` to forward traffic for `destinations` along it (son 2.6)."""
 
     TYPE: ClassVar = PacketType.MIGRATION
     origin: RouterId
@@ -50,7 +50,7 @@ class Migration(Record, frozen=True):
 
 
 class Sleep(Record, frozen=True):
-    """son 2.7."""
+    """Asks a neighbour to stop sending traffic for `destinations` through the sender (son 2.7)."""
 
     TYPE: ClassVar = PacketType.SLEEP
     lifetime: Milliseconds
@@ -59,7 +59,7 @@ class Sleep(Record, frozen=True):
 
 
 class Wake(Record, frozen=True):
-    """The figures are those of the link that has recovered."""
+    """Ends a Sleep. The metrics are those of the link that has recovered."""
 
     TYPE: ClassVar = PacketType.WAKE
     dscp: PaddedU8

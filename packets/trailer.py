@@ -9,7 +9,7 @@ _HEADER = struct.Struct("!HH2xHQ")
 _HMAC = 1
 _DIGEST_SIZE = 32
 _PROTOCOL_ID = b"\0\1"
-_PADDING = bytes.fromhex("878FE1F3") * 4
+_APAD = bytes.fromhex("878FE1F3") * 4
 _OPTIONS_AT: dict[int, slice] = {
     PacketType.HELLO: slice(21, 24),
     PacketType.DATABASE_DESCRIPTION: slice(17, 20),
@@ -24,6 +24,8 @@ class Trailer(NamedTuple):
 
 
 class SigningKey:
+    """Signs and verifies packets with one HMAC-SHA-256 key (RFC 7166 4.5)."""
+
     def __init__(self, key_id: int, secret: bytes) -> None:
         # OpenSSL adds megabytes to a process, so only a router that has a key loads it.
         import hashlib
@@ -35,7 +37,7 @@ class SigningKey:
         self._hmac = hmac
 
     def sign(self, packet: bytes, sequence: int, source: int) -> bytes:
-        """The packet with its trailer."""
+        """Returns the packet with its authentication trailer appended."""
         covered = packet + _HEADER.pack(_HMAC, TRAILER_SIZE, self.id, sequence)
         return covered + self._digest(covered, source)
 
@@ -43,16 +45,19 @@ class SigningKey:
         return self._hmac.compare_digest(self._digest(data[:-_DIGEST_SIZE], source), data[-_DIGEST_SIZE:])
 
     def _digest(self, covered: bytes, source: int) -> bytes:
-        return self._hmac.digest(self._key, covered + source.to_bytes(16) + _PADDING, "sha256")
+        return self._hmac.digest(self._key, covered + source.to_bytes(16) + _APAD, "sha256")
 
 
 def announces_trailer(data: bytes) -> bool | None:
-    """The AT-bit; None for a type of packet that has no options."""
+    """Returns the AT-bit, or None for a packet type that has no Options field."""
     return bool(_options(data) & Options.AT) if data[1] in _OPTIONS_AT else None
 
 
 def find_trailer(data: bytes) -> Trailer | None:
-    """4.6, for a packet with a sound header. None unless it ends in a trailer of HMAC-SHA-256's size."""
+    """Finds the trailer of a packet with a valid header (RFC 7166 4.6).
+
+    Returns None unless the packet ends in one of HMAC-SHA-256's size.
+    """
     start = int.from_bytes(data[2:4])
     if _options(data) & Options.L:  # Link-local signalling comes between, and counts its own words.
         start += 4 * int.from_bytes(data[start + 2 : start + 4])

@@ -28,7 +28,7 @@ from packets.declarations import (
     DATAGRAMS,
     EXTENSIONS,
     TLVS,
-    Listed,
+    ListField,
     Scalar,
     all_records,
     layout_of,
@@ -36,14 +36,14 @@ from packets.declarations import (
 )
 from packets.layout import Record, SealedRecord
 from packets.pre_resv import PORT
-from packets.scapy.lists import MOST_ITEMS, FramedListField, Item
+from packets.scapy.lists import MAX_ITEMS, FramedListField, Item
 
 _TLV_HEADER_SIZE = 4
 _TLV_NAMES = {code: short_name(kind) for code, kind in TLVS.items()}
 
 
 class _Quantity(Field):
-    """Holds what the codec holds."""
+    """A Scapy field that holds the same value as the codec, in real units."""
 
     __slots__ = ["suffix", "wire"]
 
@@ -133,7 +133,7 @@ def _scalar_field(scalar: Scalar) -> Any:
     return PadField(field, scalar.padded_size) if scalar.padded_size > scalar.size else field
 
 
-def _list_fields(listed: Listed) -> list[Any]:
+def _list_fields(listed: ListField) -> list[Any]:
     count = f"{listed.name}_count"
     return [
         FieldLenField(count, None, fmt="I", count_of=listed.name),
@@ -142,7 +142,7 @@ def _list_fields(listed: Listed) -> list[Any]:
             [],
             LAYERS[listed.kind],
             count_from=lambda layer: layer.getfieldval(count),
-            max_count=MOST_ITEMS,
+            max_count=MAX_ITEMS,
         ),
     ]
 

@@ -6,18 +6,18 @@ from typing import Any
 from scapy.fields import PacketListField
 from scapy.packet import Packet, Raw
 
-MOST_ITEMS = 65535
+MAX_ITEMS = 65535
 
 
 class Item(Packet):
-    """What follows it belongs to its list."""
+    """A list item. The bytes after it go back to the list, and do not become its payload."""
 
     def extract_padding(self, rest: bytes) -> tuple[bytes, bytes]:
         return b"", rest
 
 
 class FramedListField(PacketListField):
-    """Items that state their own size, up to the end of the layer."""
+    """A list of items that state their own size. It runs to the end of the layer."""
 
     __slots__ = ["frame", "opaque"]
 

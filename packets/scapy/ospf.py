@@ -22,7 +22,7 @@ from packets.declarations import EXTENSIONS
 from packets.lsa import LSA_HEADER_SIZE
 from packets.packet import PACKET_HEADER_SIZE
 from packets.scapy import extensions
-from packets.scapy.lists import MOST_ITEMS, FramedListField
+from packets.scapy.lists import MAX_ITEMS, FramedListField
 
 _OPTIONS = ["V6", "E", "MC", "N", "R", "DC", "b6", "b7", "AF", "L", "AT", "Q"]
 
@@ -32,7 +32,7 @@ def _mended(layer: Any) -> Any:
     for field in layer.fields_desc:
         if isinstance(field, PacketListField | FieldListField):
             field = copy.copy(field)
-            field.max_count = MOST_ITEMS
+            field.max_count = MAX_ITEMS
         elif field.name == "options":
             field = FlagsField("options", 0, 24, _OPTIONS)
         fields.append(field)

@@ -1,9 +1,9 @@
-"""What every path algorithm offers, and when one may drive a traffic class.
+"""The interface of a path algorithm, and the rule for when one may route a traffic class.
 
-A class is forwarded hop by hop: each router decides alone, and knows nothing of the way that a packet has
-come. That is safe when all prune the same links, and then follow a metric that every hop strictly lowers.
-A path-wide bound survives only if it is on that very metric, since otherwise a later router may spend again
-what an earlier one has already used.
+A class is forwarded hop by hop: each router decides alone, and does not know where a packet has been. That is
+loop-free when all routers prune the same links, and then follow a metric that every hop strictly lowers. A
+path-wide bound holds only if it is on that metric, because otherwise a later router may spend again what an
+earlier one has already used.
 """
 
 from typing import ClassVar, NamedTuple
@@ -16,7 +16,7 @@ from qosd.paths.request import Request
 from qosd.paths.search import SearchLimitError, best_path
 
 FirstHops = list[tuple[FirstHop, ...]]
-"""For each vertex, how all its equal paths leave the source."""
+"""The list gives, for each vertex, the first hops of all its equal-cost paths."""
 
 OPTIONS = {
     "bands": "ccpf and rfc2676-classes",
@@ -35,14 +35,18 @@ _KEEPS_BOUND = {
 }
 
 
-class Answer(NamedTuple):
+class SearchResult(NamedTuple):
     paths: list[Path]
     cut_short: bool = False
-    """The exact search reached its work limit, so the paths are H_MCOP's."""
+    """True means that the exact search reached its work limit, and the paths are H_MCOP's."""
 
 
 class Algorithm:
-    """A subclass overrides `weight`, or else `search` and `spread`. All three get the pruned graph."""
+    """The base of all path algorithms: constrained SPF (CSPF), by default on hop count.
+
+    A subclass overrides `weight`, or else `search` and `search_all`. All three receive the graph without the
+    links that fail a per-link constraint.
+    """
 
     options: ClassVar[tuple[str, ...]] = ()
 
@@ -50,27 +54,28 @@ class Algorithm:
         self.name = name
 
     def paths(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
-        """Paths that meet `request`: none, one, or several that share its bandwidth."""
+        """Returns the paths that meet `request`: none, one, or several that share its bandwidth."""
         return self.answer(graph, source, target, request).paths
 
-    def answer(self, graph: Graph, source: int, target: int, request: Request) -> Answer:
-        if mistake := self.foreign_option(request):
-            raise UserError(mistake)
+    def answer(self, graph: Graph, source: int, target: int, request: Request) -> SearchResult:
+        if error := self.foreign_option(request):
+            raise UserError(error)
         if source == target:
-            return Answer([Path(())])
+            return SearchResult([Path(())])
         each_path = self.per_path(request)
         graph = prune(graph, each_path)
         try:
-            return Answer(self.search(graph, source, target, request))
+            return SearchResult(self.search(graph, source, target, request))
         except SearchLimitError:
             from qosd.paths.h_mcop import h_mcop
 
-            return Answer(listed(h_mcop(prune(graph, request), source, target, request)), cut_short=True)
+            fallback = h_mcop(prune(graph, request), source, target, request)
+            return SearchResult(path_list(fallback), cut_short=True)
 
     def class_refusal(self, request: Request) -> str | None:
-        """Why routers cannot forward by this algorithm hop by hop; None when they can."""
-        if mistake := self.foreign_option(request):
-            return mistake
+        """Returns why routers cannot forward by this algorithm hop by hop, or None if they can."""
+        if error := self.foreign_option(request):
+            return error
         for bound in asked(request, PATH_BOUNDS):
             if bound != self.minimises(request):
                 return (
@@ -81,42 +86,44 @@ class Algorithm:
         return None
 
     def first_hops(self, graph: Graph, source: int, request: Request) -> FirstHops:
-        """A class's routes at `source`. A vertex to which nothing fits has none."""
+        """Computes a class's routes at `source`. A vertex without a feasible path gets no first hops."""
         if refusal := self.class_refusal(request):
             raise UserError(refusal)
-        return self.spread(prune(graph, self.per_path(request)), source, request)
+        return self.search_all(prune(graph, self.per_path(request)), source, request)
 
     def per_path(self, request: Request) -> Request:
-        """What this algorithm demands of each single path, given `request`."""
+        """Returns the constraints that this algorithm puts on each single path, given `request`."""
         return request
 
     def minimises(self, request: Request) -> str | None:
-        """The path-wide metric, if any, that this algorithm keeps least before all else."""
+        """Returns the path-wide metric that this algorithm minimises first, if there is one."""
         return None
 
     def weight(self, graph: Graph, request: Request) -> Weight:
-        """What a path should have least of. It must be positive on every hop."""
+        """Returns the link weight whose sum is minimised. It must be positive on every hop."""
         return graph.hops
 
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
-        return listed(best_path(graph, source, target, request, self.weight(graph, request)))
+        return path_list(best_path(graph, source, target, request, self.weight(graph, request)))
 
-    def spread(self, graph: Graph, source: int, request: Request) -> FirstHops:
+    def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
+        """Returns the first hops to every vertex, for hop-by-hop forwarding."""
         tree = lightest_paths(graph, source, self.weight(graph, request))
         if not asked(request, PATH_BOUNDS):
             return tree.first_hops
-        # The bound is on the metric that is minimised, so one of the equal paths speaks for all.
+        # The bound is on the metric that is minimised, so it is enough to check one of the equal paths.
         return [
             hops if (path := tree.path(vertex)) and not broken(graph, path, request) else ()
             for vertex, hops in enumerate(tree.first_hops)
         ]
 
     def foreign_option(self, request: Request) -> str | None:
+        """Returns an error message if `request` sets an option of another algorithm."""
         for option in asked(request, tuple(OPTIONS)):
             if option not in self.options:
                 return f"{option} is an option of {OPTIONS[option]}, and means nothing to {self.name}"
         return None
 
 
-def listed(path: Path | None) -> list[Path]:
+def path_list(path: Path | None) -> list[Path]:
     return [] if path is None else [path]

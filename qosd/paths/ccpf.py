@@ -16,9 +16,9 @@ _COST_SCALE = 10**9
 
 
 class Ccpf(Algorithm):
-    """Safe for a class, because the rest of a path in a band is a path in that band.
+    """CCPF is loop-free hop by hop, because the rest of a path in a band is a path in that band.
 
-    The next router therefore chooses a band that RBAR likes better, or a path of less cost.
+    The next router therefore chooses a band that RBAR prefers, or a path of lower cost.
     """
 
     options = ("bands", "service")
@@ -37,20 +37,20 @@ class Ccpf(Algorithm):
                 return [path]
         return super().search(graph, source, target, request)  # Nothing fits: compute on demand.
 
-    def spread(self, graph: Graph, source: int, request: Request) -> FirstHops:
+    def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
         trees = self.band_trees(graph, source, request)
         on_demand = cache(lambda: lightest_paths(graph, source, self.weight(graph, request)))
         choices = (_rbar(trees, vertex, request.service) or [on_demand()] for vertex in range(len(graph)))
         return [choice[0].first_hops[vertex] for vertex, choice in enumerate(choices)]
 
     def band_trees(self, graph: Graph, source: int, request: Request) -> list[Tree]:
-        """The CCPF table: a tree for each band, lowest first."""
+        """Builds the CCPF table: one tree for each band, lowest first."""
         edges = pairwise([*sorted(set(request.bands)), math.inf])
         return [lightest_paths(_band(graph, *edge), source, self.weight(graph, request)) for edge in edges]
 
 
 def _used_share(link: Link) -> int:
-    """Theorem 2.1's cost, 1 - free/capacity."""
+    """Returns the cost of theorem 2.1, 1 - free/capacity, as a scaled integer."""
     return (link.capacity - link.free) * _COST_SCALE // link.capacity if link.capacity > link.free else 0
 
 
@@ -60,7 +60,7 @@ def _band(graph: Graph, low: float, high: float) -> Graph:
 
 
 def _rbar(trees: list[Tree], vertex: int, service: Service) -> list[Tree]:
-    """The bands that reach `vertex` and may carry `service`, best first."""
+    """Returns the trees of the bands that reach `vertex` and may carry `service`, best first."""
     allowed = trees[-1:] if service.startswith("guaranteed") else trees
     reaching = [tree for tree in allowed if tree.distance[vertex] < math.inf]
     if service == "controlled-load":

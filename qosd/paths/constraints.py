@@ -16,7 +16,7 @@ Weight = Callable[[Link], int]
 LOSS_SCALE = 10**12
 _CERTAIN_LOSS = 100 * LOSS_SCALE
 
-# The last hop off a LAN or into a stub is no wire of its own, so it need not have a colour.
+# The last hop off a LAN or into a stub is not a physical link, so it need not have a colour.
 _LINK_TESTS: dict[str, Callable[[Graph, Link, Any], bool]] = {
     "bandwidth": lambda _, link, least: link.free >= least,
     "link_delay": lambda _, link, most: nanoseconds(link.delay) <= nanoseconds(most),
@@ -26,7 +26,7 @@ _LINK_TESTS: dict[str, Callable[[Graph, Link, Any], bool]] = {
 }
 LINK_CONSTRAINTS = tuple(_LINK_TESTS)
 PATH_BOUNDS = ("delay", "jitter", "loss", "hops", "price")
-NOTHING_ASKED = Request()
+UNCONSTRAINED = Request()
 
 
 class Bound(NamedTuple):
@@ -42,12 +42,12 @@ def nanoseconds(seconds: float) -> int:
 
 
 def additive_loss(loss: float) -> int:
-    """-ln(1 - loss), which adds up along a path."""
+    """Converts loss to -ln(1 - loss), which adds up along a path."""
     return int(-math.log1p(-loss) * LOSS_SCALE) if loss < 1 else _CERTAIN_LOSS
 
 
 def measure(graph: Graph, name: str) -> Weight:
-    """A link's share of the path-wide metric `name`."""
+    """Returns the function that gives a link's contribution to the path-wide metric `name`."""
     measures: dict[str, Weight] = {
         "delay": lambda link: nanoseconds(link.delay),
         "jitter": lambda link: nanoseconds(link.jitter),
@@ -59,8 +59,8 @@ def measure(graph: Graph, name: str) -> Weight:
 
 
 def asked(request: Request, names: tuple[str, ...]) -> list[str]:
-    """Those of `names` that `request` sets."""
-    return [name for name in names if getattr(request, name) != getattr(NOTHING_ASKED, name)]
+    """Returns the fields among `names` that `request` sets to something other than the default."""
+    return [name for name in names if getattr(request, name) != getattr(UNCONSTRAINED, name)]
 
 
 def path_bounds(graph: Graph, request: Request) -> list[Bound]:
@@ -81,14 +81,14 @@ def link_meets(graph: Graph, link: Link, request: Request, name: str) -> bool:
 
 
 def prune(graph: Graph, request: Request) -> Graph:
-    """The links that meet every per-link constraint. It is `graph` itself when there is none."""
+    """Removes the links that fail a per-link constraint. Without such constraints it returns `graph`."""
     for name in asked(request, LINK_CONSTRAINTS):
         graph = _prune_by(graph, _LINK_TESTS[name], getattr(request, name))
     return graph
 
 
 def broken(graph: Graph, path: Path, request: Request) -> list[str]:
-    """The constraints that `path` does not meet."""
+    """Returns the names of the constraints that `path` violates."""
     on_links = [
         name
         for name in asked(request, LINK_CONSTRAINTS)

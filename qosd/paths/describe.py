@@ -42,7 +42,7 @@ def describe_link(graph: Graph, link: Link, constraint: str, bound: object) -> J
 
 
 def plain(value: object) -> Any:
-    """`value` in built-in types, without the noise that sums leave in a float."""
+    """Converts `value` to built-in types, and rounds away floating-point noise."""
     if isinstance(value, frozenset | tuple):
         return sorted(map(plain, value))
     if isinstance(value, float):
@@ -51,7 +51,7 @@ def plain(value: object) -> Any:
 
 
 def in_words(constraint: str, value: Any) -> str:
-    """A JSON value of `constraint`, with its unit."""
+    """Formats a JSON value of `constraint` with its unit."""
     if constraint == "bandwidth":
         return "unlimited" if value is None else format_rate(value)
     if constraint in ("delay", "jitter", "link_delay"):
@@ -64,7 +64,7 @@ def in_words(constraint: str, value: Any) -> str:
 
 
 def demand(constraint: str, bound: Any) -> str:
-    """What a path must have: the words that follow "no path has"."""
+    """Phrases a constraint so that it can follow "no path has"."""
     return {
         "bandwidth": "{} free",
         "link_delay": "a delay of at most {} on every link",

@@ -14,13 +14,13 @@ class Tree(msgspec.Struct):
     """The best paths from one source. Each list is indexed by vertex."""
 
     distance: list[float]
-    """Whole numbers, or math.inf for a vertex out of reach."""
+    """Distances are integers, or math.inf for an unreachable vertex."""
     first_hops: list[tuple[FirstHop, ...]]
-    """Empty for the source and for a vertex out of reach."""
+    """The source and unreachable vertices have no first hops."""
     last_link: list[Link | None]
 
     def path(self, vertex: int) -> Path | None:
-        """One of the equal paths."""
+        """Returns one of the equal-cost paths to `vertex`, or None if it is unreachable."""
         if self.distance[vertex] == math.inf:
             return None
         links = []
@@ -31,7 +31,7 @@ class Tree(msgspec.Struct):
 
 
 def shortest_paths(graph: Graph, source: int) -> Tree:
-    """The OSPF shortest-path tree."""
+    """Computes the shortest-path tree by OSPF cost (SPF)."""
     tree = lightest_paths(graph, source, by_cost(graph))
     scale = len(graph)
     tree.distance = [total if total == math.inf else total // scale for total in tree.distance]
@@ -39,19 +39,19 @@ def shortest_paths(graph: Graph, source: int) -> Tree:
 
 
 def by_cost(graph: Graph) -> Weight:
-    """OSPF cost. A hop that is advertised at cost 0 still weighs a little, or equal paths could loop."""
+    """Weighs links by OSPF cost. A hop of cost 0 still weighs a little, or equal-cost paths could loop."""
     scale = len(graph)
     return lambda link: link.cost * scale or graph.hops(link)
 
 
 def then_hops(graph: Graph, weight: Weight) -> Weight:
-    """`weight` with ties broken by hop count, so that every hop makes a path strictly heavier."""
+    """Breaks the ties of `weight` by hop count, so that every hop makes a path strictly heavier."""
     scale = len(graph)
     return lambda link: weight(link) * scale + graph.hops(link)
 
 
 def lightest_paths(graph: Graph, source: int, weight: Weight) -> Tree:
-    """The tree by any `weight` that is positive on every hop."""
+    """Computes the shortest-path tree for any `weight` that is positive on every hop."""
     links, kinds, router, stub = graph.links, graph.kinds, Kind.ROUTER, Kind.STUB
     distance: list[float] = [math.inf] * len(graph)
     last_link: list[Link | None] = [None] * len(graph)
@@ -83,7 +83,7 @@ def lightest_paths(graph: Graph, source: int, weight: Weight) -> Tree:
 
 
 def shortest_path(graph: Graph, source: int, target: int, usable: Callable[[Link], bool]) -> Path | None:
-    """What `shortest_paths` finds over the usable links, looking no further out than `target`."""
+    """Finds the path that `shortest_paths` would over the usable links, but stops at `target`."""
     weight, kinds = by_cost(graph), graph.kinds
     found: dict[int, tuple[int, tuple[Link, ...]]] = {source: (0, ())}
     queue = [(0, False, source)]
@@ -103,7 +103,7 @@ def shortest_path(graph: Graph, source: int, target: int, usable: Callable[[Link
 def lightest_paths_to(
     arriving: list[list[Link]], target: int, weight: Callable[[Link], float]
 ) -> tuple[list[float], list[Link | None]]:
-    """Each vertex's distance to `target`, and the link by which its way there starts."""
+    """Runs Dijkstra backwards. Returns each vertex's distance to `target`, and its first link there."""
     distance: list[float] = [math.inf] * len(arriving)
     onward: list[Link | None] = [None] * len(arriving)
     distance[target] = 0
@@ -138,7 +138,7 @@ class _FirstHopSets:
         return tuple(hops)
 
     def across(self, link: Link, mask: int) -> int:
-        """RFC 2328 16.1.1: the first hops beyond `link`, which leaves the source or one of its LANs."""
+        """Returns the first hops beyond a link from the source or one of its LANs (RFC 2328 16.1.1)."""
         router = link.target if self._kinds[link.target] is Kind.ROUTER else None
         if link.source == self._source:
             return self._add(FirstHop(link, router))

@@ -14,7 +14,7 @@ from qosd.paths.constraints import (
     measure,
     prune,
 )
-from qosd.paths.cuts import links_out_of, narrowest_cut, reachable
+from qosd.paths.cuts import links_out_of, min_cut, reachable
 from qosd.paths.describe import Json, demand, describe_link, describe_path, in_words, plain
 from qosd.paths.graph import Graph, Link, Path
 from qosd.paths.registry import find_algorithm
@@ -23,34 +23,34 @@ from qosd.paths.search import SearchLimitError, best_path, widest_path
 
 
 def explain(graph: Graph, source: int, target: int, algorithm_name: str, request: Request) -> Json:
-    """The answer that docs/algorithms.md describes, ready for JSON."""
+    """Answers a route query in the JSON form that docs/algorithms.md describes."""
     algorithm = find_algorithm(algorithm_name)
     paths, cut_short = algorithm.answer(graph, source, target, request)
     answer: Json = {"algorithm": algorithm.name, "paths": [describe_path(graph, source, p) for p in paths]}
     if cut_short:
         answer["note"] = "The exact search reached its work limit, so this is the answer of h-mcop."
     if not paths:
-        inquiry = _Inquiry(graph, source, target)
+        diagnosis = _Diagnosis(graph, source, target)
         try:
-            inquiry.examine(algorithm, request)
+            diagnosis.examine(algorithm, request)
         except SearchLimitError:
-            inquiry.constraints = asked(request, LINK_CONSTRAINTS + PATH_BOUNDS)
-            inquiry.sentences.append("No path was found, but the search for one reached its work limit.")
+            diagnosis.constraints = asked(request, LINK_CONSTRAINTS + PATH_BOUNDS)
+            diagnosis.sentences.append("No path was found, but the search for one reached its work limit.")
         answer |= {
-            "reason": " ".join(inquiry.sentences),
-            "constraints": inquiry.constraints,
-            "links": inquiry.links,
-            "closest": inquiry.closest,
+            "reason": " ".join(diagnosis.sentences),
+            "constraints": diagnosis.constraints,
+            "links": diagnosis.links,
+            "closest": diagnosis.closest,
         }
     return answer
 
 
-class _Inquiry:
-    """Collects why there is no path."""
+class _Diagnosis:
+    """Works out which constraints and links leave a request without a path."""
 
     def __init__(self, graph: Graph, source: int, target: int) -> None:
         self._graph, self._source, self._target = graph, source, target
-        self._route = f"from {graph.names[source]} to {graph.names[target]}"
+        self._ends = f"from {graph.names[source]} to {graph.names[target]}"
         self.sentences: list[str] = []
         self.constraints: list[str] = []
         self.links: list[Json] = []
@@ -60,7 +60,7 @@ class _Inquiry:
         each_path = algorithm.per_path(request)
         splits = each_path.bandwidth < request.bandwidth
         if not self._any_path(Request()):
-            self.sentences.append(f"The network is disconnected: no links lead {self._route}.")
+            self.sentences.append(f"The network is disconnected: no links lead {self._ends}.")
         elif not splits and not self._any_path(request):
             self._blame_constraints(request)
         elif not (missed := self._any_path(each_path)):
@@ -82,12 +82,12 @@ class _Inquiry:
     def _blame_constraints(self, request: Request) -> None:
         names = asked(request, LINK_CONSTRAINTS + PATH_BOUNDS)
         alone = [[name] for name in names if not self._any_path(_only(request, [name]))]
-        for conflict in alone or [self._least_conflict(request, names)]:
+        for conflict in alone or [self._minimal_conflict(request, names)]:
             self.constraints += conflict
             self._blame(_only(request, conflict), conflict)
 
-    def _least_conflict(self, request: Request, names: list[str]) -> list[str]:
-        """Constraints that no path meets together, although one does without any one of them."""
+    def _minimal_conflict(self, request: Request, names: list[str]) -> list[str]:
+        """Returns a set of constraints that no path meets, but that is feasible without any one member."""
         for name in names:
             rest = [other for other in names if other != name]
             if not self._any_path(_only(request, rest)):
@@ -97,39 +97,40 @@ class _Inquiry:
     def _blame(self, request: Request, conflict: list[str]) -> None:
         demands = " and ".join(demand(name, plain(getattr(request, name))) for name in conflict)
         combined = ": only the combination fails" if len(conflict) > 1 else ""
-        self.sentences.append(f"No path {self._route} has {demands}{combined}.")
+        self.sentences.append(f"No path {self._ends} has {demands}{combined}.")
         only_on_links = not asked(request, PATH_BOUNDS)
         cut_by = request
         for name in conflict:
             path = self._closest(_only(request, [other for other in conflict if other != name]), name)
             self._report_closest(path, name, "With the rest met, the" if combined else "The")
             if not only_on_links:
-                self._report_links([link for link in path.links if self._counts(link, name)], request, [name])
+                contributing = [link for link in path.links if self._contributes(link, name)]
+                self._report_links(contributing, request, [name])
             elif not combined:
-                cut_by = _just_beyond(request, path)
+                cut_by = _weakest_failing(request, path)
         if only_on_links:
             inside = reachable(prune(self._graph, cut_by), self._source)
             self._report_links(links_out_of(self._graph, inside, self._target), request, conflict)
 
     def _blame_total_bandwidth(self, algorithm: str, request: Request, each_path: Request) -> None:
-        cut = narrowest_cut(prune(self._graph, each_path), self._source, self._target)
+        cut = min_cut(prune(self._graph, each_path), self._source, self._target)
         total, wanted = sum(link.free for link in cut), format_rate(request.bandwidth)
         if total < request.bandwidth:
             self.constraints = ["bandwidth"]
             self.links = [describe_link(self._graph, link, "bandwidth", request.bandwidth) for link in cut]
             self.sentences.append(
-                f"All usable paths {self._route} together carry at most {format_rate(total)}, not {wanted}."
+                f"All usable paths {self._ends} together carry at most {format_rate(total)}, not {wanted}."
             )
         else:
             self.constraints = ["max_paths", *asked(request, PATH_BOUNDS)]
             self.sentences.append(
-                f"{algorithm} found no {request.max_paths} paths {self._route} that together carry {wanted}. "
+                f"{algorithm} found no {request.max_paths} paths {self._ends} that together carry {wanted}. "
                 "The links have room for it, but that may take more or longer paths, or a better choice "
                 "than fewest hops first."
             )
 
     def _closest(self, others: Request, name: str) -> Path:
-        """Of the paths that meet `others`, the best by the constraint `name`."""
+        """Returns the path that is best by the constraint `name`, among those that meet `others`."""
         graph, source, target = self._graph, self._source, self._target
         if name == "bandwidth":
             path = widest_path(graph, source, target, others)
@@ -143,7 +144,7 @@ class _Inquiry:
             path = best_path(graph, source, target, others, measure(graph, name))
         else:
             path = self._any_path(others)
-        assert path is not None, "a least conflict has a path once any constraint is dropped"
+        assert path is not None, "a minimal conflict has a path once any constraint is dropped"
         return path
 
     def _report_closest(self, path: Path, name: str, opening: str) -> None:
@@ -165,7 +166,7 @@ class _Inquiry:
             if name in PATH_BOUNDS or not link_meets(self._graph, link, request, name)
         ]
 
-    def _counts(self, link: Link, name: str) -> bool:
+    def _contributes(self, link: Link, name: str) -> bool:
         return name not in PATH_BOUNDS or measure(self._graph, name)(link) > 0
 
     def _any_path(self, request: Request) -> Path | None:
@@ -182,10 +183,11 @@ def _only(request: Request, names: list[str]) -> Request:
     return Request(**{name: getattr(request, name) for name in names})
 
 
-def _just_beyond(request: Request, best: Path) -> Request:
-    """The mildest form of the one constraint in `request` that still fails.
+def _weakest_failing(request: Request, best: Path) -> Request:
+    """Relaxes the one constraint in `request` as far as possible while it still fails.
 
-    Its cut holds the links that limit the best path, not merely the first that fall short of the request.
+    The resulting cut holds the links that limit the best path, rather than the first ones that fall short of
+    the request.
     """
     if request.bandwidth:
         return Request(bandwidth=Rate(best.bandwidth + 1))

@@ -17,12 +17,14 @@ class Medium(StrEnum):
 
 
 class Kind(Enum):
+    """The type of a vertex, which decides what counts as a hop."""
+
     ROUTER = "router"
-    """Leaving one for a router or a network is a hop."""
+    """A link from a router to a router or a network counts as a hop."""
     NETWORK = "network"
-    """A LAN between routers. Leaving it is no further hop (RFC 2676 appendix A)."""
+    """A transit network joins routers. Leaving it is not a further hop (RFC 2676 appendix A)."""
     STUB = "stub"
-    """A destination that nothing leaves. It may hang off several vertices; reaching it is no hop."""
+    """A stub has no outgoing links. It may attach to several vertices, and reaching it is not a hop."""
 
 
 class Link(msgspec.Struct, frozen=True, gc=False):
@@ -50,7 +52,7 @@ class Graph:
         self.names: list[str] = []
         self.kinds: list[Kind] = []
         self.links: list[list[Link]] = []
-        """The links that leave each vertex."""
+        """Each vertex has a list of its outgoing links."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -65,21 +67,21 @@ class Graph:
         self.links[link.source].append(link)
 
     def hops(self, link: Link) -> int:
-        """What crossing `link` adds to a path's hop count: 1 or 0."""
+        """Returns 1 if `link` counts as a hop, and otherwise 0."""
         return int(self.kinds[link.source] is Kind.ROUTER and self.kinds[link.target] is not Kind.STUB)
 
     def hop_count(self, path: "Path") -> int:
         return sum(map(self.hops, path.links))
 
     def where(self, keep: Callable[[Link], bool]) -> "Graph":
-        """The same vertices, with only the links that `keep` accepts."""
+        """Returns a copy of the graph with only the links that `keep` accepts."""
         graph = Graph()
         graph.names, graph.kinds = list(self.names), list(self.kinds)
         graph.links = [list(filter(keep, leaving)) for leaving in self.links]
         return graph
 
     def arriving(self) -> list[list[Link]]:
-        """The links that reach each vertex."""
+        """Returns the incoming links of each vertex."""
         arriving: list[list[Link]] = [[] for _ in self.links]
         for leaving in self.links:
             for link in leaving:
@@ -88,21 +90,21 @@ class Graph:
 
 
 class FirstHop(msgspec.Struct, frozen=True, gc=False):
-    """How a path leaves its source."""
+    """The link by which a path leaves its source, and the next router on it."""
 
     link: Link
     router: int | None
-    """The next router; None when the destination is attached to the source or lies on the link itself."""
+    """The router is None if the destination is attached to the source or lies on the link itself."""
 
 
 class Path(msgspec.Struct, frozen=True):
-    """Consecutive links. The path from a vertex to itself has none."""
+    """A path is a sequence of consecutive links. The path from a vertex to itself is empty."""
 
     links: tuple[Link, ...]
 
     @property
     def bandwidth(self) -> int:
-        """The bottleneck."""
+        """A path's bandwidth is the free bandwidth of its bottleneck link."""
         return min((link.free for link in self.links), default=UNLIMITED)
 
     @property

@@ -20,6 +20,8 @@ _WEIGHT_SCALE = 10**6
 
 
 class Hybrid(Algorithm):
+    """Minimises the weighted sum of delay, loss, inverse free bandwidth, hops and price."""
+
     options = ("weights",)
 
     def minimises(self, request: Request) -> str | None:

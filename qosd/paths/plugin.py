@@ -21,7 +21,7 @@ _WEIGHT_SCALE = 10**15
 
 @dataclass(frozen=True)
 class Plugin:
-    """What an entry point names: how to make the algorithm, given its name."""
+    """An entry point must name one of these. `make` builds the algorithm from its name."""
 
     make: Callable[[str], Algorithm]
 
@@ -37,7 +37,7 @@ def by_search(function: SearchFunction) -> Plugin:
 
 
 def load_plugin(entry: EntryPoint) -> Algorithm:
-    with _blaming(entry.name, f"could not be loaded from {entry.value}"):
+    with _as_user_error(entry.name, f"could not be loaded from {entry.value}"):
         plugin = entry.load()
     if not isinstance(plugin, Plugin):
         raise UserError(
@@ -57,21 +57,21 @@ class _ByWeight(Algorithm):
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
         return super().search(self._usable(graph, request), source, target, request)
 
-    def spread(self, graph: Graph, source: int, request: Request) -> FirstHops:
-        return super().spread(self._usable(graph, request), source, request)
+    def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
+        return super().search_all(self._usable(graph, request), source, request)
 
     def weight(self, graph: Graph, request: Request) -> Weight:
-        def whole(link: Link) -> int:
-            numerator, denominator = self._ask(link, request).as_integer_ratio()
+        def as_integer(link: Link) -> int:
+            numerator, denominator = self._link_weight(link, request).as_integer_ratio()
             return (2 * numerator * _WEIGHT_SCALE + denominator) // (2 * denominator)
 
-        return then_hops(graph, whole)
+        return then_hops(graph, as_integer)
 
     def _usable(self, graph: Graph, request: Request) -> Graph:
-        return graph.where(lambda link: self._ask(link, request) < math.inf)
+        return graph.where(lambda link: self._link_weight(link, request) < math.inf)
 
-    def _ask(self, link: Link, request: Request) -> float:
-        with _blaming(self.name, "failed"):
+    def _link_weight(self, link: Link, request: Request) -> float:
+        with _as_user_error(self.name, "failed"):
             weight = float(self._function(link, request))
         if not weight >= 0:
             raise UserError(
@@ -94,16 +94,16 @@ class _BySearch(Algorithm):
         )
 
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
-        with _blaming(self.name, "failed"):
+        with _as_user_error(self.name, "failed"):
             # A copy, so that the plug-in may remove links as it works.
             path = self._function(graph.where(lambda _: True), source, target, request)
-            fault = None if path is None else _fault(graph, source, target, request, path)
+            fault = None if path is None else _path_error(graph, source, target, request, path)
         if fault:
             raise UserError(f"the plug-in {self.name!r} returned {fault}")
         return [] if path is None else [Path(tuple(path.links))]
 
 
-def _fault(graph: Graph, source: int, target: int, request: Request, path: object) -> str | None:
+def _path_error(graph: Graph, source: int, target: int, request: Request, path: object) -> str | None:
     if not isinstance(path, Path):
         return f"a {type(path).__name__}, which is neither a Path nor None"
     vertices = [source]
@@ -121,7 +121,7 @@ def _fault(graph: Graph, source: int, target: int, request: Request, path: objec
 
 
 @contextmanager
-def _blaming(name: str, what: str) -> Iterator[None]:
+def _as_user_error(name: str, what: str) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:

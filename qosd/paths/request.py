@@ -14,7 +14,7 @@ Importance = Annotated[float, Meta(ge=0, le=1_000_000)]
 
 
 class HybridWeights(Section, frozen=True, kw_only=True):
-    """What the hybrid method charges for one unit of each metric. hybrid.py gives the units."""
+    """The hybrid method's weight for one unit of each metric. hybrid.py defines the units."""
 
     delay: Importance = 1.0
     loss: Importance = 1.0
@@ -24,7 +24,7 @@ class HybridWeights(Section, frozen=True, kw_only=True):
 
 
 class Request(Section, frozen=True, kw_only=True):
-    """The constraints. None means no bound."""
+    """The constraints on a path, and the options of the algorithm that finds it. None means no bound."""
 
     # On every link.
     bandwidth: Rate = Rate(0)
@@ -47,11 +47,11 @@ class Request(Section, frozen=True, kw_only=True):
         Rate(1_500_000),
         Rate(4_000_000),
     )
-    """ccpf: where each band starts. rfc2676-classes: the quantised bandwidths."""
+    """For ccpf, each band starts at one of these rates. For rfc2676-classes, they are the quantised rates."""
     service: Service = "best-effort"
-    """ccpf: how RBAR chooses among the bands."""
+    """For ccpf, the service decides how RBAR chooses among the bands."""
     weights: HybridWeights = HybridWeights()
     max_paths: Annotated[int, Meta(ge=1, le=64)] = 1
-    """xue: over how many paths `bandwidth` may be split."""
+    """For xue, `bandwidth` may be split over this many paths."""
     path_bandwidth: Rate | None = None
-    """xue: the least that each of those paths must carry."""
+    """For xue, each of those paths must carry at least this rate."""

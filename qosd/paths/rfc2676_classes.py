@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from qosd.base.units import Rate
-from qosd.paths.algorithm import Algorithm, FirstHops, listed
+from qosd.paths.algorithm import Algorithm, FirstHops, path_list
 from qosd.paths.constraints import prune
 from qosd.paths.dijkstra import lightest_paths
 from qosd.paths.graph import Graph, Path
@@ -12,7 +12,7 @@ from qosd.paths.search import best_path
 
 
 class QuantisedClasses(Algorithm):
-    """A higher class's path is taken when it has no more hops, so every hop still leads one nearer."""
+    """Takes a higher class's path only if it has no more hops, which keeps forwarding loop-free."""
 
     options = ("bands",)
 
@@ -25,9 +25,9 @@ class QuantisedClasses(Algorithm):
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
         requests = (replace(request, bandwidth=each) for each in _classes(request))
         paths = (best_path(graph, source, target, each, graph.hops) for each in requests)
-        return listed(min(filter(None, paths), key=graph.hop_count, default=None))
+        return path_list(min(filter(None, paths), key=graph.hop_count, default=None))
 
-    def spread(self, graph: Graph, source: int, request: Request) -> FirstHops:
+    def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
         graphs = (prune(graph, Request(bandwidth=each)) for each in _classes(request))
         trees = [lightest_paths(each, source, graph.hops) for each in graphs]
         first_hops: FirstHops = []
@@ -38,6 +38,6 @@ class QuantisedClasses(Algorithm):
 
 
 def _classes(request: Request) -> list[Rate]:
-    """The classes that can carry `request`, highest first. Above them all, it is a class of its own."""
+    """Returns the classes that can carry `request`, highest first. A rate above them all is its own class."""
     enough = {each for each in request.bands if each >= request.bandwidth}
     return sorted(enough, reverse=True) or [request.bandwidth]

@@ -10,7 +10,7 @@ STEPS = 8
 
 
 def weights(first_hops: Sequence[FirstHop], share: str) -> list[int]:
-    """A weight from 1 to STEPS for each first hop. `share` is "weighted" or "round-robin"."""
+    """Returns a weight from 1 to STEPS for each first hop. `share` is "weighted" or "round-robin"."""
     most = max((hop.link.free for hop in first_hops), default=0)
     if share == "round-robin" or most <= 0:
         return [1] * len(first_hops)

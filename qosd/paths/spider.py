@@ -5,18 +5,19 @@ from operator import add, le
 
 from qosd.paths.algorithm import Algorithm
 from qosd.paths.constraints import path_bounds
-from qosd.paths.dijkstra import lightest_paths_to
 from qosd.paths.graph import Graph, Link, Path
 from qosd.paths.request import Request
-from qosd.paths.search import WORK_LIMIT, SearchLimitError, best_path
+from qosd.paths.search import WORK_LIMIT, SearchLimitError, best_path, lower_bounds
 
 SPARE_HOPS = 2
-"""A mean is raised by every idle link that is added, so without a bound the best path wanders."""
+"""A path may exceed the fewest hops by this many. Unbounded, it would add idle links to raise its mean."""
 
 _SCALE = 10_000
 
 
 class MostIdle(Algorithm):
+    """Finds the path whose links have the highest mean ratio of free bandwidth to capacity."""
+
     def class_refusal(self, request: Request) -> str:
         return (
             "spider cannot drive a class: the rest of the path with the best mean is not the best from the "
@@ -32,18 +33,18 @@ class MostIdle(Algorithm):
 
 
 def most_hops(graph: Graph, source: int, target: int, request: Request) -> int | None:
-    """The paper's `count`. None when no path meets the request."""
+    """Returns the hop limit, which is the paper's `count`, or None if no path meets the request."""
     shortest = best_path(graph, source, target, request, graph.hops)
     return None if shortest is None else request.hops or graph.hop_count(shortest) + SPARE_HOPS
 
 
 def idleness(free: int, capacity: int) -> int:
-    """Equation 1, as a whole number so that sums tie exactly."""
+    """Returns the idle ratio of equation 1 as a scaled integer, so that sums tie exactly."""
     return min(free * _SCALE // max(capacity, 1), _SCALE)
 
 
 def merit(links: Iterable[tuple[int, int]]) -> tuple[float, int]:
-    """Equation 2 over each link's free bandwidth and capacity; of equal means the fewer hops win."""
+    """Ranks a path by equation 2, given each link's free bandwidth and capacity. Fewer hops break ties."""
     ratios = [idleness(*link) for link in links]
     return sum(ratios) / max(len(ratios), 1) / _SCALE, -len(ratios)
 
@@ -56,8 +57,7 @@ def _every_path(graph: Graph, source: int, target: int, request: Request, most: 
     bounds = path_bounds(graph, request)
     measures = [graph.hops, *(bound.measure for bound in bounds)]
     limits = [most, *(bound.limit for bound in bounds)]
-    arriving = graph.arriving()
-    least_left = list(zip(*(lightest_paths_to(arriving, target, each)[0] for each in measures), strict=True))
+    least_remaining = lower_bounds(graph, target, measures)
     stack: list[tuple[int, tuple[Link, ...], tuple[int, ...]]] = [(source, (), (0,) * len(measures))]
     work = 0
     while stack:
@@ -72,5 +72,5 @@ def _every_path(graph: Graph, source: int, target: int, request: Request, most: 
         for link in graph.links[vertex]:
             if link.target not in visited:
                 longer = tuple(total + each(link) for total, each in zip(sums, measures, strict=True))
-                if all(map(le, map(add, longer, least_left[link.target]), limits)):
+                if all(map(le, map(add, longer, least_remaining[link.target]), limits)):
                     stack.append((link.target, (*links, link), longer))

@@ -1,6 +1,6 @@
 """Shortest-widest path (a baseline of spider): the widest bottleneck, and of those the fewest hops."""
 
-from qosd.paths.algorithm import Algorithm, FirstHops, listed
+from qosd.paths.algorithm import Algorithm, FirstHops, path_list
 from qosd.paths.constraints import broken
 from qosd.paths.graph import Graph, Path
 from qosd.paths.request import Request
@@ -9,7 +9,7 @@ from qosd.paths.widest_table import WidestTable
 
 
 class ShortestWidest(Algorithm):
-    """Safe for a class: the next router has either a wider path, or one as wide with fewer hops.
+    """This is loop-free hop by hop: the next router has a wider path, or one as wide with fewer hops.
 
     It may take that wider path however long it is, so a bound on hops does not hold.
     """
@@ -19,9 +19,9 @@ class ShortestWidest(Algorithm):
         rows = table.rows(target)
         path = table.path(target, rows[-1][1]) if rows else None
         if path is None or not broken(graph, path, request):
-            return listed(path)
-        return listed(widest_path(graph, source, target, request))
+            return path_list(path)
+        return path_list(widest_path(graph, source, target, request))
 
-    def spread(self, graph: Graph, source: int, request: Request) -> FirstHops:
+    def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
         table = WidestTable(graph, source)
         return [rows[-1][2] if rows else () for rows in map(table.rows, range(len(graph)))]

@@ -1,7 +1,7 @@
 """The pre-computed QoS routing table: destinations by hop counts, with the widest bandwidth of each.
 
 This is the Bellman-Ford of qosr section 5 and RFC 2676 appendix A, except that it follows each first hop
-separately. With one entry per vertex, the narrower of two ways to a router is forgotten, although both are
+separately. With one entry per vertex, the narrower of two paths to a router is forgotten, although both are
 equal for whatever lies behind a still narrower link.
 """
 
@@ -9,25 +9,28 @@ from collections import defaultdict
 from functools import cached_property
 from itertools import count
 
-from qosd.paths.constraints import NOTHING_ASKED, prune
+from qosd.paths.constraints import UNCONSTRAINED, prune
 from qosd.paths.graph import UNLIMITED, FirstHop, Graph, Kind, Link, Path
 from qosd.paths.request import Request
 
-Row = tuple[int, int, tuple[FirstHop, ...]]
-"""Hops, the widest bandwidth within that many, and the first hops of all paths that give it."""
+WidestRow = tuple[int, int, tuple[FirstHop, ...]]
+"""A row holds a hop count, the widest bandwidth within it, and the first hops of all such paths."""
 
 _Widths = dict[int, int]
 _Branch = tuple[tuple[FirstHop, ...], _Widths]
-"""First hops, and how wide a path through them is to each vertex where it beats all shorter paths."""
+"""A branch holds first hops, and their bandwidth to each vertex where they beat all shorter paths."""
 
 
 class WidestTable:
-    """Links that break a per-link constraint of `request` are pruned first. Its `hops` is the paper's H."""
+    """Holds the widest bandwidth from one source to each vertex, for each hop count.
 
-    def __init__(self, graph: Graph, source: int, request: Request = NOTHING_ASKED) -> None:
+    Links that fail a per-link constraint of `request` are pruned first. Its `hops` is the paper's H.
+    """
+
+    def __init__(self, graph: Graph, source: int, request: Request = UNCONSTRAINED) -> None:
         self._graph = graph = prune(graph, request)
         self._source = source
-        self._rows: list[list[Row]] = [[] for _ in range(len(graph))]
+        self._rows: list[list[WidestRow]] = [[] for _ in range(len(graph))]
         self._widest = [-1] * len(graph)
         self._record(0, [((), {source: UNLIMITED})])
         self._to_stubs: dict[int, list[Link]] = {}
@@ -37,17 +40,17 @@ class WidestTable:
             self._set_stubs_aside()
         self._add_stubs(self._add_routers_and_networks(request.hops))
 
-    def rows(self, vertex: int) -> list[Row]:
-        """A row for each hop count at which the bandwidth to `vertex` improves."""
+    def rows(self, vertex: int) -> list[WidestRow]:
+        """Returns a row for each hop count at which the bandwidth to `vertex` improves."""
         return self._rows[vertex]
 
     def first_hops(self, vertex: int, bandwidth: int = 0) -> tuple[FirstHop, ...]:
-        """HR-NextHop of qosr 5.8, with all equal paths. Empty when there is none."""
+        """Returns the first hops of all widest-shortest paths with `bandwidth` (HR-NextHop, qosr 5.8)."""
         row = self._row(vertex, bandwidth)
         return row[2] if row else ()
 
     def path(self, vertex: int, bandwidth: int = 0) -> Path | None:
-        """ER-Path of qosr 5.8 and RFC 2676 appendix D: one widest-shortest path, walked from its end."""
+        """Traces one widest-shortest path back from `vertex` (ER-Path, qosr 5.8; RFC 2676 appendix D)."""
         row = self._row(vertex, bandwidth)
         if row is None:
             return None
@@ -59,7 +62,7 @@ class WidestTable:
             vertex, hops = link.source, hops - self._graph.hops(link)
         return Path(tuple(reversed(links)))
 
-    def _row(self, vertex: int, bandwidth: int) -> Row | None:
+    def _row(self, vertex: int, bandwidth: int) -> WidestRow | None:
         return next((row for row in self._rows[vertex] if row[1] >= bandwidth), None)
 
     @cached_property
@@ -79,20 +82,20 @@ class WidestTable:
 
     def _add_routers_and_networks(self, most_hops: int | None) -> list[list[_Branch]]:
         """Fills the table one hop count at a time, and returns the branches of each."""
-        departures = self._departures()
+        starting = self._first_branches()
         columns: list[list[_Branch]] = []
         branches: list[_Branch] = []
         for hops in count() if most_hops is None else range(most_hops + 1):
             extended = [(first, self._one_hop_on(widths)) for first, widths in branches]
-            branches = [branch for branch in extended if branch[1]] + departures.pop(hops, [])
-            if not branches and not departures:
+            branches = [branch for branch in extended if branch[1]] + starting.pop(hops, [])
+            if not branches and not starting:
                 break
             self._record(hops, branches)
             columns.append(branches)
         return columns
 
-    def _departures(self) -> dict[int, list[_Branch]]:
-        """The first branches, by hop count. Parallel links of one width share a branch."""
+    def _first_branches(self) -> dict[int, list[_Branch]]:
+        """Returns the branches that leave the source, by hop count. Parallel links of one width share one."""
         alike: defaultdict[tuple[int, int, int], list[FirstHop]] = defaultdict(list)
         for link in self._onward[self._source]:
             hops, onto_lan = self._graph.hops(link), link.target in self._networks
@@ -100,11 +103,11 @@ class WidestTable:
             for off_lan in self._onward[link.target] if onto_lan else ():
                 router = off_lan.target
                 alike[hops, router, min(link.free, off_lan.free)].append(FirstHop(link, router))
-        departures: dict[int, list[_Branch]] = {}
+        first_branches: dict[int, list[_Branch]] = {}
         for (hops, vertex, width), first in alike.items():
             if vertex != self._source:
-                departures.setdefault(hops, []).append((tuple(first), {vertex: width}))
-        return departures
+                first_branches.setdefault(hops, []).append((tuple(first), {vertex: width}))
+        return first_branches
 
     def _one_hop_on(self, widths: _Widths) -> _Widths:
         networks, reached = self._networks, _Widths()

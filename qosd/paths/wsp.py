@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from qosd.paths.algorithm import Algorithm, FirstHops, listed
+from qosd.paths.algorithm import Algorithm, FirstHops, path_list
 from qosd.paths.constraints import broken
 from qosd.paths.graph import Graph, Path
 from qosd.paths.request import Request
@@ -11,7 +11,7 @@ from qosd.paths.widest_table import WidestTable
 
 
 class WidestShortest(Algorithm):
-    """Safe for a class: whichever equal path a router takes, the next router is one hop nearer."""
+    """This is loop-free hop by hop: on any of the equal paths, the next router is one hop nearer."""
 
     def minimises(self, request: Request) -> str:
         return "hops"
@@ -19,12 +19,12 @@ class WidestShortest(Algorithm):
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
         path = WidestTable(graph, source, Request(hops=request.hops)).path(target)
         if path is None or not broken(graph, path, request):
-            return listed(path)
+            return path_list(path)
         shortest = best_path(graph, source, target, request, graph.hops)
         if shortest is None:
             return []
-        return listed(widest_path(graph, source, target, replace(request, hops=graph.hop_count(shortest))))
+        return path_list(widest_path(graph, source, target, replace(request, hops=graph.hop_count(shortest))))
 
-    def spread(self, graph: Graph, source: int, request: Request) -> FirstHops:
+    def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
         table = WidestTable(graph, source, Request(hops=request.hops))
         return [table.first_hops(vertex) for vertex in range(len(graph))]

@@ -10,12 +10,12 @@ from qosd.paths.search import best_path
 
 
 class Xue(Algorithm):
-    """The single-path rule is Algorithm's own search by hop count."""
+    """Adds the paper's multi-path rule. Its single-path rule is the base class's search by hop count."""
 
     options = ("max_paths", "path_bandwidth")
 
     def per_path(self, request: Request) -> Request:
-        return replace(request, bandwidth=Rate(_floors(request)[0]))
+        return replace(request, bandwidth=Rate(_path_minimums(request)[0]))
 
     def minimises(self, request: Request) -> str:
         return "hops"
@@ -30,14 +30,14 @@ class Xue(Algorithm):
         return super().class_refusal(request)
 
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
-        for floor in _floors(request):
-            if paths := _split(graph, source, target, request, floor):
+        for minimum in _path_minimums(request):
+            if paths := _split(graph, source, target, request, minimum):
                 return paths
         return []
 
 
-def _floors(request: Request) -> list[int]:
-    """The values to try for the paper's B, the least that a path must carry."""
+def _path_minimums(request: Request) -> list[int]:
+    """Returns the values to try for the paper's B, the least bandwidth that one path must carry."""
     if request.max_paths == 1 or not request.bandwidth:
         return [max(request.bandwidth, request.path_bandwidth or 0)]
     if request.path_bandwidth is not None:
@@ -46,14 +46,14 @@ def _floors(request: Request) -> list[int]:
     return sorted({1, -(-request.bandwidth // request.max_paths), request.bandwidth})
 
 
-def _split(graph: Graph, source: int, target: int, request: Request, floor: int) -> list[Path]:
-    """The multi-path rule. Each path's links show the bandwidth that the paths before it have left."""
+def _split(graph: Graph, source: int, target: int, request: Request, minimum: int) -> list[Path]:
+    """Applies the multi-path rule. Each path's links show the bandwidth that earlier paths have left."""
     left = graph.where(lambda _: True)
     paths: list[Path] = []
     missing = int(request.bandwidth)
     for number in range(1, request.max_paths + 1):
         # The last path is of use only if it carries all that is still missing.
-        least = max(missing, request.path_bandwidth or 0) if number == request.max_paths else floor
+        least = max(missing, request.path_bandwidth or 0) if number == request.max_paths else minimum
         path = best_path(left, source, target, replace(request, bandwidth=Rate(least)), left.hops)
         if path is None:
             break

@@ -59,7 +59,7 @@ def tshark(path, *options, plugin=True):
 
 
 def read_by_tshark(path, *options):
-    """For each frame, the values of each field that it has."""
+    """Returns, for each frame, the values of each field that it has."""
     shown = json.loads(tshark(path, "-Tjson", *(f"-e{name}" for name in FIELDS), *options))
     return [
         {name: [_number(text) for text in texts] for name, texts in each["_source"]["layers"].items()}
@@ -83,7 +83,7 @@ def read_by_scapy(packet):
 
 
 def values_of(records, found=None):
-    """Of the codec's records or of Scapy's layers, which share their names."""
+    """Accepts the codec's records or Scapy's layers, which share their names."""
     found = defaultdict(list) if found is None else found
     for record in records:
         if kind := _KINDS.get(type(record).__name__):

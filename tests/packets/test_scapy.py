@@ -21,7 +21,7 @@ def sniffed(data):
 
 
 def rebuilt(layer):
-    """From the values of its fields, with lengths, counts and checksums left to be computed."""
+    """Rebuilds a layer from its fields, and leaves lengths, counts and checksums to be computed."""
     values = {
         name: [rebuilt(each) if isinstance(each, net.Packet) else each for each in value]
         if isinstance(value, list)

@@ -11,7 +11,7 @@ TOPOLOGY = {"routers": ["a", "b"], "links": [{"ends": ["a", "b"], "bandwidth": "
 
 
 def delays(lab, source="a", target="b"):
-    """Of those among 200 datagrams that arrive."""
+    """Sends 200 datagrams, and returns the delays of those that arrive."""
     with Flow(lab, source, target) as flow:
         play({flow: 100}, 2)
         return [delay for _, delay in flow.arrivals(quiet=1)]

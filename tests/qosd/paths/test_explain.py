@@ -4,7 +4,7 @@ from collections import Counter
 import networkx
 import pytest
 
-from qosd.paths.cuts import narrowest_cut
+from qosd.paths.cuts import min_cut
 from qosd.paths.explain import explain
 from qosd.paths.graph import Graph, Link
 from tests.qosd.paths.oracle import M, all_paths, ask, build, meets, random_graph, random_keys
@@ -94,7 +94,7 @@ def test_the_narrowest_cut_equals_networkx(seed):
     for link in (link for leaving in graph.links for link in leaving):
         theirs.add_edges_from([(link.source, link), (link, link.target)], capacity=link.free)
     for target in range(1, 8):
-        cut = narrowest_cut(graph, 0, target)
+        cut = min_cut(graph, 0, target)
         assert sum(link.free for link in cut) == networkx.maximum_flow_value(theirs, 0, target)
 
 
