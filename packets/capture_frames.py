@@ -61,7 +61,7 @@ def describe_link_type(code: int) -> str:
     return f"link type {code}" + (f" ({_OTHER_LINK_TYPES[code]})" if code in _OTHER_LINK_TYPES else "")
 
 
-class Datagram(NamedTuple):
+class OspfDatagram(NamedTuple):
     """The OSPF payload of one IPv6 packet, after reassembly, with its addresses."""
 
     source: int
@@ -103,7 +103,7 @@ class OspfFinder:
         """Counts the packets of which a fragment is missing."""
         return self._expired + len(self._waiting)
 
-    def find(self, frame: Frame) -> Datagram | None:
+    def find(self, frame: Frame) -> OspfDatagram | None:
         """Returns the frame's OSPF packet, if any.
 
         A fragmented one comes with the frame that completes it.
@@ -131,7 +131,7 @@ class OspfFinder:
                 payload = whole
             else:
                 return None
-        return Datagram(int.from_bytes(addresses[:16]), int.from_bytes(addresses[16:]), payload, cut_off)
+        return OspfDatagram(int.from_bytes(addresses[:16]), int.from_bytes(addresses[16:]), payload, cut_off)
 
     def _reassemble(self, frame: Frame, addresses: bytes, fragment: bytes, cut_off: bool) -> bytes | None:
         key, now = (frame.interface.number, addresses, fragment[4:8]), frame.time or 0.0

@@ -145,7 +145,7 @@ class _Run:
             if self._network.machines[name].node.daemon == "qosd":
                 self._seen.router_events += [
                     RouterEvent(each.time - self._seen.origin, name, each.level, each.message)
-                    for each in router.take_events()
+                    for each in router.log.take_events()
                     if each.time >= self._seen.origin
                 ]
 

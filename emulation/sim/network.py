@@ -13,7 +13,7 @@ from emulation.lab.conditions import Failure
 from emulation.lab.plan import Plan
 from emulation.sim.data_plane import Datagram
 from emulation.sim.fluid import Flow, Journey, carry, journeys
-from emulation.sim.nodes import End, Machine, StockRouter, Wire
+from emulation.sim.nodes import End, Machine, Wire
 from emulation.sim.reaction import INSTANT, Reaction
 from emulation.topology.model import Topology
 from packets.addresses import MULTICAST, parse_address
@@ -125,8 +125,9 @@ class Network:
         """Starts the router, in place of one that is running."""
         machine = self.machines[name]
         if machine.settings:
-            kind = Router if machine.node.daemon == "qosd" else StockRouter
-            machine.router = kind(machine.settings, self.now, seed=self.random.getrandbits(64))
+            # FRR and BIRD are modelled by our own OSPF, without the Q-bit and the extensions.
+            ours, seed = machine.node.daemon == "qosd", self.random.getrandbits(64)
+            machine.router = Router(machine.settings, self.now, seed=seed, extensions=ours)
             machine.installed, machine.writing = Forwarding() if self.reaction.labels else None, None
             machine.router.ospf.shares_lsas = True
             machine.router.set_planes(self.now, frozenset({"flowlabel"}))
@@ -169,7 +170,7 @@ class Network:
     def follow(self, machine: Machine) -> None:
         """Carries out what the machine's router has asked for. Call it after giving the router anything."""
         if machine.router:
-            self._install(machine, machine.router)
+            self._install(machine, machine.router, machine.router.commit())
             for packet in machine.router.take_packets():
                 if packet.interface == ROUTED:
                     self._route(machine, packet)
@@ -182,11 +183,10 @@ class Network:
                 machine.wakeup = deadline
                 self.at(deadline, partial(self._wake, machine))
 
-    def _install(self, machine: Machine, router: Router) -> None:
+    def _install(self, machine: Machine, router: Router, wanted: Forwarding) -> None:
         """As in qosd/linux/kernel.py, labels go first, and the rest waits for them."""
         if (installed := machine.installed) is None or machine.writing is not None:
             return
-        wanted = router.forwarding
         if wanted is installed or (wanted.labels, wanted.steering) == (installed.labels, installed.steering):
             machine.installed = wanted
         else:
@@ -196,7 +196,7 @@ class Network:
     def _written(self, machine: Machine, router: Router) -> None:
         """What the router has asked for meanwhile is part of the same write."""
         if machine.router is router:
-            waiting, machine.writing, machine.installed = machine.writing or [], None, router.forwarding
+            waiting, machine.writing, machine.installed = machine.writing or [], None, router.rib.forwarding
             for packet in waiting:
                 self._transmit(machine.ends[packet.interface], packet)
 

@@ -5,38 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from msgspec.structs import replace
-
 from emulation.lab.conditions import Failure
 from emulation.lab.plan import Node, Port, Segment
 from packets.addresses import Prefix
-from packets.codepoints import Options
 from qosd.base.driver import Forwarding, LinkStatus, Outgoing
 from qosd.config.ospf import RouteSource
 from qosd.config.settings import Settings
 from qosd.router import Router
 
 _LOOPBACK_INDEX = 1
-
-
-class StockRouter(Router):
-    """Stands in for FRR or BIRD: our OSPF, without the Q-bit and without any extension."""
-
-    def __init__(self, settings: Settings, now: float, *, seed: int) -> None:
-        plain = replace(settings, classes=(), paths=(), engineering=None, pre_resv=None)
-        super().__init__(plain, now, seed=seed)
-        self.ospf.options &= ~Options.Q
-
-    def _links_changed(self) -> None:
-        self.bfd.on_adjacency_change()
-
-    def _route_classes(self) -> None:
-        routes = self.ospf.table.routes
-        self.paths.signalling.changed = True
-        self._routed = Forwarding(
-            {prefix: each.next_hops for prefix, each in routes.items() if each.next_hops},
-            discards=self.ospf.table.discards,
-        )
 
 
 @dataclass(eq=False)
@@ -114,7 +91,7 @@ class Machine:
 
     @property
     def forwarding(self) -> Forwarding:
-        return (self.installed or self.router.forwarding) if self.router else Forwarding()
+        return (self.installed or self.router.rib.forwarding) if self.router else Forwarding()
 
     def owns(self, address: int) -> bool:
         return address == self.address or any(end.address == address for end in self.ends.values())

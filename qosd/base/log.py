@@ -24,13 +24,15 @@ class LogEvent(NamedTuple):
 
 
 class EventLog:
+    """The router's counters, and the events that wait for the driver to print them."""
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self.counters: Counter[str] = Counter()
         self.recent: deque[LogEvent] = deque(maxlen=_KEPT_EVENTS)
         self._unreported: deque[LogEvent] = deque(maxlen=_KEPT_EVENTS)
         self._quiet_until: dict[tuple[str, str], float] = {}
-        self._rations: dict[str, TokenBucket] = {}
+        self._rate_limits: dict[str, TokenBucket] = {}
 
     def record(self, message: str, level: Level = "info") -> None:
         event = LogEvent(self._clock.now, level, message)
@@ -38,10 +40,10 @@ class EventLog:
         self._unreported.append(event)
 
     def record_rate_limited(self, place: str, message: str) -> None:
-        """Beyond a burst, two lines a second for each place."""
-        if place not in self._rations:
-            self._rations[place] = TokenBucket(self._clock, _LINES_A_SECOND, _LINES_AT_ONCE / _LINES_A_SECOND)
-        if self._rations[place].take():
+        """Records the message, unless its place has used up its burst and its two lines a second."""
+        if place not in self._rate_limits:
+            self._rate_limits[place] = TokenBucket(self._clock, 1 / _LINES_A_SECOND, _LINES_AT_ONCE)
+        if self._rate_limits[place].take():
             self.record(message)
         else:
             self.count_fault("log.lines_left_out", place, "too much happens here to log it all")

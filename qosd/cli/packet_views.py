@@ -8,7 +8,7 @@ import msgspec
 
 from packets.addresses import format_address, format_id
 from packets.capture_file import Frame
-from packets.capture_frames import Datagram
+from packets.capture_frames import OspfDatagram
 from packets.codepoints import LsType, Options, PacketType
 from packets.declarations import CHOICE, EXTENSIONS, layout_of, short_name
 from packets.errors import MalformedPacket
@@ -39,7 +39,7 @@ _IDS = {"dr", "backup", "neighbors", "router", "routers", "neighbor_router", "id
 _ADDRESSES = {"address", "forwarding_address"}
 
 
-def describe_packet(frame: Frame, datagram: Datagram) -> Json:
+def describe_packet(frame: Frame, datagram: OspfDatagram) -> Json:
     data = datagram.payload
     code = data[1] if len(data) > 1 else None
     shown: Json = {

@@ -62,7 +62,7 @@ def check_classes(classes: Sequence[TrafficClass], key: str) -> None:
 
 def check_path(path: PathSettings, place: Place) -> None:
     try:
-        mistake = find_algorithm(path.algorithm).foreign_option(path)
+        mistake = find_algorithm(path.algorithm).option_error(path)
     except UserError as error:
         mistake = str(error)
     if mistake:

@@ -10,7 +10,7 @@ from qosd.ospf.routing import RoutingTable
 from qosd.ospf.topology import SpfTopology
 from qosd.paths.explain import explain
 from qosd.paths.request import Request
-from qosd.qos.link_state import NO_VIRTUAL_LINKS, as_advertised
+from qosd.qos.link_state import NO_VIRTUAL_LINKS, LinkState, as_advertised
 from qosd.router import Router
 
 
@@ -23,7 +23,7 @@ class RouteQuery(Section, frozen=True, kw_only=True):
 
 
 def find_route(router: Router, query: RouteQuery) -> dict[str, Any]:
-    link_state = router.link_state()
+    link_state = LinkState(router.ospf.table.topology)
     topology = link_state.topology
     source = topology.source if query.source is None else _router_vertex(topology, query.source)
     target = _destination_vertex(router.ospf.table, query.destination)

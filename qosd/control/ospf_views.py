@@ -106,7 +106,7 @@ def database(router: Router) -> Json:
 
 
 def routes(router: Router) -> Json:
-    names, table, classes = interface_names(router), router.ospf.table, router.classes
+    names, table, classes = interface_names(router), router.ospf.table, router.class_routing.classes
 
     def row(prefix: Prefix, route: OspfRoute) -> Json:
         return {
@@ -130,7 +130,9 @@ def counters(router: Router) -> Json:
 
 
 def events(router: Router) -> Json:
-    return {"events": [each._asdict() | {"time": router.epoch + each.time} for each in router.log.recent]}
+    return {
+        "events": [each._asdict() | {"time": router.context.epoch + each.time} for each in router.log.recent]
+    }
 
 
 def interface_names(router: Router) -> dict[int, str]:

@@ -15,7 +15,7 @@ from qosd.router import Router
 
 
 def add_path(router: Router, settings: PathSettings) -> Pending:
-    if mistake := find_algorithm(settings.algorithm).foreign_option(settings):
+    if mistake := find_algorithm(settings.algorithm).option_error(settings):
         raise UserError(mistake)
     pending, directory = Pending(), router.paths.directory
 

@@ -6,6 +6,7 @@ from qosd.control.ospf_views import Json, interface_names
 from qosd.ospf.interface import Interface
 from qosd.paths.graph import UNLIMITED, Kind
 from qosd.paths.widest_table import WidestTable
+from qosd.qos.link_state import LinkState
 from qosd.qos.probing import ProbeSession
 from qosd.router import Router
 
@@ -27,7 +28,7 @@ def qos(router: Router) -> Json:
                 "routes": len(each.routes),
                 "fallbacks": [str(prefix) for prefix in sorted(each.fallbacks)],
             }
-            for name, each in router.classes.items()
+            for name, each in router.class_routing.classes.items()
         ],
         "advertising": {
             "policy": settings.policy,
@@ -44,7 +45,7 @@ def qos(router: Router) -> Json:
 
 def table(router: Router) -> Json:
     """The table of qosr 5.3, over the advertised free bandwidth."""
-    graph, names = router.link_state().graph(), interface_names(router)
+    graph, names = LinkState(router.ospf.table.topology).graph(), interface_names(router)
     widest = WidestTable(graph, router.ospf.table.topology.source)
     return {
         "table": [

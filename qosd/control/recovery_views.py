@@ -2,7 +2,7 @@
 
 from packets.addresses import format_address, format_id
 from qosd.control.ospf_views import Json, interface_names
-from qosd.recovery.watch import Way
+from qosd.recovery.detection import Adjacency
 from qosd.router import Router
 
 
@@ -17,9 +17,10 @@ def backup(router: Router) -> Json:
     asleep += [(format_id(sleeper), dscp, prefix) for sleeper, (dscp, prefix) in recovery.sleepers.asleep]
     return {
         "enabled": recovery.enabled,
-        "ordered": recovery.enabled and recovery.roster.orderly,
+        "ordered": recovery.enabled and recovery.capabilities.orderly,
         "backups": [
-            _backup(router, way, neighbor) for way, neighbor in sorted(recovery.watch.ways().items())
+            _backup(router, adjacency, neighbor)
+            for adjacency, neighbor in sorted(recovery.detector.adjacencies().items())
         ],
         "overrides": [
             {
@@ -31,8 +32,8 @@ def backup(router: Router) -> Json:
             for (dscp, prefix), (origin, move) in sorted(recovery.migrations.overrides().items())
         ]
         + [
-            {"prefix": str(prefix), "dscp": dscp, "origin": own, "path": _path(router, way)}
-            for (dscp, prefix), way in sorted(recovery.decisions.detoured.items())
+            {"prefix": str(prefix), "dscp": dscp, "origin": own, "path": _path(router, adjacency)}
+            for (dscp, prefix), adjacency in sorted(recovery.decisions.detoured.items())
         ],
         "sleeping": [
             {"router_id": who, "dscp": dscp, "prefix": str(prefix)} for who, dscp, prefix in sorted(asleep)
@@ -40,7 +41,7 @@ def backup(router: Router) -> Json:
         "bfd": [
             {
                 "router_id": format_id(each.neighbor.router_id),
-                "interface": names.get(each.way[0]),
+                "interface": names.get(each.adjacency[0]),
                 "state": each.state.name.title(),
                 "interval": each.interval / 1e6,
                 "detection_time": each.detection_time,
@@ -49,7 +50,7 @@ def backup(router: Router) -> Json:
         ],
         "events": [
             {
-                "time": router.epoch + each.time,
+                "time": router.context.epoch + each.time,
                 "age": now - each.time,
                 "message": each.message.removeprefix("recovery: "),
             }
@@ -59,18 +60,21 @@ def backup(router: Router) -> Json:
     }
 
 
-def _backup(router: Router, way: Way, neighbor: int) -> Json:
-    entry, failure = router.recovery.backups.entries.get(way), router.recovery.watch.failures.get(way)
+def _backup(router: Router, adjacency: Adjacency, neighbor: int) -> Json:
+    entry, failure = (
+        router.recovery.backups.entries.get(adjacency),
+        router.recovery.detector.failures.get(adjacency),
+    )
     return {
         "router_id": format_id(neighbor),
-        "interface": interface_names(router).get(way[0]),
-        "address": format_address(way[1]),
+        "interface": interface_names(router).get(adjacency[0]),
+        "address": format_address(adjacency[1]),
         "state": "up" if failure is None else f"{failure.verdict} failed" if failure.verdict else "suspected",
-        "path": _path(router, way),
+        "path": _path(router, adjacency),
         "label": entry.label if entry and len(entry.path) > 2 else None,
     }
 
 
-def _path(router: Router, way: Way) -> list[str] | None:
-    entry = router.recovery.backups.entries.get(way)
+def _path(router: Router, adjacency: Adjacency) -> list[str] | None:
+    entry = router.recovery.backups.entries.get(adjacency)
     return [format_id(hop.router) for hop in entry.path] if entry else None

@@ -81,7 +81,7 @@ class Daemon:
         if fault:
             self._log.record(fault, "warning")
         self._kernel = Kernel(settings, self._log, self._links_changed)
-        self._kernel.holding = self._router.holding
+        self._kernel.retain_routes = self._router.keeps_old_routes
         self._main_table: MainTable | None = None
         self._sample_timer = Timer(self._router.clock, self._sample_traffic)
         self.starts_again = self._routes_stay = False
@@ -124,9 +124,9 @@ class Daemon:
             now = time.monotonic()
             if self._router.next_deadline() > now:
                 break
-            before = self._router.forwarding
+            before = self._router.commit()
             self._router.handle_timer(now)
-            if self._router.forwarding is not before:
+            if self._router.commit() is not before:
                 break  # The kernel comes first: the timers that follow a failure are long computations.
             self._pump.send_all()
             if time.monotonic() - now > TURN:
@@ -137,13 +137,13 @@ class Daemon:
         if self._stopped:
             return
         self._router.set_planes(time.monotonic(), self._kernel.planes)
-        before = self._router.forwarding
+        before = self._router.commit()
         self._router.set_links(time.monotonic(), links)
         self._pump.send_all()
         self._links = links
         self._requests.follow(self._router.settings.pre_resv, links)
         self._pump.follow_interfaces()
-        if self._router.forwarding is before:
+        if self._router.commit() is before:
             self._run_timers()
         else:
             self._follow_router()  # The kernel comes first, as between timers.
@@ -151,12 +151,12 @@ class Daemon:
     def _sample_traffic(self) -> None:
         if self._stopped:
             return
-        interval = self._router.monitor.sample_interval
+        interval = self._router.sample_interval
         if interval > SAMPLE_INTERVAL:
             self._sample_timer.start_coalesced(interval, 1.0)
         else:
             self._sample_timer.start(interval)
-        self._router.ospf.epoch = time.time() - time.monotonic()  # Keys follow a clock that is set.
+        self._router.set_epoch(time.time() - time.monotonic())
         self._pump.follow_hellos()
         self._note_sequence()
         self._count_paths()
@@ -165,7 +165,7 @@ class Daemon:
         self._follow_router()
 
     def _count_paths(self) -> None:
-        traffic = self._kernel.read_path_traffic() if self._router.paths.counting else LabelCounters()
+        traffic = self._kernel.read_path_traffic() if self._router.counts_labels else LabelCounters()
         self._router.count_path_traffic(time.monotonic(), traffic)
 
     def _request_received(self, interface: str, sender: int, data: bytes, reply: Reply) -> None:
@@ -192,7 +192,7 @@ class Daemon:
             await ready.wait()
             return answer.result()
         if "settled" in answer:
-            answer["settled"] &= self._kernel.in_line and not self._kernel.holding
+            answer["settled"] &= self._kernel.in_sync and not self._kernel.retain_routes
         return answer
 
     async def _restart(self, request: dict[str, Any]) -> dict[str, Any]:
@@ -202,7 +202,7 @@ class Daemon:
             raise UserError(": ".join([*map(str, error.place), error.cause])) from None
         # Whatever would stop the successor must show while we still route.
         self._check_unchanged(load_config(self._path))
-        self._state_file.save(self._router.ospf.key_chain.sequence)
+        self._state_file.save(self._router.auth_sequence)
         outcome: asyncio.Future[RestartState | UserError] = self._loop.create_future()
         self._router.prepare_restart(time.monotonic(), outcome.set_result)
         self._follow_router()
@@ -210,9 +210,9 @@ class Daemon:
         if isinstance(grace, UserError):
             raise grace
         try:
-            self._state_file.save(self._router.ospf.key_chain.sequence, grace)
+            self._state_file.save(self._router.auth_sequence, grace)
         except UserError:
-            self._router.ospf.restart.cancel()
+            self._router.cancel_restart()
             raise
         self.starts_again, self._routes_stay = not stays_down, True
         self._loop.call_later(_TIME_TO_ANSWER, self._stop)
@@ -250,7 +250,7 @@ class Daemon:
                 self._wakeup.cancel()
             if self._main_table:
                 self._main_table.close()
-            (self._router.step_aside if self._routes_stay else self._router.shut_down)(time.monotonic())
+            (self._router.stop_for_restart if self._routes_stay else self._router.shut_down)(time.monotonic())
             self._requests.follow(None, {})
             self._pump.send_all()
             while self._waiting:
@@ -258,7 +258,7 @@ class Daemon:
             self._kernel.close(keep_routes=self._routes_stay)
 
     def _note_sequence(self) -> None:
-        sequence = self._router.ospf.key_chain.sequence
+        sequence = self._router.auth_sequence
         if self._router.settings.keys and self._state_file.is_due(sequence):
             try:
                 self._state_file.save(sequence)
@@ -280,16 +280,16 @@ class Daemon:
 
     def _follow_router(self) -> None:
         """Carries out all that the router has asked for since the last call."""
-        if self._router.forwarding.steering != self._steering:
+        if self._router.commit().steering != self._steering:
             if self._steering:
                 self._count_paths()  # The counter of a route goes with its steering.
-            self._steering = self._router.forwarding.steering
-        if self._kernel.holding:
-            self._kernel.holding = self._router.holding
-        self._kernel.forward(self._router.forwarding)
+            self._steering = self._router.commit().steering
+        if self._kernel.retain_routes:
+            self._kernel.retain_routes = self._router.keeps_old_routes
+        self._kernel.set_forwarding(self._router.commit())
         self._pump.send_all()
         while self._waiting:
-            self._kernel.when_in_line(partial(self._kernel_done, self._waiting.pop(0)))
+            self._kernel.when_applied(partial(self._kernel_done, self._waiting.pop(0)))
         self._log_events()
         deadline = self._router.next_deadline()
         if not self._stopped and deadline != (self._wakeup.when() if self._wakeup else math.inf):
@@ -304,7 +304,7 @@ class Daemon:
         then()
 
     def _log_events(self) -> None:
-        if events := self._router.take_events():
+        if events := self._log.take_events():
             epoch = time.time() - time.monotonic()
             lines = [
                 f"{format_moment(epoch + when)} {level:7} {message}\n" for when, level, message in events

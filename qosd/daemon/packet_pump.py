@@ -61,8 +61,7 @@ class PacketPump:
             self._loop.add_reader(self._bfd_socket, self._read_bfd)
 
     def follow_interfaces(self) -> None:
-        speaking = {each.id for each in self._router.ospf.interfaces.values() if each.is_active}
-        for error in self._socket.listen_on(speaking):
+        for error in self._socket.listen_on(self._router.active_interfaces()):
             self._log.count_fault("daemon.join_errors", "multicast", f"cannot join the OSPF groups: {error}")
 
     def follow_hellos(self) -> None:

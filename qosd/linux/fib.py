@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from packets.addresses import Prefix
 from qosd.base.driver import Forwarding, NextHops
+from qosd.base.offers import holes
 from qosd.linux.netlink import BATCH, Channel
 from qosd.linux.numbering import (
     BACKUP_METRIC,
@@ -35,7 +36,6 @@ from qosd.linux.routes import (
     read_routes,
     remove_route,
 )
-from qosd.qos.classes import holes
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ MARK_FLAG = 0x10000000
 MARK_SHIFT = 16
 CLEAR_MARK = f"meta mark set meta mark & {~MARK_MASK & 0xFFFFFFFF:#x}"
 
-_TABLES_EXHAUSTED = f"cannot hold more than {len(FWMARK_TABLES)} exits for labels"
+_TABLES_EXHAUSTED = f"cannot hold more than {len(FWMARK_TABLES)} fwmark routes for labels"
 # A table loses its route when the link goes down. Ordinary routing might then loop the labelled packet.
 _DROP_UNROUTED = Rule(FWMARK_DROP_PRIORITY, 0, mark=MARK_FLAG, mask=MARK_FLAG)
 

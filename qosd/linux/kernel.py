@@ -48,11 +48,11 @@ class Kernel:
         self._traffic = TrafficCounter(self._nftables)
         self.planes: frozenset[Plane] = self._labels.planes
         """These are the label encapsulations that this kernel supports."""
-        self.holding = False
+        self.retain_routes = False
         """If this is set before `run`, an earlier process's routes stay and none is installed.
 
-        Graceful restart uses it. Once it is cleared, the next `forward` replaces the routes in place and then
-        removes the stale ones.
+        Graceful restart uses it. Once it is cleared, the next `set_forwarding` replaces the routes in
+        place and then removes the stale ones.
         """
         self._retaining = self._keep_routes = False
         self._links: dict[str, LinkStatus] = {}
@@ -70,12 +70,12 @@ class Kernel:
         self._refused = self._closing = False
 
     @property
-    def in_line(self) -> bool:
+    def in_sync(self) -> bool:
         """Returns True if the wanted state is installed and no error or outside change is outstanding."""
         pending = self._links_stale, self._routes_stale, self._changed_externally, self._refused
         return self._applied is self._wanted and not any(pending)
 
-    def when_in_line(self, callback: Callable[[], None]) -> None:
+    def when_applied(self, callback: Callable[[], None]) -> None:
         """Calls back once what is wanted now has been applied, even if the kernel refused part of it."""
         if self._applied is self._wanted:
             callback()
@@ -88,8 +88,8 @@ class Kernel:
         self._links_stale = True
         self._work.set()
 
-    def forward(self, forwarding: Forwarding) -> None:
-        if self._retaining and not self.holding:
+    def set_forwarding(self, forwarding: Forwarding) -> None:
+        if self._retaining and not self.retain_routes:
             self._retaining, self._audit_due = False, True
         elif forwarding is self._wanted:
             return
@@ -125,7 +125,7 @@ class Kernel:
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         loop.add_reader(self._monitor, self._read_events)
-        self._retaining = self.holding
+        self._retaining = self.retain_routes
         try:
             await self._flush(keep_routes=self._retaining)
             while not self._closing:
@@ -182,7 +182,7 @@ class Kernel:
             self._labels_stale = False
             wanted = self._wanted
             await self._apply_labels(wanted)
-            # A later update that `forward` applied at once must not be undone.
+            # A later update that `set_forwarding` applied at once must not be undone.
             if not self._switch_detours_if_ready():
                 self._nexthops.switch(wanted.detours, self._up, self._labels.aliases)
 

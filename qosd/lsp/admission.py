@@ -8,7 +8,7 @@ from qosd.qos.reservations import Claim, PathId
 def room(monitor: LinkMonitor, interface: Interface, path: PathId, *, guaranteed: bool) -> int:
     """The most that `path` may hold here, with what it holds already."""
     ledger, port = monitor.reservations, interface.id
-    limit = round(monitor.settings.qos.reservable * monitor.capacity(interface))
+    limit = monitor.reservable(interface)
     if guaranteed:
         # It is queued ahead of the measured load, so only other guarantees stand in its way.
         return max(limit - ledger.guaranteed(port), 0) + ledger.guaranteed(port, path)

@@ -130,7 +130,7 @@ class Engineering:
         for demand in sorted(self.demands.values(), key=lambda each: -each.prefix.length):
             if demand.tunnel.working:
                 # A class has routes of its own, which keep its constraints.
-                for each in self._signalling.monitor.settings.classes:
+                for each in self._signalling.context.settings.classes:
                     spared = Selector(demand.prefix, dscp=each.dscp)
                     rules.append(Steering(spared, (Branch(1, None),), entering_only=True))
                 branches = demand.tunnel.branches(max(demand.placed_for - demand.moved, 0))

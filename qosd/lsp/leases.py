@@ -46,7 +46,7 @@ class Leases:
         self._settings: RequestSettings | None = None
         self._leases: dict[str, tuple[str, Timer]] = {}
         """By the path's name: the interface that asked, and the expiry."""
-        self._allowance = TokenBucket(self._ospf.clock, _REQUESTS_A_SECOND)
+        self._allowance = TokenBucket(self._ospf.clock, 1 / _REQUESTS_A_SECOND, _REQUESTS_A_SECOND)
 
     def configure(self, settings: RequestSettings | None) -> None:
         self._settings = settings

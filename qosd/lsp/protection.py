@@ -61,7 +61,8 @@ class Protection:
         self._signalling.doubted.discard(neighbor)
 
     def _downstream_lost(self, segment: Segment) -> None:
-        segment.cut = self._signalling.changed = True  # With Haskin, this turns the traffic back.
+        segment.cut = True  # With Haskin, this turns the traffic back.
+        self._signalling.on_change()
         repairing = segment.confirmed and segment.setup.scheme in _SPIDER_SCHEMES
         notice = segment.notice(Cause.REPAIRING if repairing else Cause.LINK_FAILED)
         turning = "; its traffic is turned back" if segment.upstream and segment.back else ""

@@ -1,11 +1,13 @@
 """Explicit paths as the router sees them: events in, labels and steering out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from packets.path_messages import PathAck, PathMessage, PathRefresh, Spider, SpiderReturn
-from qosd.base.driver import LabelCounters, LabelHop
+from qosd.base.driver import Forwarding, LabelCounters
+from qosd.base.offers import LspOffer, RibInput
 from qosd.base.token_bucket import TokenBucket
 from qosd.config.settings import Settings
+from qosd.context import Context
 from qosd.lsp.area import Area
 from qosd.lsp.directory import Directory
 from qosd.lsp.engineering import Engineering
@@ -22,11 +24,10 @@ _MESSAGES_A_SECOND = 20_000
 
 
 class ExplicitPaths:
-    def __init__(self, ospf: Ospf, monitor: LinkMonitor, link_state: Callable[[], LinkState]) -> None:
+    def __init__(self, context: Context, ospf: Ospf, monitor: LinkMonitor, rib: RibInput) -> None:
         self._ospf = ospf
-        self._link_state = link_state
         self._area: Area | None = None
-        self.signalling = Signalling(ospf, monitor)
+        self.signalling = Signalling(context, ospf, monitor, lambda: rib.offer_lsps(self._offer))
         self.spiders = Spiders(self.signalling)
         self.protection = Protection(self.signalling, self.spiders)
         self.directory = Directory(self.signalling, self.spiders, self.area)
@@ -41,14 +42,14 @@ class ExplicitPaths:
 
     def area(self) -> Area:
         if self._area is None:
-            self._area = Area(self._ospf.table, self._link_state())
+            self._area = Area(self._ospf.table, LinkState(self._ospf.table.topology))
         return self._area
 
     def configure(self, settings: Settings) -> None:
         self.directory.configure(settings.paths)
         self.engineering.configure(settings.engineering)
         self.leases.configure(settings.pre_resv)
-        self.signalling.changed = True
+        self.signalling.on_change()
 
     def shut_down(self) -> None:
         for name in list(self.directory.paths):
@@ -57,19 +58,19 @@ class ExplicitPaths:
             if segment.listener:
                 self.signalling.close(segment)
 
-    def links_changed(self) -> None:
+    def on_adjacency_change(self) -> None:
         self._allowances = {
             each: left for each, left in self._allowances.items() if each.exchanges_extensions
         }
         self.protection.on_adjacency_change()
         if self.signalling.segments:
-            self.signalling.changed = True  # A neighbour may have a new address.
+            self.signalling.on_change()  # A neighbour may have a new address.
 
-    def routes_changed(self) -> None:
+    def on_routes_change(self) -> None:
         self._area = None
         self.directory.follow_routes()
 
-    def link_state_changed(self) -> None:
+    def on_qos_lsa(self) -> None:
         self._area = None
 
     def count(self, traffic: LabelCounters) -> None:
@@ -87,7 +88,9 @@ class ExplicitPaths:
             self._ospf.log.counters["paths.not_adjacent"] += 1
             return
         if neighbor not in self._allowances:
-            self._allowances[neighbor] = TokenBucket(self._ospf.clock, _MESSAGES_A_SECOND)
+            self._allowances[neighbor] = TokenBucket(
+                self._ospf.clock, 1 / _MESSAGES_A_SECOND, _MESSAGES_A_SECOND
+            )
         # Each route that a refresh names may need an answer.
         count = max(len(message.routes), 1) if isinstance(message, PathRefresh) else 1
         if not self._allowances[neighbor].take(count):
@@ -105,7 +108,11 @@ class ExplicitPaths:
             case _:
                 self.signalling.receive(neighbor, message)
 
-    def labels(self) -> dict[int, LabelHop | None]:
-        return {
-            label: hop for segment in self.signalling.segments.values() for label, hop in segment.labels()
-        }
+    def _offer(self) -> LspOffer:
+        segments, engineering = self.signalling.segments.values(), self.engineering
+        forwarding = Forwarding(
+            labels={label: hop for segment in segments for label, hop in segment.labels()},
+            steering=tuple(self.directory.steering()),
+            count_demands=engineering.settings.enabled,
+        )
+        return LspOffer(forwarding, tuple(engineering.steering()))

@@ -23,6 +23,7 @@ from qosd.base.timers import Timer
 from qosd.base.token_bucket import TokenBucket
 from qosd.base.units import format_rate
 from qosd.config.lsp import MOST_HOPS, MOST_RATE
+from qosd.context import Context
 from qosd.lsp.admission import shortfall
 from qosd.lsp.constraints import MOST_CONSTRAINTS
 from qosd.lsp.courier import Courier
@@ -42,23 +43,25 @@ _EVENTS_A_SECOND, _EVENTS_AT_ONCE = 10, 2000
 
 
 class Signalling:
-    def __init__(self, ospf: Ospf, monitor: LinkMonitor) -> None:
-        self.ospf = ospf
+    def __init__(
+        self, context: Context, ospf: Ospf, monitor: LinkMonitor, on_change: Callable[[], None]
+    ) -> None:
+        self.context, self.ospf = context, ospf
         self.monitor = monitor
         self.courier = Courier(ospf, monitor)
         self.segments: dict[RouteKey, Segment] = {}
         self.doubted: set[Neighbor] = set()
         """Still up as OSPF sees it, but given no new route."""
         self.planes: frozenset[Plane] = frozenset()
-        self.changed = False
-        """The forwarding state must be worked out again."""
+        self.on_change = on_change
+        """It must be called after any change to an LSP's labels or steering."""
         self.egress_told: Callable[[Segment, PathNotice], None] = lambda segment, notice: None
         # Random starts, so that a restarted router does not reuse what its neighbours still hold.
         self._number = ospf.random.getrandbits(31)
         self._label = ospf.random.randrange(len(PATH_LABELS))
         self._labels_in_use: set[int] = set()
         self._refresh_timer = Timer(ospf.clock, self._refresh)
-        self._events = TokenBucket(ospf.clock, _EVENTS_A_SECOND, _EVENTS_AT_ONCE / _EVENTS_A_SECOND)
+        self._events = TokenBucket(ospf.clock, 1 / _EVENTS_A_SECOND, _EVENTS_AT_ONCE)
 
     def new_number(self) -> int:
         self._number = self._number % 0xFFFFFFFF + 1
@@ -193,7 +196,7 @@ class Signalling:
             segment.joins = joined
             joined.joined_by.append(segment)
         self.segments[segment.key] = segment
-        self.changed = True
+        self.on_change()
         if upstream:
             expiry.start(LIFETIME)
         if downstream:
@@ -246,7 +249,7 @@ class Signalling:
         return joined if fits else None
 
     def _confirm(self, segment: Segment) -> None:
-        self.changed = True
+        self.on_change()
         if segment.listener:
             segment.listener(segment, None)
         elif segment.upstream:
@@ -274,7 +277,7 @@ class Signalling:
         if self.segments.get(segment.key) is not segment:
             return False
         del self.segments[segment.key]
-        self.changed = True
+        self.on_change()
         segment.expiry.stop()
         segment.expiry.action = _nothing  # The clock holds a stopped timer until it would have been due.
         self._labels_in_use -= {segment.label, segment.turn_label}

@@ -236,7 +236,7 @@ class Tunnel:
                 self._signalling.close(segment)
 
     def _retire(self, segments: list[Segment]) -> None:
-        self._signalling.changed = True
+        self._signalling.on_change()
         self._lingering += segments
         for segment in segments:
             Timer(self._ospf.clock, partial(self._stop_lingering, segment)).start(_LINGER)

@@ -146,8 +146,8 @@ def install(ospf: Ospf, entry: LsaEntry, sender: Neighbor | None = None) -> bool
             and sender.interface is interface
         ):
             flooded_back = True
-    if entry.is_news:
-        ospf.contents_changed(entry.key)
+    if entry.is_news and (handler := ospf.lsa_handlers.get(entry.key[0])):
+        handler(entry.key)
     return flooded_back
 
 

@@ -8,7 +8,8 @@ from packets.addresses import format_id
 from packets.codepoints import ALL_SPF_ROUTERS, Options, PacketType
 from packets.messages import Hello
 from qosd.base.driver import Incoming
-from qosd.base.timers import Throttle, Timer
+from qosd.base.timers import Timer
+from qosd.base.token_bucket import Throttle
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborEvent, NeighborState
 

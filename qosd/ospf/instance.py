@@ -1,19 +1,18 @@
 """One OSPFv3 router: owns its areas and interfaces, and schedules what follows from a change."""
 
-import random
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any
 
 from packets.codepoints import BACKBONE, LsType, Options, PacketType, Scope
-from packets.extensions import Extension
 from packets.lsa import LsaKey
-from qosd.base.driver import Incoming, Outgoing, PersistentState
-from qosd.base.log import EventLog
+from qosd.base.driver import Incoming, PersistentState
 from qosd.base.schema import DottedId
-from qosd.base.timers import Clock, Throttle, Timer
+from qosd.base.timers import Timer
+from qosd.base.token_bucket import Throttle
 from qosd.config.ospf import AreaSettings
 from qosd.config.settings import InterfaceSettings, Settings
+from qosd.context import Context
 from qosd.ospf.ageing import Ageing
 from qosd.ospf.area import Area
 from qosd.ospf.authentication import KeyChain
@@ -40,39 +39,33 @@ _LONGEST_SPF_INTERVAL = 1.0
 _INTERVAL_PER_EXTERNAL = 0.00003
 
 
-class Hooks(NamedTuple):
-    """How the extensions hear from OSPF."""
+PacketHandler = Callable[[Neighbor, Any, float], None]
+"""Takes the sender, the message and its time of arrival."""
 
-    links_changed: Callable[[], None]
-    routes_changed: Callable[[], None]
-    qos_lsa_changed: Callable[[int], None]
-    """With its Link State ID."""
-    extension_received: Callable[[Neighbor, Extension, float], None]
+_TOPOLOGY_TYPES = (
+    LsType.ROUTER,
+    LsType.NETWORK,
+    LsType.INTRA_AREA_PREFIX,
+    LsType.INTER_AREA_PREFIX,
+    LsType.INTER_AREA_ROUTER,
+)
 
 
 class Ospf:
-    options = Options.V6 | Options.R | Options.Q
-    """Each area adds its own."""
+    """One OSPFv3 instance. The extensions hear from it through the handlers that they register."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        clock: Clock,
-        log: EventLog,
-        rng: random.Random,
-        hooks: Hooks,
-        epoch: float,
-        memory: PersistentState,
-    ) -> None:
-        self.settings = settings
-        self.router_id = int(settings.router_id)
-        self.clock = clock
-        self.log = log
-        self.random = rng
-        self.hooks = hooks
-        self.epoch = epoch
-        """The Unix time at which the clock read 0."""
-        self.outbox: list[Outgoing] = []
+    def __init__(self, context: Context, memory: PersistentState, *, q_bit: bool) -> None:
+        self._context, clock, settings = context, context.clock, context.settings
+        self.router_id, self.settings, self.clock = context.router_id, settings, clock
+        self.log, self.random, self.outbox = context.log, context.random, context.outbox
+        self.options = Options.V6 | Options.R | (Options.Q if q_bit else 0)
+        """Each area adds its own options to these."""
+        self.adjacency_handlers: list[Callable[[], None]] = []
+        """They are called after a change of an interface, a neighbour or the settings."""
+        self.route_handlers: list[Callable[[], None]] = []
+        """They are called after each SPF run."""
+        self.packet_handlers: dict[PacketType, PacketHandler] = {}
+        """An extension packet whose type has no handler is dropped."""
         self.areas: dict[int, Area] = {}
         self.interfaces: dict[str, Interface] = {}
         self.virtual_links: dict[tuple[int, int], VirtualLink] = {}
@@ -91,15 +84,21 @@ class Ospf:
         self._by_index: dict[int, Interface] = {}
         self._describe_timer = Timer(clock, self._describe_self)
         self._spf = Throttle(clock, self._compute_routes, _SPF_BURST, _SPF_INTERVAL)
-        self.held = Timer(clock, self._go_on)
+        self.held = Timer(clock, self._resume)
         self._starting, self._started_at = True, clock.now
         self._external_news = Throttle(clock, self._spf.request, 1, _SPF_INTERVAL)
+        self.lsa_handlers: dict[int, Callable[[LsaKey], None]] = {
+            **dict.fromkeys(_TOPOLOGY_TYPES, lambda _: self._spf.request()),
+            **dict.fromkeys((LsType.AS_EXTERNAL, LsType.NSSA), lambda _: self._external_news.request()),
+            LsType.LINK: lambda _: self._describe_timer.fire_within(0),
+        }
+        """By LS type, what a change calls for (RFC 5340 4.5.3). Other types are only stored and flooded."""
         self.configure(settings)
         self.table: RoutingTable = RoutingTable(self)
 
     @property
     def unix_time(self) -> float:
-        return self.epoch + self.clock.now
+        return self._context.unix_time
 
     @property
     def is_abr(self) -> bool:
@@ -200,18 +199,6 @@ class Ospf:
         self._by_index = {each.id: each for each in self.interfaces.values()}
         self._describe_timer.fire_within(0)
 
-    def contents_changed(self, key: LsaKey) -> None:
-        """RFC 5340 4.5.3."""
-        ls_type = key[0]
-        if ls_type == LsType.QOS:
-            self.hooks.qos_lsa_changed(key[1])
-        elif ls_type in (LsType.AS_EXTERNAL, LsType.NSSA):
-            self._external_news.request()
-        elif ls_type == LsType.LINK:
-            self._describe_timer.fire_within(0)
-        elif ls_type != LsType.GRACE:
-            self._spf.request()
-
     def _wanted_areas(self) -> dict[int, Area]:
         settings = self.settings
         ids = {each.area for each in settings.interfaces} | ({BACKBONE} if settings.virtual_links else set())
@@ -252,7 +239,8 @@ class Ospf:
     def _describe_self(self) -> None:
         self.redistribution.follow_interfaces()
         self.originator.publish("ospf", own_lsas(self))
-        self.hooks.links_changed()
+        for handler in self.adjacency_handlers:
+            handler()
         self._spf.request()
         if self._starting and self._by_index.keys() - {0}:
             self._await_first_adjacencies()
@@ -266,7 +254,7 @@ class Ospf:
         else:
             self.held.start(_WAIT_FOR_A_NEIGHBOR + self.clock.overload_backoff)
 
-    def _go_on(self) -> None:
+    def _resume(self) -> None:
         if self._starting and self.clock.overload_backoff:
             self._await_first_adjacencies()
             return
@@ -280,14 +268,15 @@ class Ospf:
         self.log.counters["ospf.spf_runs"] += 1
         table = self.table = RoutingTable(self, self.table)
         interval = _SPF_INTERVAL_PER_ROUTER * len(table.topology.router_ids)
-        self._spf.interval = min(max(interval, _SPF_INTERVAL), _LONGEST_SPF_INTERVAL)
-        self._external_news.interval = _SPF_INTERVAL + _INTERVAL_PER_EXTERNAL * len(self.as_lsdb)
+        self._spf.bucket.interval = min(max(interval, _SPF_INTERVAL), _LONGEST_SPF_INTERVAL)
+        self._external_news.bucket.interval = _SPF_INTERVAL + _INTERVAL_PER_EXTERNAL * len(self.as_lsdb)
         for link in self.virtual_links.values():
             link.follow_routes(table)
         self.summaries.follow_routes(table)
         self.redistribution.follow_routes(table)
         self.restart.follow_routes()
-        self.hooks.routes_changed()
+        for handler in self.route_handlers:
+            handler()
 
 
 @cache

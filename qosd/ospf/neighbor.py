@@ -41,8 +41,9 @@ class Neighbor:
         self.requests = RequestList(self)
         self.retransmissions = RetransmissionList(self)
         self.gr_helper = GrHelper(self)
-        self.extension_rate_limit = TokenBucket(self.ospf.clock, _SMALL_EXTENSIONS_A_SECOND)
-        """For probes and recovery's packets."""
+        self._rate_limit = TokenBucket(
+            self.ospf.clock, 1 / _SMALL_EXTENSIONS_A_SECOND, _SMALL_EXTENSIONS_A_SECOND
+        )
         self.inactivity_timer = Timer(self.ospf.clock, lambda: self.handle(Event.INACTIVITY))
 
     def __str__(self) -> str:
@@ -87,6 +88,12 @@ class Neighbor:
         """Unicast, and only with the Q-bit: a stock router logs an error for each one that it sees."""
         if self.speaks_qos:
             self.interface.send(message, self.address, after_forwarding=after_forwarding, dscp=dscp)
+
+    def within_rate_limit(self) -> bool:
+        """Charges a probe or a recovery packet to the neighbour, and returns False if it must be dropped."""
+        if not (allowed := self._rate_limit.take()):
+            self.interface.drop("dropped.too_fast", f"{self} sends extension packets too fast")
+        return allowed
 
     def restart_inactivity_timer(self) -> None:
         """Short of CPU, we read its packets late; and in a lab it sends them late too."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 from packets.codepoints import INITIAL_SEQUENCE, MAX_SEQUENCE
 from packets.lsa import Lsa, LsaKey
 from qosd.base.timers import Timer
+from qosd.base.token_bucket import TokenBucket
 from qosd.ospf.decoded import Decoded
 from qosd.ospf.flooding import flush, install
 from qosd.ospf.lsdb import LsaEntry, Lsdb
@@ -41,7 +41,7 @@ class Originator:
         self._waiting: dict[Slot, bool] = {}
         """Those that are queued or slowed, each with whether it needs a new instance even if unchanged."""
         self._slowed: list[Slot] = []
-        self._paid_off_at: dict[Slot, float] = {}
+        self._rate_limits: dict[Slot, TokenBucket] = {}
         self._gone: dict[Slot, tuple[int, float]] = {}
         self._timer = Timer(ospf.clock, self._work)
         self._slow_timer = Timer(ospf.clock, self._requeue)
@@ -88,7 +88,7 @@ class Originator:
 
     def removed(self, entry: LsaEntry) -> None:
         slot = entry.lsdb, entry.key
-        if slot in self._paid_off_at:
+        if slot in self._rate_limits:
             self._gone[slot] = entry.lsa.header.sequence, self._ospf.clock.now + _REMEMBERED
             self._tidy_timer.fire_within(_REMEMBERED)
         if self._body(slot) is not None:
@@ -137,10 +137,9 @@ class Originator:
     def _work(self) -> None:
         if self._ospf.restart.in_progress or self._ospf.held.running:
             return
-        now = self._ospf.clock.now
         for _ in range(min(len(self._queue), _LSAS_PER_TURN)):
             slot = self._queue.popleft()
-            wait = self._paid_off_at.get(slot, -math.inf) - (_BURST - 1) * _INTERVAL - now
+            wait = self._rate_limits[slot].wait() if slot in self._rate_limits else 0.0
             if wait > 1e-9:
                 self._slowed.append(slot)
                 self._slow_timer.fire_within(wait)
@@ -164,7 +163,7 @@ class Originator:
             return
         sequence = held.lsa.header.sequence if held else self._gone.get(slot, (MAX_SEQUENCE,))[0]
         if held and (body is not None or not held.flooded_in):
-            self._paid_off_at[slot] = max(self._paid_off_at.get(slot, -math.inf), ospf.clock.now) + _INTERVAL
+            self._rate_limits.setdefault(slot, TokenBucket(ospf.clock, _INTERVAL, _BURST)).charge()
             self._tidy_timer.fire_within(_REMEMBERED)
         if body is None or (held and sequence == MAX_SEQUENCE):
             # RFC 2328 12.1.6: the last sequence number must leave every database before the first
@@ -193,7 +192,9 @@ class Originator:
 
     def _tidy(self) -> None:
         now = self._ospf.clock.now
-        self._paid_off_at = {slot: end for slot, end in self._paid_off_at.items() if end > now - _REMEMBERED}
+        self._rate_limits = {
+            slot: each for slot, each in self._rate_limits.items() if each.full_at > now - _REMEMBERED
+        }
         self._gone = {slot: gone for slot, gone in self._gone.items() if gone[1] > now}
-        if self._paid_off_at or self._gone:
+        if self._rate_limits or self._gone:
             self._tidy_timer.start(_REMEMBERED)

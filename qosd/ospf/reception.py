@@ -72,8 +72,10 @@ def receive(interface: Interface, incoming: Incoming) -> None:
             neighbor.exchange.receive(message)
         case LinkStateRequest():
             receive_request(neighbor, message)
+        case _ if handler := ospf.packet_handlers.get(message.TYPE):
+            handler(neighbor, message, incoming.arrived_at)
         case _:
-            ospf.hooks.extension_received(neighbor, message, incoming.arrived_at)
+            ospf.log.counters["dropped.unwanted_extension"] += 1
 
 
 def _refusal(interface: Interface, incoming: Incoming, router_id: int, area: int) -> Refusal | None:

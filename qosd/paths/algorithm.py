@@ -58,7 +58,7 @@ class Algorithm:
         return self.answer(graph, source, target, request).paths
 
     def answer(self, graph: Graph, source: int, target: int, request: Request) -> SearchResult:
-        if error := self.foreign_option(request):
+        if error := self.option_error(request):
             raise UserError(error)
         if source == target:
             return SearchResult([Path(())])
@@ -74,7 +74,7 @@ class Algorithm:
 
     def class_refusal(self, request: Request) -> str | None:
         """Returns why routers cannot forward by this algorithm hop by hop, or None if they can."""
-        if error := self.foreign_option(request):
+        if error := self.option_error(request):
             return error
         for bound in asked(request, PATH_BOUNDS):
             if bound != self.minimises(request):
@@ -117,7 +117,7 @@ class Algorithm:
             for vertex, hops in enumerate(tree.first_hops)
         ]
 
-    def foreign_option(self, request: Request) -> str | None:
+    def option_error(self, request: Request) -> str | None:
         """Returns an error message if `request` sets an option of another algorithm."""
         for option in asked(request, tuple(OPTIONS)):
             if option not in self.options:

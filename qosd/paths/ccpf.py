@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from qosd.paths.algorithm import Algorithm, FirstHops
 from qosd.paths.constraints import Weight, broken
-from qosd.paths.dijkstra import Tree, lightest_paths, then_hops
+from qosd.paths.dijkstra import ShortestPathTree, lightest_paths, then_hops
 from qosd.paths.graph import Graph, Link, Medium, Path
 from qosd.paths.request import Request, Service
 
@@ -43,7 +43,7 @@ class Ccpf(Algorithm):
         choices = (_rbar(trees, vertex, request.service) or [on_demand()] for vertex in range(len(graph)))
         return [choice[0].first_hops[vertex] for vertex, choice in enumerate(choices)]
 
-    def band_trees(self, graph: Graph, source: int, request: Request) -> list[Tree]:
+    def band_trees(self, graph: Graph, source: int, request: Request) -> list[ShortestPathTree]:
         """Builds the CCPF table: one tree for each band, lowest first."""
         edges = pairwise([*sorted(set(request.bands)), math.inf])
         return [lightest_paths(_band(graph, *edge), source, self.weight(graph, request)) for edge in edges]
@@ -59,7 +59,7 @@ def _band(graph: Graph, low: float, high: float) -> Graph:
     return graph.where(lambda link: low <= link.free and (link.free < high or not graph.hops(link)))
 
 
-def _rbar(trees: list[Tree], vertex: int, service: Service) -> list[Tree]:
+def _rbar(trees: list[ShortestPathTree], vertex: int, service: Service) -> list[ShortestPathTree]:
     """Returns the trees of the bands that reach `vertex` and may carry `service`, best first."""
     allowed = trees[-1:] if service.startswith("guaranteed") else trees
     reaching = [tree for tree in allowed if tree.distance[vertex] < math.inf]

@@ -10,7 +10,7 @@ from qosd.paths.constraints import Weight
 from qosd.paths.graph import FirstHop, Graph, Kind, Link, Path
 
 
-class Tree(msgspec.Struct):
+class ShortestPathTree(msgspec.Struct):
     """The best paths from one source. Each list is indexed by vertex."""
 
     distance: list[float]
@@ -30,7 +30,7 @@ class Tree(msgspec.Struct):
         return Path(tuple(reversed(links)))
 
 
-def shortest_paths(graph: Graph, source: int) -> Tree:
+def shortest_paths(graph: Graph, source: int) -> ShortestPathTree:
     """Computes the shortest-path tree by OSPF cost (SPF)."""
     tree = lightest_paths(graph, source, by_cost(graph))
     scale = len(graph)
@@ -50,7 +50,7 @@ def then_hops(graph: Graph, weight: Weight) -> Weight:
     return lambda link: weight(link) * scale + graph.hops(link)
 
 
-def lightest_paths(graph: Graph, source: int, weight: Weight) -> Tree:
+def lightest_paths(graph: Graph, source: int, weight: Weight) -> ShortestPathTree:
     """Computes the shortest-path tree for any `weight` that is positive on every hop."""
     links, kinds, router, stub = graph.links, graph.kinds, Kind.ROUTER, Kind.STUB
     distance: list[float] = [math.inf] * len(graph)
@@ -79,7 +79,7 @@ def lightest_paths(graph: Graph, source: int, weight: Weight) -> Tree:
             if kinds[target] is not stub:
                 heappush(queue, (total, kinds[target] is router, target))
     members = {hops: sets.members(hops) for hops in set(hops_to)}
-    return Tree(distance, [members[hops] for hops in hops_to], last_link)
+    return ShortestPathTree(distance, [members[hops] for hops in hops_to], last_link)
 
 
 def shortest_path(graph: Graph, source: int, target: int, usable: Callable[[Link], bool]) -> Path | None:

@@ -16,6 +16,7 @@ from packets.qos_lsa import (
     encode_tlv,
 )
 from qosd.base.timers import Timer
+from qosd.context import Context
 from qosd.ospf.batches import LSA_ROOM, batches
 from qosd.ospf.instance import Ospf
 from qosd.ospf.origination import Slot
@@ -44,19 +45,19 @@ def _interface_id(tlv: Tlv) -> int | None:
 
 
 class Advertiser:
-    def __init__(self, ospf: Ospf, monitor: LinkMonitor) -> None:
-        self._ospf = ospf
+    def __init__(self, context: Context, ospf: Ospf, monitor: LinkMonitor) -> None:
+        self._context, self._ospf = context, ospf
         self._monitor = monitor
         self.advertised: dict[int, LinkTlv] = {}
         self._reserved: dict[int, ReservationTlv] = {}
         self._structure: object = None
         self._held_back = False
-        self._hold_timer = Timer(ospf.clock, self.consider)
-        self._period_timer = Timer(ospf.clock, self._period_over)
+        self._hold_timer = Timer(context.clock, self.consider)
+        self._period_timer = Timer(context.clock, self._period_over)
 
     def on_adjacency_change(self) -> None:
         """A link that comes or goes, and a changed setting, wait for no policy."""
-        settings = self._monitor.settings.qos
+        settings = self._context.settings.qos
         if settings.policy == "periodic":
             self._period_timer.fire_within(settings.period)
         else:
@@ -72,7 +73,7 @@ class Advertiser:
 
     def consider(self) -> None:
         """One link's trigger advertises all links (qosr 4.4)."""
-        settings = self._monitor.settings.qos
+        settings = self._context.settings.qos
         reserved = self._monitor.reserved()
         if not (self._monitor.stirred or reserved or self._reserved):
             return
@@ -88,23 +89,23 @@ class Advertiser:
                     self._advertise(reason)
                 elif not self._held_back:
                     self._held_back = True
-                    self._ospf.log.counters["qos.updates_held_back"] += 1
+                    self._context.log.counters["qos.updates_held_back"] += 1
                 return
         self._monitor.stirred = False
 
     def _period_over(self) -> None:
         self._advertise("period")
         self._ospf.originator.refresh(_AUTHOR)
-        self._period_timer.start(self._monitor.settings.qos.period)
+        self._period_timer.start(self._context.settings.qos.period)
 
     def _measure(self) -> list[LinkTlv]:
         return [self._monitor.figures(interface) for interface in self._monitor.links()]
 
     def _configured(self) -> list[Tlv]:
-        reservable = self._monitor.settings.qos.reservable
+        reservable = self._context.settings.qos.reservable
         return [
             *([] if reservable == USUAL_RESERVABLE else [ReservableTlv(reservable)]),
-            *(ClassTlv(each.dscp, class_digest(each)) for each in self._monitor.settings.classes),
+            *(ClassTlv(each.dscp, class_digest(each)) for each in self._context.settings.classes),
             *(
                 StubTlv(interface.id, prefix.length, prefix.address)
                 for interface in self._monitor.links()
@@ -121,7 +122,9 @@ class Advertiser:
         self._reserved = self._monitor.reserved()
         bodies = qos_lsas(ospf, [*self._configured(), *self.advertised.values(), *self._reserved.values()], 0)
         ospf.originator.publish(_AUTHOR, bodies)
-        ospf.log.counters[f"qos.updates.{reason}"] += 1
-        ospf.log.counters["qos.update_bytes"] += sum(LSA_HEADER_SIZE + len(body) for body in bodies.values())
+        self._context.log.counters[f"qos.updates.{reason}"] += 1
+        self._context.log.counters["qos.update_bytes"] += sum(
+            LSA_HEADER_SIZE + len(body) for body in bodies.values()
+        )
         self._held_back = False
-        self._hold_timer.start(self._monitor.settings.qos.hold)
+        self._hold_timer.start(self._context.settings.qos.hold)

@@ -5,8 +5,6 @@ router that has one too and is strictly nearer. Every other router follows SPF, 
 gets nearer by that measure until it arrives or meets a router with a path.
 """
 
-from collections.abc import Collection, Iterable, Mapping
-
 from packets.addresses import Prefix
 from packets.qos_lsa import LinkTlv
 from qosd.base.driver import NextHops
@@ -73,19 +71,3 @@ class ClassRoutes:
         shares = weights(first_hops, self.traffic_class.share)
         resolved = zip(map(self._table.next_hop, first_hops), shares, strict=True)
         return merge(hop._replace(weight=weight) for hop, weight in resolved if hop)
-
-
-def with_holes(routes: Mapping[Prefix, NextHops], known: Iterable[Prefix]) -> Mapping[Prefix, NextHops]:
-    """A class's routes, and an empty one for each longer prefix that they would otherwise capture."""
-    found = holes(routes, known)
-    return {**routes, **dict.fromkeys(found, ())} if found else routes
-
-
-def holes(routes: Collection[Prefix], known: Iterable[Prefix]) -> list[Prefix]:
-    lengths = {prefix.length for prefix in routes} - {128}
-    return [
-        prefix
-        for prefix in (known if lengths else ())
-        if prefix not in routes
-        and any(length < prefix.length and Prefix.of(prefix.address, length) in routes for length in lengths)
-    ]

@@ -5,7 +5,7 @@ from functools import partial
 from packets.extensions import QosState, QosStateAck
 from packets.qos_lsa import ClassShare, LinkTlv, ReservationTlv
 from qosd.base.driver import InterfaceCounters
-from qosd.config.settings import Settings
+from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.interface import Interface
 from qosd.ospf.neighbor import Neighbor
@@ -25,10 +25,9 @@ _NOISE_OF_VALUE = 0.1
 
 
 class LinkMonitor:
-    def __init__(self, ospf: Ospf, settings: Settings, epoch: float) -> None:
-        self._ospf = ospf
-        self._epoch = epoch
-        self.settings = settings
+    def __init__(self, context: Context, ospf: Ospf) -> None:
+        self._context, self._ospf = context, ospf
+        self._epoch = context.epoch
         self.sessions: dict[Neighbor, ProbeSession] = {}
         self.reservations = Reservations()
         self.stirred = True
@@ -42,7 +41,7 @@ class LinkMonitor:
     def sample_interval(self) -> float:
         """Longer for an idle router of a large area, unless a class depends on a quick reaction."""
         large = len(self._ospf.table.topology.routers) > SMALL_AREA
-        steering = self.settings.classes or self.settings.engineering
+        steering = self._context.settings.classes or self._context.settings.engineering
         return _RESTING_INTERVAL if self._at_rest and large and not steering else SAMPLE_INTERVAL
 
     def links(self) -> list[Interface]:
@@ -51,7 +50,7 @@ class LinkMonitor:
 
     def on_adjacency_change(self) -> None:
         """Measures the links and neighbours that there are now."""
-        measure = self.settings.qos.measure
+        measure = self._context.settings.qos.measure
         self._meters = {link.id: self.meter(link) for link in self.links() if measure}
         self._capacities = {link.id: self.capacity(link) for link in self.links()}
         self.stirred = True
@@ -72,7 +71,7 @@ class LinkMonitor:
     def count(self, traffic: dict[int, InterfaceCounters]) -> None:
         for index, meter in self._meters.items():
             if index in traffic:
-                meter.add(self._ospf.clock.now, traffic[index])
+                meter.add(self._context.clock.now, traffic[index])
         idle = all(meter.is_idle(self._capacities[index]) for index, meter in self._meters.items())
         was_at_rest, self._at_rest = self._at_rest, idle and not self.reservations.ports()
         if not (was_at_rest and self._at_rest):
@@ -80,7 +79,7 @@ class LinkMonitor:
             self._update_available()
 
     def receive(self, neighbor: Neighbor, message: QosState | QosStateAck, arrived_at: float) -> None:
-        if session := self.sessions.get(neighbor):
+        if neighbor.within_rate_limit() and (session := self.sessions.get(neighbor)):
             before = session.figures
             session.receive(message, arrived_at)
             self.stirred |= session.figures != before
@@ -96,7 +95,7 @@ class LinkMonitor:
         """A LAN is as slow and as lossy as the way to its worst neighbour."""
         settings, meter = interface.settings, self.meter(interface)
         capacity, free = self._bandwidths(interface)
-        adjacent = interface.adjacent() if self.settings.qos.measure else []
+        adjacent = interface.adjacent() if self._context.settings.qos.measure else []
         measured = [self.sessions[each] for each in adjacent if each in self.sessions]
         delays = [each.timing.delay for each in measured if each.timing.delay is not None]
         return LinkTlv(
@@ -115,12 +114,15 @@ class LinkMonitor:
                     self._available.get((interface.id, each.dscp), capacity),
                     meter.used_by(each.dscp),
                 )
-                for each in self.settings.classes
+                for each in self._context.settings.classes
             ),
         )
 
     def capacity(self, interface: Interface) -> int:
         return interface.settings.bandwidth or interface.link.speed or _UNKNOWN_SPEED
+
+    def reservable(self, interface: Interface) -> int:
+        return round(self._context.settings.qos.reservable * self.capacity(interface))
 
     def reserved(self) -> dict[int, ReservationTlv]:
         ports = self.reservations.ports()
@@ -139,7 +141,7 @@ class LinkMonitor:
 
     def _update_available(self) -> None:
         """A class ignores itself and every class with a lower DSCP, so no two classes chase each other."""
-        classes = self.settings.classes
+        classes = self._context.settings.classes
         before, self._available = self._available, {}
         for interface in self.links():
             capacity, meter = self.capacity(interface), self.meter(interface)

@@ -11,9 +11,10 @@ from packets.codepoints import Capability
 from packets.qos_lsa import DetourTlv, Hop
 from qosd.base.driver import DETOUR_LABELS, LabelHop
 from qosd.base.timers import Timer
+from qosd.context import Context
 from qosd.ospf.instance import Ospf
-from qosd.recovery.roster import Roster
-from qosd.recovery.watch import Watch, Way
+from qosd.recovery.capabilities import CapabilityTable
+from qosd.recovery.detection import Adjacency, FailureDetector
 
 _MAX_HOPS = 128
 _QUIET = 0.2
@@ -30,32 +31,42 @@ class Backup(NamedTuple):
 class BackupTable:
     """A detour is advertised a while before it is used and a while after, so its routers always know it."""
 
-    def __init__(self, ospf: Ospf, watch: Watch, changed: Callable[[], None]) -> None:
-        self._ospf, self._watch, self._changed = ospf, watch, changed
-        self.entries: dict[Way, Backup] = {}
-        self._planned: dict[Way, Backup] = {}
+    def __init__(
+        self, context: Context, ospf: Ospf, detector: FailureDetector, changed: Callable[[], None]
+    ) -> None:
+        self._context = context
+        self._ospf, self._detector, self._changed = ospf, detector, changed
+        self.entries: dict[Adjacency, Backup] = {}
+        self._planned: dict[Adjacency, Backup] = {}
         self._retired: list[Backup] = []
-        self._basis: object = None
-        self._roster: Roster | None = None
+        self._inputs: object = None
+        self._capabilities: CapabilityTable | None = None
         self._latest = 0.0
-        self._plan_timer = Timer(ospf.clock, self._plan)
-        self._adopt_timer = Timer(ospf.clock, self._adopt)
-        self._retire_timer = Timer(ospf.clock, self._retire)
+        self._plan_timer = Timer(context.clock, self._plan)
+        self._adopt_timer = Timer(context.clock, self._adopt)
+        self._retire_timer = Timer(context.clock, self._retire)
 
     @property
     def busy(self) -> bool:
         return self._plan_timer.running or self._adopt_timer.running
 
-    def follow(self, roster: Roster) -> None:
+    def follow(self, capabilities: CapabilityTable) -> None:
         """Step 2 of son 2.9, once the topology has held still for a moment."""
-        self._roster, now = roster, self._ospf.clock.now
-        basis = self._ospf.table, roster.flags, self._watch.ways(), set(self._watch.failures)
-        clash = any(roster.detours.get(each.label, each.path) != each.path for each in self._planned.values())
-        if basis != self._basis or clash:
-            self._basis = basis
+        self._capabilities, now = capabilities, self._context.clock.now
+        inputs = (
+            self._ospf.table,
+            capabilities.flags,
+            self._detector.adjacencies(),
+            set(self._detector.failures),
+        )
+        clash = any(
+            capabilities.detours.get(each.label, each.path) != each.path for each in self._planned.values()
+        )
+        if inputs != self._inputs or clash:
+            self._inputs = inputs
             if not self._plan_timer.running:
                 self._latest = now + _LONGEST_WAIT_FOR_QUIET
-            quiet = _QUIET + self._ospf.clock.overload_backoff
+            quiet = _QUIET + self._context.clock.overload_backoff
             self._plan_timer.start(min(quiet, max(self._latest - now, 0.0)))
 
     def tlvs(self) -> list[DetourTlv]:
@@ -64,39 +75,45 @@ class BackupTable:
         ordered = sorted(backups, key=lambda each: each.label)
         return [DetourTlv(each.label, each.path) for each in ordered if len(each.path) > 2]
 
-    def first_hops(self) -> dict[Way, LabelHop]:
+    def first_hops(self) -> dict[Adjacency, LabelHop]:
         addresses = self._addresses()
-        hops = {way: _hop(addresses, each.label, each.path) for way, each in self.entries.items()}
+        hops = {adjacency: _hop(addresses, each.label, each.path) for adjacency, each in self.entries.items()}
         return {
-            way: hop
-            for way, hop in hops.items()
-            if hop and (hop.interface, hop.address) not in self._watch.failures
+            adjacency: hop
+            for adjacency, hop in hops.items()
+            if hop and (hop.interface, hop.address) not in self._detector.failures
         }
 
-    def transit_labels(self, roster: Roster) -> dict[int, LabelHop]:
+    def transit_labels(self, capabilities: CapabilityTable) -> dict[int, LabelHop]:
         """An entry outlives its next hop: without it the packet would be routed, and detoured again."""
         addresses = self._addresses()
         return {
-            label: hop for label, rest in roster.crossing.items() if (hop := _hop(addresses, label, rest))
+            label: hop
+            for label, rest in capabilities.crossing.items()
+            if (hop := _hop(addresses, label, rest))
         }
 
     def _plan(self) -> None:
-        roster, watch = self._roster, self._watch
-        assert roster
+        capabilities, detector = self._capabilities, self._detector
+        assert capabilities
         flags = Capability.RECOVERY | Capability.FLOW_LABELS
-        ways = watch.ways() if roster.can(self._ospf.router_id, flags) else {}
-        failed_ports = {port for port, _ in watch.failures if not self._is_lan(port)}
+        adjacencies = detector.adjacencies() if capabilities.can(self._ospf.router_id, flags) else {}
+        failed_ports = {port for port, _ in detector.failures if not self._is_lan(port)}
         old, self._planned = self._planned, {}
-        for way, router in sorted(ways.items()):
-            hops = roster.way_round(router, watch.area_of(way), flags, failed_ports | {way[0]})
+        for adjacency, router in sorted(adjacencies.items()):
+            hops = capabilities.backup_path(
+                router, detector.area_of(adjacency), flags, failed_ports | {adjacency[0]}
+            )
             if hops and len(hops) <= _MAX_HOPS:
-                self._planned[way] = self._labelled(hops, old.get(way), roster)
+                self._planned[adjacency] = self._labelled(hops, old.get(adjacency), capabilities)
         if self._planned != old:
-            self._adopt_timer.start(_TIME_TO_SPREAD + self._ospf.clock.overload_backoff)
+            self._adopt_timer.start(_TIME_TO_SPREAD + self._context.clock.overload_backoff)
             self._changed()
 
     def _adopt(self) -> None:
-        self._retired += [each for way, each in self.entries.items() if self._planned.get(way) != each]
+        self._retired += [
+            each for adjacency, each in self.entries.items() if self._planned.get(adjacency) != each
+        ]
         self.entries = dict(self._planned)
         self._retire_timer.start(_RETIREMENT)
         self._changed()
@@ -106,18 +123,18 @@ class BackupTable:
         self._changed()
 
     def _addresses(self) -> dict[tuple[int, int], int]:
-        return {(port, router): address for (port, address), router in self._watch.ways().items()}
+        return {(port, router): address for (port, address), router in self._detector.adjacencies().items()}
 
     def _is_lan(self, port: int) -> bool:
-        return sum(each == port for each, _ in self._watch.ways()) > 1
+        return sum(each == port for each, _ in self._detector.adjacencies()) > 1
 
-    def _labelled(self, path: tuple[Hop, ...], old: Backup | None, roster: Roster) -> Backup:
-        if old and old.path == path and roster.detours.get(old.label, path) == path:
+    def _labelled(self, path: tuple[Hop, ...], old: Backup | None, capabilities: CapabilityTable) -> Backup:
+        if old and old.path == path and capabilities.detours.get(old.label, path) == path:
             return old
         taken = {each.label for each in self._planned.values()}
         for _ in range(100):
-            label = self._ospf.random.choice(DETOUR_LABELS)
-            if label not in taken and label not in roster.detours:
+            label = self._context.random.choice(DETOUR_LABELS)
+            if label not in taken and label not in capabilities.detours:
                 break
         return Backup(label, path)
 

@@ -8,10 +8,11 @@ from packets.bfd import BfdControl, BfdState, Diagnostic
 from packets.errors import MalformedPacket
 from qosd.base.driver import Incoming, Outgoing
 from qosd.base.timers import Timer
+from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborEvent, NeighborState
-from qosd.recovery.watch import Way, way_to
+from qosd.recovery.detection import Adjacency, adjacency_to
 
 _SLOW = 1_000_000  # 6.8.3: the least transmit interval until the session is up.
 # On a machine that is short of CPU, each false alarm makes work that causes the next. So a session that
@@ -31,17 +32,17 @@ class _Flap(NamedTuple):
     hold: float
 
 
-class Session:
+class BfdSession:
     """Intervals are microseconds. The numbers in comments are sections of RFC 5880."""
 
-    def __init__(self, neighbor: Neighbor, suspect: Suspect) -> None:
-        self.neighbor = neighbor
+    def __init__(self, context: Context, neighbor: Neighbor, suspect: Suspect) -> None:
+        self._context, self.neighbor = context, neighbor
         self._suspect = suspect
-        self._ospf = ospf = neighbor.ospf
+        self._context = context
         self.interval, self.multiplier = _configured_timers(neighbor)
-        self.way = way_to(neighbor)
+        self.adjacency = adjacency_to(neighbor)
         self.state = BfdState.DOWN
-        self.discriminator = ospf.random.randrange(1, 1 << 32)
+        self.discriminator = self._context.random.randrange(1, 1 << 32)
         self.detection_time = 0.0
         self.failed = False
         self._diagnostic = Diagnostic.NONE
@@ -49,8 +50,8 @@ class Session:
         self._remote_rx = 1
         self._remote_demands = False
         self._polling = False
-        self._transmit_timer = Timer(ospf.clock, self._transmit)
-        self._detection_timer = Timer(ospf.clock, self._expire)
+        self._transmit_timer = Timer(context.clock, self._transmit)
+        self._detection_timer = Timer(context.clock, self._expire)
         self._transmit_timer.start(0)
 
     def receive(self, packet: BfdControl) -> None:
@@ -95,7 +96,7 @@ class Session:
         quiet = self._remote_demands and self.state is BfdState.UP and not self._polling
         if self._remote_rx and not quiet:
             self._send(final=False)
-        jitter = self._ospf.random.uniform(0.75, 0.9 if self.multiplier == 1 else 1.0)
+        jitter = self._context.random.uniform(0.75, 0.9 if self.multiplier == 1 else 1.0)
         self._transmit_timer.start(self._transmit_interval() * jitter)
 
     def _send(self, *, final: bool) -> None:
@@ -106,8 +107,10 @@ class Session:
             self.state, self._diagnostic, self.multiplier, *discriminators, *timers, poll, final
         )
         source = self.neighbor.interface.link.link_local or 0
-        self._ospf.outbox.append(Outgoing(self.way[0], source, self.way[1], packet.encode(), bfd=True))
-        self._ospf.log.counters["sent.bfd.packets"] += 1
+        self._context.outbox.append(
+            Outgoing(self.adjacency[0], source, self.adjacency[1], packet.encode(), bfd=True)
+        )
+        self._context.log.counters["sent.bfd.packets"] += 1
 
     def _expire(self) -> None:
         self._remote_discriminator = 0  # 6.8.1
@@ -122,7 +125,7 @@ class Session:
         self._enter(BfdState.DOWN, diagnostic, reason)
         reason = f"BFD: {reason}"
         protected = self._suspect(self.neighbor, reason)
-        Timer(self._ospf.clock, lambda: self._end_adjacency(reason)).start(_HEAD_START if protected else 0)
+        Timer(self._context.clock, lambda: self._end_adjacency(reason)).start(_HEAD_START if protected else 0)
 
     def _end_adjacency(self, reason: str) -> None:
         if self.neighbor.state > NeighborState.DOWN:
@@ -138,35 +141,40 @@ class Session:
 
 
 class Bfd:
-    def __init__(self, ospf: Ospf, suspect: Suspect) -> None:
+    def __init__(self, context: Context, ospf: Ospf, suspect: Suspect) -> None:
+        self._context = context
         self._ospf, self._suspect = ospf, suspect
-        self.sessions: dict[Way, Session] = {}
-        self._flaps: dict[Way, _Flap] = {}
-        self.hold_timer = Timer(ospf.clock, self.on_adjacency_change)
+        self.sessions: dict[Adjacency, BfdSession] = {}
+        self._flaps: dict[Adjacency, _Flap] = {}
+        self.hold_timer = Timer(context.clock, self.on_adjacency_change)
 
     def on_adjacency_change(self) -> None:
-        now = self._ospf.clock.now
+        now = self._context.clock.now
         wanted = {
-            way_to(each): each
+            adjacency_to(each): each
             for each in self._ospf.neighbors()
             if each.interface.settings.bfd
             and each.state >= NeighborState.TWO_WAY
             and not each.gr_helper.active
         }
-        for way, session in list(self.sessions.items()):
+        for adjacency, session in list(self.sessions.items()):
             same_timers = (session.interval, session.multiplier) == _configured_timers(session.neighbor)
-            if wanted.get(way) is not session.neighbor or not same_timers:
-                self.sessions.pop(way).close(on_purpose=session.state is BfdState.UP)
+            if wanted.get(adjacency) is not session.neighbor or not same_timers:
+                self.sessions.pop(adjacency).close(on_purpose=session.state is BfdState.UP)
                 if session.failed:
-                    last = self._flaps.get(way)
-                    self._flaps[way] = _Flap(now, min(2 * last.hold, _LONGEST_HOLD) if last else _FIRST_HOLD)
-        self._flaps = {way: each for way, each in self._flaps.items() if now - each.time < 2 * _LONGEST_HOLD}
-        for way, neighbor in wanted.items():
-            flap = self._flaps.get(way)
+                    last = self._flaps.get(adjacency)
+                    self._flaps[adjacency] = _Flap(
+                        now, min(2 * last.hold, _LONGEST_HOLD) if last else _FIRST_HOLD
+                    )
+        self._flaps = {
+            adjacency: each for adjacency, each in self._flaps.items() if now - each.time < 2 * _LONGEST_HOLD
+        }
+        for adjacency, neighbor in wanted.items():
+            flap = self._flaps.get(adjacency)
             if flap and now < flap.time + flap.hold:
                 self.hold_timer.fire_within(flap.time + flap.hold - now + _TICK)
-            elif way not in self.sessions:
-                self.sessions[way] = Session(neighbor, self._suspect)
+            elif adjacency not in self.sessions:
+                self.sessions[adjacency] = BfdSession(self._context, neighbor, self._suspect)
 
     def receive(self, incoming: Incoming) -> None:
         """The driver has checked the hop limit (RFC 5881 5)."""
@@ -181,9 +189,9 @@ class Bfd:
         # 6.8.6: by the discriminator, and by the address only until the neighbour knows that.
         session = self.sessions.get((incoming.interface, incoming.source))
         if packet.your_discriminator and not (session and session.discriminator == packet.your_discriminator):
-            ours = (each for way, each in self.sessions.items() if way[0] == incoming.interface)
+            ours = (each for adjacency, each in self.sessions.items() if adjacency[0] == incoming.interface)
             session = next((each for each in ours if each.discriminator == packet.your_discriminator), None)
-        self._ospf.log.counters["received.bfd.packets" if session else "dropped.bfd_unknown_session"] += 1
+        self._context.log.counters["received.bfd.packets" if session else "dropped.bfd_unknown_session"] += 1
         if session:
             session.receive(packet)
 

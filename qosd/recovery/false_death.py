@@ -7,10 +7,11 @@ from typing import Literal
 from packets.addresses import format_id
 from packets.recovery_messages import FalseDeathReply, FalseDeathRequest, ListedRouter
 from qosd.base.timers import Timer
+from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
+from qosd.recovery.detection import Failure, FailureDetector
 from qosd.recovery.log import log
-from qosd.recovery.watch import Failure, Watch
 
 _TRIES = 3
 _PATIENCE = 0.025  # For each try, on top of the round trip.
@@ -20,15 +21,15 @@ FindPath = Callable[[Failure], tuple[list[int], float] | None]
 """The routers of a path to the suspect that avoids the link, and its one-way delay."""
 
 
-class _Question:
+class _Request:
     """Sends a request a few times, and gives up when none was answered."""
 
     def __init__(
-        self, ospf: Ospf, send: Callable[[], None], wait: float, give_up: Callable[[], None]
+        self, context: Context, send: Callable[[], None], wait: float, give_up: Callable[[], None]
     ) -> None:
         self._send, self._wait, self.give_up = send, wait, give_up
         self._tries = 0
-        self.timer = Timer(ospf.clock, self._try)
+        self.timer = Timer(context.clock, self._try)
         self.timer.start(0)
 
     def _try(self) -> None:
@@ -43,22 +44,24 @@ class _Question:
 class FalseDeath:
     def __init__(
         self,
+        context: Context,
         ospf: Ospf,
-        watch: Watch,
+        detector: FailureDetector,
         find_path: FindPath,
         delay_to: Callable[[Neighbor], float],
         decided: Callable[[Failure], None],
     ) -> None:
-        self._ospf, self._watch = ospf, watch
+        self._context = context
+        self._ospf, self._detector = ospf, detector
         self._find_path, self._delay_to, self._decided = find_path, delay_to, decided
-        self._asked: dict[Failure, tuple[int, _Question]] = {}
-        self._relayed: dict[tuple[int, int, int], _Question] = {}
+        self._asked: dict[Failure, tuple[int, _Request]] = {}
+        self._relayed: dict[tuple[int, int, int], _Request] = {}
         """By the router that asks, its number, and the suspect."""
-        self._repeat_timer = Timer(ospf.clock, self._ask_again)
+        self._repeat_timer = Timer(context.clock, self._ask_again)
 
     def ask(self, failure: Failure) -> None:
         # Asking again keeps the number, so that a reply which is slower than the repeats still counts.
-        number = self._asked[failure][0] if failure in self._asked else self._ospf.random.getrandbits(32)
+        number = self._asked[failure][0] if failure in self._asked else self._context.random.getrandbits(32)
         self.drop(failure)
         self._repeat_timer.fire_within(failure.neighbor.interface.settings.hello / 2)
         found = self._find_path(failure)
@@ -69,8 +72,8 @@ class FalseDeath:
         request = FalseDeathRequest(number, failure.neighbor.router_id, tuple(map(ListedRouter, routers)))
         # The last hop has tries of its own to make.
         wait = 2 * delay + (_TRIES + 1) * _PATIENCE
-        question = _Question(
-            self._ospf,
+        question = _Request(
+            self._context,
             lambda: self._send(routers[1], request),
             wait,
             lambda: self._decide(failure, "node", "no reply came in time"),
@@ -83,7 +86,7 @@ class FalseDeath:
 
     def neighbor_lost(self, router: int) -> None:
         """Those who have asked us about it need wait no longer."""
-        if not self._watch.working(router):
+        if not self._detector.working(router):
             for key, question in list(self._relayed.items()):
                 if key[2] == router:
                     question.timer.stop()
@@ -112,15 +115,15 @@ class FalseDeath:
             self._relayed.pop(key, None)
             sender.send_extension(FalseDeathReply(request.number, node_failed, request.path[::-1]))
 
-        suspect = self._watch.working(routers[-1])
+        suspect = self._detector.working(routers[-1])
         if suspect is None or not suspect.speaks_qos:
             answer(int(suspect is None))
         elif key not in self._relayed and len(self._relayed) >= _MAX_RELAYED:
             sender.interface.drop("dropped.too_many_questions", "too many false-death requests are open")
         elif key not in self._relayed:
             wait = 2 * self._delay_to(suspect) + _PATIENCE
-            self._relayed[key] = _Question(
-                self._ospf, lambda: suspect.send_extension(request), wait, lambda: answer(1)
+            self._relayed[key] = _Request(
+                self._context, lambda: suspect.send_extension(request), wait, lambda: answer(1)
             )
 
     def _receive_reply(self, reply: FalseDeathReply, routers: list[int], position: int) -> None:
@@ -142,17 +145,17 @@ class FalseDeath:
 
     def _ask_again(self) -> None:
         """The router may die after its link has, and a verdict on a lossy path may be wrong."""
-        for failure in list(self._watch.failures.values()):
+        for failure in list(self._detector.failures.values()):
             if failure.forgotten_at == math.inf:
                 self.ask(failure)
 
     def _decide(self, failure: Failure, verdict: Literal["link", "node"], reason: str) -> None:
         if failure.verdict != verdict:
             failure.verdict = verdict
-            self._ospf.log.counters[f"recovery.verdicts.{verdict}"] += 1
-            log(self._ospf, f"{failure.neighbor}: the {verdict} has failed ({reason})")
+            self._context.log.counters[f"recovery.verdicts.{verdict}"] += 1
+            log(self._context, f"{failure.neighbor}: the {verdict} has failed ({reason})")
             self._decided(failure)
 
     def _send(self, router: int, message: FalseDeathRequest | FalseDeathReply) -> None:
-        if neighbor := self._watch.working(router):
+        if neighbor := self._detector.working(router):
             neighbor.send_extension(message)

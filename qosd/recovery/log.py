@@ -1,7 +1,7 @@
-"""Recovery's lines in the log, which share one ration."""
+"""Recovery's lines in the log, which share one rate limit."""
 
-from qosd.ospf.instance import Ospf
+from qosd.context import Context
 
 
-def log(ospf: Ospf, message: str) -> None:
-    ospf.log.record_rate_limited("recovery", f"recovery: {message}")
+def log(context: Context, message: str) -> None:
+    context.log.record_rate_limited("recovery", f"recovery: {message}")

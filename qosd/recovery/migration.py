@@ -8,31 +8,33 @@ from packets.qos_lsa import Hop
 from packets.recovery_messages import Destination, Migration
 from qosd.base.driver import NextHop
 from qosd.base.log import summarize_prefixes
+from qosd.base.offers import ClassPrefix
+from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
 from qosd.recovery.log import log
-from qosd.recovery.soft_state import LIFETIME, Announcer, Heard, prefixes_of
+from qosd.recovery.soft_state import LIFETIME, SoftStateSender, SoftStateTable, prefixes_of
 
 _LAST_DSCP = 63
 
-RouteKey = tuple[int, Prefix]
-"""A DSCP, or 0 for best effort, and a destination."""
 
-
-class Move(NamedTuple):
+class MigrationPath(NamedTuple):
     dscp: int
     path: tuple[Hop, ...]
 
 
 class Migrations:
-    def __init__(self, ospf: Ospf, changed: Callable[[], None]) -> None:
+    def __init__(self, context: Context, ospf: Ospf, changed: Callable[[], None]) -> None:
+        self._context = context
         self._ospf, self._changed = ospf, changed
-        self.own = Announcer(ospf.clock, self._say)
-        self._heard: Heard[tuple[int, RouteKey], Move] = Heard(ospf.clock, self._expired)
+        self.own = SoftStateSender(context.clock, self._say)
+        self._heard: SoftStateTable[tuple[int, ClassPrefix], MigrationPath] = SoftStateTable(
+            context.clock, self._expired
+        )
         """By origin and route. Each path starts at this router."""
 
-    def overrides(self) -> dict[RouteKey, tuple[int, Move]]:
+    def overrides(self) -> dict[ClassPrefix, tuple[int, MigrationPath]]:
         """With the router that began each. The lowest ID wins everywhere, so crossing paths cannot loop."""
         ospf = self._ospf
         offers = [(origin, key, move) for (origin, key), move in self._heard.entries.items()]
@@ -43,7 +45,7 @@ class Migrations:
         ]
         return {key: (origin, move) for origin, key, move in sorted(offers, key=lambda offer: -offer[0])}
 
-    def next_hop(self, move: Move) -> NextHop | None:
+    def next_hop(self, move: MigrationPath) -> NextHop | None:
         neighbor = self._next_router(move.path)
         return NextHop(neighbor.interface.id, neighbor.address) if neighbor else None
 
@@ -65,7 +67,7 @@ class Migrations:
             return
         if len(path) == 1 or message.origin not in known:
             return
-        move = Move(message.dscp, path)
+        move = MigrationPath(message.dscp, path)
         routes = ospf.table.routes
         prefixes = [
             each for each in prefixes_of(message.destinations) if each in routes and routes[each].next_hops
@@ -81,7 +83,7 @@ class Migrations:
             self._install(message.origin, move, prefixes, message.lifetime)
         self._pass_on(message.origin, move, message.destinations, message.lifetime)
 
-    def _install(self, origin: int, move: Move, prefixes: list[Prefix], lifetime: float) -> None:
+    def _install(self, origin: int, move: MigrationPath, prefixes: list[Prefix], lifetime: float) -> None:
         keys = {prefix: (origin, (move.dscp, prefix)) for prefix in prefixes}
         news = [prefix for prefix, key in keys.items() if self._heard.entries.get(key) != move]
         self._heard.renew(keys.values(), move, lifetime)
@@ -90,7 +92,7 @@ class Migrations:
                 f"migration from {format_id(origin)} goes on to {format_id(move.path[1].router)}", move, news
             )
 
-    def _cancel(self, origin: int, move: Move, prefixes: list[Prefix]) -> None:
+    def _cancel(self, origin: int, move: MigrationPath, prefixes: list[Prefix]) -> None:
         ended = [
             p for p in dict.fromkeys(prefixes) if self._heard.entries.get((origin, (move.dscp, p))) == move
         ]
@@ -100,18 +102,18 @@ class Migrations:
             self._report(f"{format_id(origin)} ended its migration", move, ended)
 
     def _expired(self, count: int) -> None:
-        log(self._ospf, f"{count} migrated routes expired (nobody renewed them)")
+        log(self._context, f"{count} migrated routes expired (nobody renewed them)")
         self._changed()
 
-    def _report(self, what: str, move: Move, prefixes: list[Prefix]) -> None:
-        log(self._ospf, f"{what}: DSCP {move.dscp} to {summarize_prefixes(prefixes)}")
+    def _report(self, what: str, move: MigrationPath, prefixes: list[Prefix]) -> None:
+        log(self._context, f"{what}: DSCP {move.dscp} to {summarize_prefixes(prefixes)}")
         self._changed()
 
-    def _say(self, move: Move, destinations: tuple[Destination, ...], holds: bool) -> None:
+    def _say(self, move: MigrationPath, destinations: tuple[Destination, ...], holds: bool) -> None:
         self._pass_on(self._ospf.router_id, move, destinations, LIFETIME if holds else 0.0)
 
     def _pass_on(
-        self, origin: int, move: Move, destinations: tuple[Destination, ...], lifetime: float
+        self, origin: int, move: MigrationPath, destinations: tuple[Destination, ...], lifetime: float
     ) -> None:
         if neighbor := self._next_router(move.path):
             message = Migration(origin, lifetime, move.dscp, move.path[1:], destinations)

@@ -1,86 +1,71 @@
-"""Changes routes in an order that cannot loop.
+"""Ordered FIB updates, which prevent micro-loops (in the spirit of RFC 6976).
 
 A router changes a route only after every router on its new path has: it waits one step for each
 hop of that path. A packet then follows old routes, which do not loop, until it meets a new one,
 and from there follows new ones only. A detour or a migration keeps the old routes working meanwhile.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
 
 from packets.addresses import Prefix
-from qosd.base.driver import NextHops
-from qosd.base.timers import Clock, Timer
-from qosd.recovery.migration import RouteKey
+from qosd.base.driver import NextHop, NextHops
+from qosd.base.offers import ClassPrefix, RibInput
+from qosd.ospf.instance import Ospf
+from qosd.qos.classes import ClassRoutes
+from qosd.recovery.detection import Adjacency, adjacency_of
+from qosd.recovery.rerouting import LocalFaults
 
-Tables = dict[int, dict[Prefix, NextHops]]
-"""By DSCP; 0 is best effort."""
-
-_LONGEST_POSTPONEMENT = 2.0  # A network that keeps changing must still converge.
-
-
-class _Change(NamedTuple):
-    next_hops: NextHops | None
-    since: float
-    due: float
+_STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
 
 
-class OrderedUpdate:
-    def __init__(self, clock: Clock, changed: Callable[[], None]) -> None:
-        self._clock, self._changed = clock, changed
-        self.installed: Tables = {0: {}}
-        """A table is replaced when it changes, never altered."""
-        self.pending: dict[RouteKey, _Change] = {}
-        self._timer = Timer(clock, self._step)
+@dataclass
+class HopCountOrder:
+    """The `UpdateOrder` that recovery offers to the RIB."""
 
-    def aim_at(
-        self,
-        target: Tables,
-        wait: Callable[[RouteKey], float],
-        meanwhile: Callable[[NextHops], NextHops],
-        restarts: Callable[[RouteKey], bool],
-    ) -> None:
-        """`meanwhile` gives what a waiting route keeps. `restarts` says which count their steps afresh."""
-        now = self._clock.now
-        pending: dict[RouteKey, _Change] = {}
-        at_once: dict[RouteKey, NextHops | None] = {}
-        self.installed = {dscp: self.installed.get(dscp, {}) for dscp in target}
-        for dscp, routes in target.items():
-            installed = self.installed[dscp]
-            for prefix in () if installed == routes else installed.keys() | routes.keys():
-                key, old, new = (dscp, prefix), installed.get(prefix), routes.get(prefix)
-                if old == new:
-                    continue
-                delay = wait(key)
-                if not delay:
-                    at_once[key] = new
-                    continue
-                change = self.pending.get(key) or _Change(new, now, now + delay)
-                if restarts(key) or change.next_hops != new:
-                    change = _Change(
-                        new, change.since, min(now, change.since + _LONGEST_POSTPONEMENT) + delay
-                    )
-                pending[key] = change._replace(due=min(change.due, now + delay))
-                if old and (kept := meanwhile(old)) != old:
-                    at_once[key] = kept
-        self.pending = pending
-        self._install(at_once)
+    ospf: Ospf
+    rib: RibInput
+    classes: dict[int, ClassRoutes]
+    faults: LocalFaults
+    failed: Collection[Adjacency]
+    step: float | None
+    """None if some router in the area does not order its updates."""
 
-    def _step(self) -> None:
-        due = [key for key, change in self.pending.items() if change.due <= self._clock.now]
-        self._install({key: self.pending.pop(key).next_hops for key in due})
-        self._changed()
+    def delay(self, key: ClassPrefix) -> float:
+        (dscp, prefix), installed, computed = key, self.rib.installed, self.rib.computed
+        old = installed[dscp].get(prefix) or installed[0].get(prefix, ())
+        new = computed[dscp].get(prefix) or computed[0].get(prefix)
+        if not (new and self._is_routed(prefix)) or [hop[:2] for hop in old] == [hop[:2] for hop in new]:
+            return 0.0
+        if self.step is None:
+            # The others converge as they please, so the least that helps is to go last.
+            on_detour = any(hop[:2] in self.failed for hop in old) and all(map(self.is_usable, old))
+            return _STOCK_CONVERGENCE if on_detour else 0.0
+        routes = self.classes[dscp] if dscp and prefix in computed[dscp] else self.ospf.table
+        return routes.depth(self.ospf.table.routes[prefix].vertex) * self.step
 
-    def _install(self, changes: dict[RouteKey, NextHops | None]) -> None:
-        for dscp in {dscp for dscp, _ in changes}:
-            self.installed[dscp] = dict(self.installed[dscp])
-        for (dscp, prefix), next_hops in changes.items():
-            if next_hops:
-                self.installed[dscp][prefix] = next_hops
-            else:
-                # It may be gone already: a next hop that fails is dropped without waiting its turn.
-                self.installed[dscp].pop(prefix, None)
-        if self.pending:
-            self._timer.start(min(change.due for change in self.pending.values()) - self._clock.now)
-        else:
-            self._timer.stop()
+    def interim_next_hops(self, installed: NextHops) -> NextHops:
+        """A suspected next hop is better than none, since the alarm may be false."""
+        return tuple(filter(self.is_usable, installed)) or tuple(filter(self._is_attached, installed))
+
+    def is_usable(self, hop: NextHop) -> bool:
+        adjacency = adjacency_of(hop)
+        return adjacency in self.faults.detoured or (
+            adjacency not in self.faults.lost and self._is_attached(hop)
+        )
+
+    def _is_attached(self, hop: NextHop) -> bool:
+        interface = self.ospf.interface_with(hop.interface)
+        return interface is not None and interface.is_active
+
+    def _is_routed(self, prefix: Prefix) -> bool:
+        """A packet that no route has taken so far cannot be caught between old routes and new."""
+        routed = self.rib.installed[0]
+        return prefix in routed or any(
+            Prefix.of(prefix.address, n) in routed for n in self._lengths if n < prefix.length
+        )
+
+    @cached_property
+    def _lengths(self) -> set[int]:
+        return {prefix.length for prefix in self.rib.installed[0]}

@@ -9,48 +9,48 @@ from packets.addresses import Prefix
 from packets.codepoints import Capability
 from packets.qos_lsa import Hop
 from qosd.base.driver import NextHop, NextHops
+from qosd.base.offers import ClassPrefix, Tables
 from qosd.ospf.routing import RoutingTable
 from qosd.paths.constraints import LINK_CONSTRAINTS, PATH_BOUNDS, broken
-from qosd.paths.dijkstra import Tree, shortest_paths
+from qosd.paths.dijkstra import ShortestPathTree, shortest_paths
 from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
 from qosd.qos.classes import ClassRoutes
 from qosd.recovery.backups import Backup
-from qosd.recovery.migration import Move, RouteKey
-from qosd.recovery.ordering import Tables
-from qosd.recovery.roster import Roster
-from qosd.recovery.sleep import Slumber
-from qosd.recovery.watch import Way, way_of
+from qosd.recovery.capabilities import CapabilityTable
+from qosd.recovery.detection import Adjacency, adjacency_of
+from qosd.recovery.migration import MigrationPath
+from qosd.recovery.sleep import SleepKey
 
 _MOST_MIGRATED = 2000
 
 
 @dataclass
-class Trouble:
+class LocalFaults:
     """All that is wrong next to this router."""
 
-    lost: dict[Way, int]
+    lost: dict[Adjacency, int]
     """Next hops that no detour replaces, with the router to go round; 0 when only the link is gone."""
-    detoured: set[Way]
+    detoured: set[Adjacency]
     starved: dict[int, set[int]]
     """By DSCP, our interfaces that do not meet the class at present."""
-    sleepers: dict[RouteKey, set[int]]
-    busy: set[Slumber]
+    sleepers: dict[ClassPrefix, set[int]]
+    busy: set[SleepKey]
     """Where a class has traffic. A class that has none is left to ordinary routing."""
 
 
 @dataclass
 class Decisions:
-    narrowed: dict[RouteKey, NextHops] = field(default_factory=dict)
+    narrowed: dict[ClassPrefix, NextHops] = field(default_factory=dict)
     """Routes that keep only their sound next hops."""
-    detoured: dict[RouteKey, Way] = field(default_factory=dict)
+    detoured: dict[ClassPrefix, Adjacency] = field(default_factory=dict)
     """Class routes that take the link's backup."""
-    moves: dict[Move, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
-    asleep: dict[Slumber, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
-    causes: dict[RouteKey, Way] = field(default_factory=dict)
+    moves: dict[MigrationPath, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
+    asleep: dict[SleepKey, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
+    causes: dict[ClassPrefix, Adjacency] = field(default_factory=dict)
     """The next hop for whose sake each of them was decided."""
-    overwhelmed: bool = False
+    over_limit: bool = False
 
 
 class Rerouter:
@@ -58,41 +58,45 @@ class Rerouter:
         self,
         table: RoutingTable,
         classes: dict[int, ClassRoutes],
-        roster: Roster,
-        backups: dict[Way, Backup],
-        routers: dict[Way, int],
-        trouble: Trouble,
+        capabilities: CapabilityTable,
+        backups: dict[Adjacency, Backup],
+        routers: dict[Adjacency, int],
+        faults: LocalFaults,
     ) -> None:
-        self._table, self._classes, self._roster = table, classes, roster
-        self._backups, self._routers, self._trouble = backups, routers, trouble
+        self._table, self._classes, self._capabilities = table, classes, capabilities
+        self._backups, self._routers, self._faults = backups, routers, faults
         self._source = table.topology.source
-        self._failed_ports = {port for port, _ in trouble.detoured}
-        self._failed_ports |= {port for (port, _), dead in trouble.lost.items() if not dead}
-        self._dead = frozenset(trouble.lost.values()) - {0}
+        self._failed_ports = {port for port, _ in faults.detoured}
+        self._failed_ports |= {port for (port, _), dead in faults.lost.items() if not dead}
+        self._dead = frozenset(faults.lost.values()) - {0}
         self._decisions = Decisions()
         self._migrated = 0
         self._graph, self._class_path = cache(self._make_graph), cache(self._find_class_path)
         self._tree = cache(self._make_tree)
 
     def decide(self, ordinary: Tables, installed: Tables, before: Decisions) -> Decisions:
-        trouble = self._trouble
+        faults = self._faults
         for dscp, routes in ordinary.items():
-            for prefix in ordinary[0] if dscp or trouble.lost else ():
+            for prefix in ordinary[0] if dscp or faults.lost else ():
                 key = dscp, prefix
                 now, earlier = _ways(routes.get(prefix)), _ways(installed.get(dscp, {}).get(prefix))
                 cause = [before.causes[key]] if key in before.causes else []
-                if lost := next((way for way in (*now, *earlier, *cause) if way in trouble.lost), None):
-                    self._go_round(key, lost)
+                if lost := next(
+                    (adjacency for adjacency in (*now, *earlier, *cause) if adjacency in faults.lost), None
+                ):
+                    self._route_around(key, lost)
                 elif dscp and now:
                     self._check_class(key, routes[prefix], begun=bool(cause))
                 elif dscp:
                     # It has fallen back, which the neighbours may not know yet.
-                    short = [way for way in (*earlier, *cause) if way[0] in trouble.starved[dscp]]
-                    if short and (cause or (dscp, short[0][0]) in trouble.busy):
+                    short = [
+                        adjacency for adjacency in (*earlier, *cause) if adjacency[0] in faults.starved[dscp]
+                    ]
+                    if short and (cause or (dscp, short[0][0]) in faults.busy):
                         self._sleep(key, short[0])
         return self._decisions
 
-    def _go_round(self, key: RouteKey, lost: Way) -> None:
+    def _route_around(self, key: ClassPrefix, lost: Adjacency) -> None:
         """Step 7. A class with no path moves with best effort, or its old routes would bring it back."""
         dscp, prefix = key
         vertex = self._table.routes[prefix].vertex
@@ -101,53 +105,53 @@ class Rerouter:
         if self._migrate(key, lost, path or self._tree().path(vertex)) and dscp and not fits:
             self._sleep(key, lost)
 
-    def _check_class(self, key: RouteKey, next_hops: NextHops, *, begun: bool) -> None:
+    def _check_class(self, key: ClassPrefix, next_hops: NextHops, *, begun: bool) -> None:
         """Steps 3 and 6 to 8."""
-        (dscp, prefix), trouble = key, self._trouble
-        sleepers = frozenset(trouble.sleepers.get(key, ()))
+        (dscp, prefix), faults = key, self._faults
+        sleepers = frozenset(faults.sleepers.get(key, ()))
         vertex = self._table.routes[prefix].vertex
 
         def falls_short(hop: NextHop) -> bool:
-            way = way_of(hop)
-            if way in trouble.detoured:
-                return not self._backup_fits(dscp, way, vertex)
-            return hop.interface in trouble.starved[dscp] or self._routers.get(way) in sleepers
+            adjacency = adjacency_of(hop)
+            if adjacency in faults.detoured:
+                return not self._backup_fits(dscp, adjacency, vertex)
+            return hop.interface in faults.starved[dscp] or self._routers.get(adjacency) in sleepers
 
         short = _ways(tuple(filter(falls_short, next_hops)))
-        if not short or not (begun or any((dscp, port) in trouble.busy for port, _ in short)):
+        if not short or not (begun or any((dscp, port) in faults.busy for port, _ in short)):
             return
-        way = short[0]
-        self._decisions.causes[key] = way
+        adjacency = short[0]
+        self._decisions.causes[key] = adjacency
         if len(short) < len(next_hops):
             self._decisions.narrowed[key] = tuple(hop for hop in next_hops if not falls_short(hop))
         elif (
             not sleepers
-            and self._backup_fits(dscp, way, vertex)
+            and self._backup_fits(dscp, adjacency, vertex)
             and not self._classes[dscp].covers_others(prefix)
         ):
-            self._decisions.detoured[key] = way
-        elif not self._migrate(key, way, self._class_path(dscp, vertex, sleepers)) and not sleepers:
+            self._decisions.detoured[key] = adjacency
+        elif not self._migrate(key, adjacency, self._class_path(dscp, vertex, sleepers)) and not sleepers:
             # A neighbour that has nowhere else to go keeps sending, and does not fall asleep in turn.
-            self._sleep(key, way)
+            self._sleep(key, adjacency)
 
-    def _migrate(self, key: RouteKey, cause: Way, path: Path | None) -> bool:
-        if path is None or len(hops := self._roster.hops(path)) < 2:
+    def _migrate(self, key: ClassPrefix, cause: Adjacency, path: Path | None) -> bool:
+        if path is None or len(hops := self._capabilities.hops(path)) < 2:
             return False
         self._migrated += 1
         if self._migrated > _MOST_MIGRATED:
-            self._decisions.overwhelmed = True
+            self._decisions.over_limit = True
         else:
-            self._decisions.moves[Move(key[0], hops)].add(key[1])
+            self._decisions.moves[MigrationPath(key[0], hops)].add(key[1])
             self._decisions.causes[key] = cause
         return True
 
-    def _sleep(self, key: RouteKey, cause: Way) -> None:
+    def _sleep(self, key: ClassPrefix, cause: Adjacency) -> None:
         self._decisions.asleep[key[0], cause[0]].add(key[1])
         self._decisions.causes[key] = cause
 
-    def _backup_fits(self, dscp: int, way: Way, vertex: int) -> bool:
+    def _backup_fits(self, dscp: int, adjacency: Adjacency, vertex: int) -> bool:
         """Whether the detour and the way on from its end meet the class, without crossing each other."""
-        backup, routes = self._backups.get(way), self._classes[dscp]
+        backup, routes = self._backups.get(adjacency), self._classes[dscp]
         graph = self._graph(dscp, frozenset())
         detour = backup and self._follow(graph, backup.path)
         onward = detour and routes.path(detour.links[-1].target, vertex)
@@ -155,7 +159,7 @@ class Rerouter:
             return False
         whole = Path(detour.links + onward.links)
         simple = len({self._source, *(link.target for link in whole.links)}) > len(whole.links)
-        return (simple or way in self._trouble.detoured) and not broken(graph, whole, routes.request)
+        return (simple or adjacency in self._faults.detoured) and not broken(graph, whole, routes.request)
 
     def _follow(self, graph: Graph, hops: tuple[Hop, ...]) -> Path | None:
         links: list[Link] = []
@@ -172,12 +176,12 @@ class Rerouter:
 
     def _make_graph(self, dscp: int, sleepers: frozenset[int]) -> Graph:
         graph = self._classes[dscp].graph if dscp else self._table.topology.graph
-        ports = self._failed_ports | self._trouble.starved.get(dscp, set())
-        return self._roster.restrict(
+        ports = self._failed_ports | self._faults.starved.get(dscp, set())
+        return self._capabilities.restrict(
             graph, Capability.RECOVERY, ports=ports, routers=set(self._dead | sleepers)
         )
 
-    def _make_tree(self) -> Tree:
+    def _make_tree(self) -> ShortestPathTree:
         """Without constraints, H_MCOP's path is the cheapest one."""
         return shortest_paths(self._graph(0, frozenset()), self._source)
 
@@ -188,5 +192,5 @@ class Rerouter:
         return paths[0] if paths else None
 
 
-def _ways(next_hops: NextHops | None) -> list[Way]:
-    return [way_of(hop) for hop in next_hops or ()]
+def _ways(next_hops: NextHops | None) -> list[Adjacency]:
+    return [adjacency_of(hop) for hop in next_hops or ()]

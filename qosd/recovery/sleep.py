@@ -6,25 +6,33 @@ from packets.addresses import format_id
 from packets.qos_lsa import LinkTlv
 from packets.recovery_messages import Destination, Sleep, Wake
 from qosd.base.log import summarize_prefixes
+from qosd.base.offers import ClassPrefix
 from qosd.base.units import format_fraction, format_rate, format_time
+from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
 from qosd.recovery.log import log
-from qosd.recovery.migration import RouteKey
-from qosd.recovery.soft_state import LIFETIME, Announcer, Heard, prefixes_of
+from qosd.recovery.soft_state import LIFETIME, SoftStateSender, SoftStateTable, prefixes_of
 
-Slumber = tuple[int, int]
+SleepKey = tuple[int, int]
 """A DSCP, and our interface that fails it."""
 
 
 class Sleepers:
     def __init__(
-        self, ospf: Ospf, figures: Callable[[int], LinkTlv | None], changed: Callable[[], None]
+        self,
+        context: Context,
+        ospf: Ospf,
+        figures: Callable[[int], LinkTlv | None],
+        changed: Callable[[], None],
     ) -> None:
+        self._context = context
         self._ospf, self._figures, self._changed = ospf, figures, changed
-        self.own = Announcer(ospf.clock, self._say)
-        self._heard: Heard[tuple[int, RouteKey], None] = Heard(ospf.clock, self._expired)
+        self.own = SoftStateSender(context.clock, self._say)
+        self._heard: SoftStateTable[tuple[int, ClassPrefix], None] = SoftStateTable(
+            context.clock, self._expired
+        )
         self.asleep = self._heard.entries.keys()
         """Each neighbour, by router ID, with each route that it sleeps for."""
 
@@ -52,15 +60,15 @@ class Sleepers:
             )
         if news:
             who = format_id(sender.router_id)
-            log(ospf, f"{who} {what} for DSCP {message.dscp} to {summarize_prefixes(news)}")
+            log(self._context, f"{who} {what} for DSCP {message.dscp} to {summarize_prefixes(news)}")
             self._changed()
 
     def _expired(self, count: int) -> None:
-        log(self._ospf, f"{count} sleeping routes woke (nobody renewed their sleep)")
+        log(self._context, f"{count} sleeping routes woke (nobody renewed their sleep)")
         self._changed()
 
-    def _say(self, slumber: Slumber, destinations: tuple[Destination, ...], holds: bool) -> None:
-        dscp, port = slumber
+    def _say(self, sleep_key: SleepKey, destinations: tuple[Destination, ...], holds: bool) -> None:
+        dscp, port = sleep_key
         message: Sleep | Wake = Sleep(LIFETIME, dscp, destinations)
         if not holds:
             # A route whose sleep has passed to another link must not wake, should that news be lost.

@@ -21,7 +21,7 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
-class Announcer(Generic[Subject]):
+class SoftStateSender(Generic[Subject]):
     """Says which prefixes each subject holds for, and which it has stopped holding for."""
 
     def __init__(self, clock: Clock, say: Callable[[Subject, tuple[Destination, ...], bool], None]) -> None:
@@ -58,7 +58,7 @@ class Announcer(Generic[Subject]):
                 self._timer.start(_REFRESH)
 
 
-class Heard(Generic[Key, Value]):
+class SoftStateTable(Generic[Key, Value]):
     """What others have announced, for as long as they repeat it."""
 
     def __init__(self, clock: Clock, expired: Callable[[int], None]) -> None:

@@ -2,7 +2,8 @@ import random
 
 import pytest
 
-from qosd.base.timers import Clock, Throttle, Timer
+from qosd.base.timers import Clock, Timer
+from qosd.base.token_bucket import Throttle
 
 
 def run_late(clock, lateness, times):

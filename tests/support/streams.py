@@ -49,7 +49,7 @@ class Streams:
 
     def _ways(self, machine, datagram, entering):
         """Worked out anew whenever the machine's forwarding state or the cabling has changed."""
-        forwarding, key = machine.router and machine.router.forwarding, (machine, datagram, entering)
+        forwarding, key = machine.router and machine.router.rib.forwarding, (machine, datagram, entering)
         known = self._known.get(key)
         if not (known and known[0] is forwarding and known[1] == self._network.cabling):
             choices = [] if machine.failure else steps(machine, datagram, entering=entering)

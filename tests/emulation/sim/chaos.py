@@ -245,7 +245,7 @@ class Chaos:
 
     def _leftovers(self):
         for name, router in self._ours().items():
-            forwarding, service, table = router.forwarding, router.paths, router.ospf.table
+            forwarding, service, table = router.rib.forwarding, router.paths, router.ospf.table
             reserving = (table.topology.router_ids[vertex] for vertex, _ in router.link_state().reserved)
             held = [
                 *(each for listed in self.network.show(name, "paths").values() for each in listed),

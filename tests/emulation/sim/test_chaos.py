@@ -3,7 +3,7 @@ import pytest
 from emulation.sim.sweep import sweep
 from qosd.lsp.signalling import Signalling
 from qosd.ospf.retransmission import RetransmissionList
-from qosd.recovery.soft_state import Heard
+from qosd.recovery.soft_state import SoftStateTable
 from tests.emulation.sim.chaos import problems_of
 
 
@@ -24,7 +24,7 @@ def test_a_thousand_seeds():
 
 @pytest.mark.parametrize(
     ("part", "method", "seed"),
-    [(RetransmissionList, "_retransmit", 0), (Heard, "_expire", 0), (Signalling, "close", 0)],
+    [(RetransmissionList, "_retransmit", 0), (SoftStateTable, "_expire", 0), (Signalling, "close", 0)],
 )
 def test_it_notices_a_router_that_is_broken_on_purpose(part, method, seed, monkeypatch):
     monkeypatch.setattr(part, method, lambda *_, **__: None)

@@ -91,12 +91,12 @@ class Node:
         assert select.select([self._driver.stdout], [], [], 120)[0], f"{self.name} does not answer"
         return pickle.load(self._driver.stdout)
 
-    def forward(self, **members):
+    def set_forwarding(self, **members):
         """Changes these members of the state last asked for, and waits until the kernel has it all."""
         self.members = getattr(self, "members", {}) | members
         self.ask("forward", Forwarding(**self.members))
         poll(
-            lambda: self.ask("in_line") or self.assert_no_complaints(), f"{self.name}'s kernel", interval=0.01
+            lambda: self.ask("in_sync") or self.assert_no_complaints(), f"{self.name}'s kernel", interval=0.01
         )
 
     def assert_no_complaints(self):

@@ -28,15 +28,15 @@ class Driver:
         self._links = links
         self.started.set()
 
-    async def forward(self, *states):
+    async def set_forwarding(self, *states):
         for state in states:
             applied = asyncio.Event()
-            self.kernel.forward(state)
-            self.kernel.when_in_line(applied.set)
+            self.kernel.set_forwarding(state)
+            self.kernel.when_applied(applied.set)
             await applied.wait()
 
     async def release(self):
-        self.kernel.holding = False
+        self.kernel.retain_routes = False
 
     async def close_keeping_routes(self):
         self.keep_routes = True
@@ -47,7 +47,7 @@ class Driver:
         def installed():
             return sum(route.protocol == PROTOCOL for route in read_routes())
 
-        self.kernel.forward(state)
+        self.kernel.set_forwarding(state)
         while not installed():
             await asyncio.sleep(0)
         rest = asyncio.create_task(self.forward(replace(state, labels={16: None})))
@@ -76,8 +76,8 @@ class Driver:
     async def links(self):
         return self._links
 
-    async def in_line(self):
-        return self.kernel.in_line
+    async def in_sync(self):
+        return self.kernel.in_sync
 
     async def complaints(self):
         return [event.message for event in self._log.take_events()]
@@ -85,7 +85,7 @@ class Driver:
 
 async def main():
     driver = Driver(int(sys.argv[1]), sys.argv[3:])
-    driver.kernel.holding = sys.argv[2] == "holding"
+    driver.kernel.retain_routes = sys.argv[2] == "holding"
 
     async def obey():
         await driver.started.wait()

@@ -30,7 +30,7 @@ def lost_in_one_failure(net, prefixes, failing, other):
     failing.bring_up(other)
     poll(lambda: net.a.ask("links")["b"].up and net.b.ask("links")["a"].up, "carrier")
     poll(lambda: f"via fe80::{net.b.number} " in net.a.run(f"ip route get {last}"), "the route's return")
-    poll(lambda: net.a.ask("in_line"), "the other routes")
+    poll(lambda: net.a.ask("in_sync"), "the other routes")
     times = sorted(stream.arrivals.values())
     return stream.lost, max(later - earlier for earlier, later in itertools.pairwise(times))
 

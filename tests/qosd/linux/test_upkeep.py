@@ -39,7 +39,7 @@ def want_everything(net):
         detours={a.to(b)[:2]: Detour(a.hop(c, LABEL)), a.to(c)[:2]: Detour(a.hop(b, LABEL + 1))},
         count_demands=True,
     )
-    poll(lambda: a.run("ip nexthop").count("fe80:de70") == 2 and a.ask("in_line"), "both detours")
+    poll(lambda: a.run("ip nexthop").count("fe80:de70") == 2 and a.ask("in_sync"), "both detours")
 
 
 @pytest.mark.parametrize("ending", ["nothing is wanted", "stop", "kill and start"])
@@ -108,5 +108,5 @@ def test_a_refusal_is_reported_and_holds_up_nothing_else(net):
     assert [route["dst"] for route in a.routes("proto ospf")] == [b.address]
     (complaint,) = poll(lambda: a.ask("complaints"), "a complaint")
     assert f"cannot install the route to {net.c.prefix}: No route to host" in complaint
-    assert not a.ask("in_line")
+    assert not a.ask("in_sync")
     a.forward()

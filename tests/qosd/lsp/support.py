@@ -59,7 +59,7 @@ def leftovers(network):
     """Whatever any router still holds, forwards or advertises for an explicit path."""
     found = []
     for name, router in network.routers().items():
-        forwarding, service = router.forwarding, router.paths
+        forwarding, service = router.rib.forwarding, router.paths
         held = [
             *(each for listed in network.show(name, "paths").values() for each in listed),
             *(label for label in forwarding.labels if label in PATH_LABELS),

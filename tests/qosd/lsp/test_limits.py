@@ -89,11 +89,11 @@ def deaf(network, name):
 def test_routes_past_the_limit_are_refused_and_the_log_stays_short(line, monkeypatch):
     monkeypatch.setattr(signalling, "MOST_SEGMENTS", 2000)
     deaf(line, "a")
-    line.router("b").take_events()
+    line.router("b").log.take_events()
     logged = 0
     for number in range(signalling.MOST_SEGMENTS + 100):
         inject(line, "a", "b", set_up(line, number))
-        logged += len(line.router("b").take_events())
+        logged += len(line.router("b").log.take_events())
     assert len(line.router("b").paths.signalling.segments) == signalling.MOST_SEGMENTS
     assert counted(line, "refusals") == 100
     assert logged == 2001 and "some are left out" in events(line, "b")

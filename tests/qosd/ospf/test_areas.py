@@ -92,11 +92,11 @@ def test_a_range_stands_for_its_parts_and_discards_the_rest():
     assert learnt == {block}
     assert route(network, "a", block).cost == 10 + 30  # To the dearest part.
     assert paths(network, "a", "y") == {"a b c d y"}
-    assert network.router("b").forwarding.discards == {block}
+    assert network.router("b").rib.forwarding.discards == {block}
     network.set_link("b", "c", "carrier")
     settle(network)
     assert route(network, "a", block) is None
-    assert not network.router("b").forwarding.discards
+    assert not network.router("b").rib.forwarding.discards
 
 
 def test_an_area_that_becomes_a_stub_loses_its_externals_and_regains_its_adjacencies():
@@ -128,7 +128,7 @@ def test_routers_that_disagree_on_the_kind_of_area_say_so():
 @pytest.mark.parametrize("kind", ["stub", "nssa"])
 def test_without_summaries_an_area_has_only_a_default(kind):
     network = build("ab0", "bc1", areas=[{"id": 1, "type": kind, "summaries": False}])
-    assert set(network.router("c").forwarding.best_effort) == {DEFAULT_ROUTE}
+    assert set(network.router("c").rib.forwarding.best_effort) == {DEFAULT_ROUTE}
     assert paths(network, "c", "a") == {"c b a"}
 
 
@@ -340,4 +340,4 @@ def test_an_external_route_does_not_replace_a_ranges_discard():
     network = build(
         "ea0", "ab0", "bc1", hosts={"x": "c"}, areas=[{"id": 1, "ranges": [block]}], externals=externals
     )
-    assert network.router("b").forwarding.discards == {Prefix.parse(block)}
+    assert network.router("b").rib.forwarding.discards == {Prefix.parse(block)}

@@ -89,14 +89,14 @@ def test_a_router_with_another_key_or_none_gets_no_adjacency(keys, counter):
 
 def test_a_migration_counts_only_signed_and_only_once():
     network = signed()
-    before = network.router("b").forwarding
+    before = network.router("b").rib.forwarding
     inject(network, "a", "b", migration(network))
     forged = Packet(network.router("a").ospf.router_id, 0, migration(network)).encode()
     inject(
         network, "a", "b", SigningKey(1, b"guess").sign(forged, 1 << 62, network.ends("a", "b")[0].link_local)
     )
     network.run(1)
-    assert network.router("b").forwarding is before
+    assert network.router("b").rib.forwarding is before
     assert (
         counters(network, "b")["dropped.auth_missing"]
         == counters(network, "b")["dropped.auth_wrong_digest"]

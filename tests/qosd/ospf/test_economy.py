@@ -24,12 +24,16 @@ def test_new_figures_reroute_classes_and_rebuild_nothing_else():
     network = converged(topology(["ab", "bc", "ca"], classes=(traffic_class(bandwidth="1Mbit"),)))
     network.run(5)
     router = network.router("c")
-    table, roster, classes = router.ospf.table, router.recovery.roster, router.classes
+    table, capabilities, classes = (
+        router.ospf.table,
+        router.recovery.capabilities,
+        router.class_routing.classes,
+    )
     network.offer("a", "b", 60_000_000)
     network.run(3)
-    assert router.classes is not classes
+    assert router.class_routing.classes is not classes
     assert router.ospf.table is table
-    assert router.recovery.roster is roster
+    assert router.recovery.capabilities is capabilities
 
 
 def test_a_larger_area_slows_spf_under_churn_but_not_for_one_failure():
@@ -44,7 +48,7 @@ def test_a_larger_area_slows_spf_under_churn_but_not_for_one_failure():
     network.converge()
     before = counters["ospf.spf_runs"]
     for _ in range(200):
-        network.router("r2").ospf.contents_changed((LsType.ROUTER, 0, 1))
+        network.router("r2").ospf.lsa_handlers[LsType.ROUTER]((LsType.ROUTER, 0, 1))
         network.follow(network.machines["r2"])
         network.run(0.01)
     assert 20 <= counters["ospf.spf_runs"] - before <= 8 + 20

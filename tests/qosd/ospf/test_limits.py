@@ -41,12 +41,12 @@ def test_strangers_fill_neither_the_neighbour_table_nor_the_log():
     network = build("abc0")
     router = network.router("b")
     options = router.ospf.interfaces["e0"].options
-    router.take_events()
+    router.log.take_events()
     lines = 0
     for stranger in range(1000, 7000):
         inject(network, "a", "b", Hello(1, 0, options, 1, 4, 0, 0, ()), router_id=stranger)
         network.run(0.01)
-        lines += len(router.take_events())
+        lines += len(router.log.take_events())
         assert len(router.ospf.interfaces["e0"].neighbors) <= 250
     assert lines < 350
     assert router.log.counters["log.lines_left_out"] > 1000

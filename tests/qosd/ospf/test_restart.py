@@ -25,7 +25,7 @@ def leave(network, name):
     assert network.run_until(lambda: outcomes, 10)
     if isinstance(outcomes[0], UserError):
         raise outcomes[0]
-    machine.router.step_aside(network.now)
+    machine.router.stop_for_restart(network.now)
     network.follow(machine)
     machine.router = None
     return PersistentState(grace=outcomes[0])
@@ -39,7 +39,7 @@ def come_back(network, name, memory):
 
 
 def tables(network, names):
-    return {name: dict(network.router(name).forwarding.best_effort) for name in names}
+    return {name: dict(network.router(name).rib.forwarding.best_effort) for name in names}
 
 
 def test_the_grace_lsa_has_the_layout_of_rfc_5187():
@@ -71,7 +71,7 @@ def test_nobody_changes_a_route_whichever_router_restarts(name, monkeypatch):
     monkeypatch.setattr(
         Machine,
         "forwarding",
-        property(lambda each: usual(each) if each.router and not each.router.holding else kept),
+        property(lambda each: usual(each) if each.router and not each.router.keeps_old_routes else kept),
     )
 
     def undisturbed(seconds):
@@ -85,9 +85,9 @@ def test_nobody_changes_a_route_whichever_router_restarts(name, monkeypatch):
         origination, "flush", lambda ospf, held: (flushed.add(held.key[0]), flush(ospf, held))
     )
     come_back(network, name, memory)
-    assert network.router(name).holding
+    assert network.router(name).keeps_old_routes
     assert network.run_until(
-        lambda: not network.router(name).holding or tables(network, others) != before, 15, 0.01
+        lambda: not network.router(name).keeps_old_routes or tables(network, others) != before, 15, 0.01
     )
     assert tables(network, name) == own
     undisturbed(5)
@@ -119,8 +119,8 @@ def test_help_ends_when_the_topology_changes_and_the_router_then_starts_plainly(
     assert loopback(network, "b") not in network.router("a").ospf.table.routes
     come_back(network, "b", memory)
     settle(network)
-    assert loopback(network, "c") in network.router("a").forwarding.best_effort
-    assert not network.router("b").holding
+    assert loopback(network, "c") in network.router("a").rib.forwarding.best_effort
+    assert not network.router("b").keeps_old_routes
 
 
 def test_a_router_may_decline_to_help():
@@ -138,7 +138,10 @@ def test_it_gives_up_when_a_neighbour_never_returns():
     network.set_node("c", "silent")
     come_back(network, "b", memory)
     network.run(21)
-    assert (network.router("b").ospf.restart.state, network.router("b").holding) == ("given up", False)
+    assert (network.router("b").ospf.restart.state, network.router("b").keeps_old_routes) == (
+        "given up",
+        False,
+    )
     assert loopback(network, "b") in network.router("a").ospf.table.routes
 
 
@@ -158,7 +161,7 @@ def test_a_drother_keeps_its_route_through_another_that_restarts():
     network.run(10)
     come_back(network, "a", memory)
     assert network.run_until(
-        lambda: not network.router("a").holding or tables(network, "b")["b"] != before["b"], 15, 0.01
+        lambda: not network.router("a").keeps_old_routes or tables(network, "b")["b"] != before["b"], 15, 0.01
     )
     assert tables(network, "ab") == before
 

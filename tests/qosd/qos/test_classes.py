@@ -217,4 +217,4 @@ def test_a_qos_change_runs_no_spf_and_changes_no_other_lsa():
 def test_a_link_exactly_as_wide_as_a_band_belongs_to_that_band():
     classes = (traffic_class(bandwidth="2Mbit", algorithm="rfc2676-classes"),)
     network = converged(topology([link("ab", bandwidth=4_000_000)], classes=classes))
-    assert not network.router("a").classes["video"].fallbacks
+    assert not network.router("a").class_routing.classes["video"].fallbacks

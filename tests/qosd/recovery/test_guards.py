@@ -78,10 +78,10 @@ def test_a_full_table_still_takes_renewals(network, monkeypatch):
 
 def test_their_rate_and_their_log_lines_are_bounded(network):
     (b,), router = ids(network, "b"), network.router("a")
-    router.take_events()
+    router.log.take_events()
     for number in range(1000):
         inject(network, "b", "a", detour_of_a(network, b, lifetime=number % 2))
-    assert len(router.take_events()) < 210
+    assert len(router.log.take_events()) < 210
     for _ in range(2000):
         inject(network, "b", "a", QosState(1, 1, 5, 0, 0, 0.0, 1.0))
     assert router.log.counters["dropped.too_fast"] >= 1000

@@ -14,7 +14,7 @@ from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.qos.link_state import FIRST_RECOVERY_ID
 
 
-class _Statement:
+class _RecoveryLsa:
     """What one recovery LSA says."""
 
     def __init__(self, lsa: QosLsa, own: int) -> None:
@@ -34,8 +34,8 @@ class _Statement:
         }
 
 
-class Roster:
-    def __init__(self, table: RoutingTable, previous: "Roster | None" = None) -> None:
+class CapabilityTable:
+    def __init__(self, table: RoutingTable, previous: "CapabilityTable | None" = None) -> None:
         """What `previous` has read is not read again."""
         self._table = table
         self._databases = [part.area.lsdb for part in table.topology.areas.values()]
@@ -44,7 +44,7 @@ class Roster:
         self._reached: dict[int, bool] = (
             previous._reached if previous and previous._table is table else _reached_routers(table)
         )
-        self._statements: dict[LsaKey, _Statement] = {}
+        self._statements: dict[LsaKey, _RecoveryLsa] = {}
         self.flags: dict[int, int] = {}
         self.detours: dict[int, tuple[Hop, ...]] = {}
         """By label. When two routers chose the same one, the lower router ID has it."""
@@ -52,7 +52,7 @@ class Roster:
         crossing_us = []
         for key, lsa in sorted(self._lsas, key=lambda each: each[0][2], reverse=True):
             said = read.get(key)
-            said = self._statements[key] = said if said and said.lsa is lsa else _Statement(lsa, own)
+            said = self._statements[key] = said if said and said.lsa is lsa else _RecoveryLsa(lsa, own)
             if self._reached.get(key[2]):
                 self.detours |= said.detours
                 if said.flags is not None:
@@ -84,7 +84,7 @@ class Roster:
         """Without these interfaces of ours and these routers, and crossing only routers that have `flags`."""
         return graph.where(self._usable(graph, flags, ports, routers))
 
-    def way_round(self, router: int, area_id: int, flags: int, ports: set[int]) -> tuple[Hop, ...] | None:
+    def backup_path(self, router: int, area_id: int, flags: int, ports: set[int]) -> tuple[Hop, ...] | None:
         """The shortest path to it inside that area, within what `restrict` leaves."""
         topology = self._topology
         part = topology.areas.get(area_id)

@@ -5,43 +5,45 @@ from collections.abc import Iterator, Mapping
 from packets.addresses import Prefix, format_id
 from packets.qos_lsa import Hop
 from qosd.base.log import summarize_prefixes
+from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.recovery.backups import Backup
+from qosd.recovery.detection import Adjacency, Failure, FailureDetector
 from qosd.recovery.log import log
-from qosd.recovery.rerouting import Decisions, Trouble
-from qosd.recovery.watch import Failure, Watch, Way
+from qosd.recovery.rerouting import Decisions, LocalFaults
 
 
-class Narrator:
-    def __init__(self, ospf: Ospf, watch: Watch) -> None:
-        self._ospf, self._watch = ospf, watch
+class DecisionLog:
+    def __init__(self, context: Context, ospf: Ospf, detector: FailureDetector) -> None:
+        self._context = context
+        self._ospf, self._detector = ospf, detector
 
     def suspected(self, failure: Failure, backup: Backup | None) -> None:
         action = f"traffic takes the backup through {_onward(backup.path)}" if backup else "it has no backup"
-        log(self._ospf, f"{failure.neighbor} is suspected ({failure.reason}); {action}")
+        log(self._context, f"{failure.neighbor} is suspected ({failure.reason}); {action}")
 
     def back(self, failure: Failure) -> None:
-        log(self._ospf, f"{failure.neighbor} is back (it was heard again)")
+        log(self._context, f"{failure.neighbor} is back (it was heard again)")
 
     def decided(
-        self, before: Decisions, now: Decisions, trouble: Trouble | None, classes: Mapping[int, str]
+        self, before: Decisions, now: Decisions, faults: LocalFaults | None, classes: Mapping[int, str]
     ) -> None:
         """`classes` has their names by DSCP."""
         for news, dscp, prefixes in _differences(before, now, [0, *classes]):
             if prefixes:
                 traffic = f"class {classes[dscp]}" if dscp in classes else "best effort"
                 cause = now.causes.get((dscp, min(prefixes)))
-                reason = self._explain(trouble, dscp, cause) if cause else "no longer needed"
-                log(self._ospf, f"{traffic} to {summarize_prefixes(prefixes)} {news} ({reason})")
+                reason = self._explain(faults, dscp, cause) if cause else "no longer needed"
+                log(self._context, f"{traffic} to {summarize_prefixes(prefixes)} {news} ({reason})")
 
-    def _explain(self, trouble: Trouble | None, dscp: int, way: Way) -> str:
-        interface = self._ospf.interface_with(way[0])
+    def _explain(self, faults: LocalFaults | None, dscp: int, adjacency: Adjacency) -> str:
+        interface = self._ospf.interface_with(adjacency[0])
         name = interface.name if interface else "the link"
-        if trouble and trouble.lost.get(way):
-            return f"{format_id(trouble.lost[way])} has failed"
-        if way in self._watch.failures:
+        if faults and faults.lost.get(adjacency):
+            return f"{format_id(faults.lost[adjacency])} has failed"
+        if adjacency in self._detector.failures:
             return f"{name} has failed, and no backup will do"
-        if trouble and way[0] in trouble.starved[dscp]:
+        if faults and adjacency[0] in faults.starved[dscp]:
             return f"{name} does not meet the class"
         return "the next hop sleeps"
 
@@ -58,8 +60,8 @@ def _differences(
             yield news, dscp, {prefix for each, prefix in new.keys() - old.keys() if each == dscp}
     for move, prefixes in now.moves.items():
         yield f"migrates to {_onward(move.path)}", move.dscp, prefixes - before.moves.get(move, set())
-    for slumber, prefixes in now.asleep.items():
-        yield "has no path left, and sleeps", slumber[0], prefixes - before.asleep.get(slumber, set())
+    for sleep_key, prefixes in now.asleep.items():
+        yield "has no path left, and sleeps", sleep_key[0], prefixes - before.asleep.get(sleep_key, set())
 
 
 def _onward(path: tuple[Hop, ...]) -> str:

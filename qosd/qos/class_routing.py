@@ -1,0 +1,62 @@
+"""Keeps the routes of all traffic classes up to date, and offers them to the RIB."""
+
+from collections.abc import Callable
+
+from packets.lsa import LsaKey
+from qosd.base.log import summarize_prefixes
+from qosd.base.offers import RibInput
+from qosd.base.token_bucket import Throttle
+from qosd.context import Context
+from qosd.ospf.instance import Ospf
+from qosd.qos.classes import ClassRoutes
+from qosd.qos.link_state import FIRST_RECOVERY_ID, LinkState, figure_lsas
+
+_BURST = 3
+_INTERVAL = 0.1
+_INTERVAL_PER_ROUTER = 0.001
+
+
+class ClassRouting:
+    """Computes the classes at once after SPF, and at a limited rate after a new QoS LSA."""
+
+    def __init__(self, context: Context, ospf: Ospf, rib: RibInput, updated: Callable[[], None]) -> None:
+        self._context, self._ospf, self._rib, self._updated = context, ospf, rib, updated
+        self.classes: dict[str, ClassRoutes] = {}
+        """By name. The dictionary is replaced by each computation."""
+        self.throttle = Throttle(context.clock, self._update, _BURST, _INTERVAL)
+        self._inputs: object = None
+
+    def on_routes_change(self) -> None:
+        routers = len(self._ospf.table.topology.routers)
+        self.throttle.bucket.interval = max(_INTERVAL, _INTERVAL_PER_ROUTER * routers)
+        self.throttle.cancel()
+        self._update()
+
+    def on_qos_lsa(self, key: LsaKey) -> None:
+        if self._context.settings.classes or key[1] >= FIRST_RECOVERY_ID:
+            self.throttle.request()
+
+    def _update(self) -> None:
+        table, classes = self._ospf.table, self._context.settings.classes
+        if self._inputs != (inputs := (table, classes, classes and figure_lsas(table.topology))):
+            self._inputs, before, self.classes = inputs, self.classes, {}
+            if classes:
+                self._context.log.counters["qos.class_computations"] += 1
+                link_state = LinkState(table.topology)
+                for each in classes:
+                    self.classes[each.name] = ClassRoutes(each, table, link_state)
+                    self._log_changes(before.get(each.name), self.classes[each.name])
+            self._rib.offer_classes({each.traffic_class.dscp: each.routes for each in self.classes.values()})
+        self._updated()
+
+    def _log_changes(self, before: ClassRoutes | None, now: ClassRoutes) -> None:
+        log, place = self._context.log, f"class {now.traffic_class.name}"
+        if now.failure:
+            log.count_fault("qos.algorithm_failures", place, now.failure)
+        old = before.fallbacks if before else set()
+        for prefixes, news in (
+            (now.fallbacks - old, "no path fits, so best effort carries it to"),
+            (old & now.routes.keys(), "a path fits again to"),
+        ):
+            if prefixes:
+                log.record(f"{place}: {news} {summarize_prefixes(prefixes)}")
