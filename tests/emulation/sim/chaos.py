@@ -18,6 +18,7 @@ from qosd.base.driver import PATH_LABELS
 from qosd.base.errors import UserError
 from qosd.base.schema import convert
 from qosd.config.lsp import EngineeringSettings
+from qosd.qos.link_state import LinkState
 from tests.support.virtual import (
     area_database,
     live_graph,
@@ -246,7 +247,10 @@ class Chaos:
     def _leftovers(self):
         for name, router in self._ours().items():
             forwarding, service, table = router.rib.forwarding, router.paths, router.ospf.table
-            reserving = (table.topology.router_ids[vertex] for vertex, _ in router.link_state().reserved)
+            reserving = (
+                table.topology.router_ids[vertex]
+                for vertex, _ in LinkState(router.ospf.table.topology).reserved
+            )
             held = [
                 *(each for listed in self.network.show(name, "paths").values() for each in listed),
                 *(label for label in forwarding.labels if label in PATH_LABELS),

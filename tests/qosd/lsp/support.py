@@ -7,6 +7,7 @@ from emulation.topology.sources import load_topology
 from packets.addresses import format_address
 from packets.codepoints import PacketType
 from qosd.base.driver import PATH_LABELS
+from qosd.qos.link_state import LinkState
 from tests.support.virtual import converged
 
 PORT = 5004
@@ -67,7 +68,7 @@ def leftovers(network):
             *service.signalling.segments,
             *service.spiders.webs,
             *service.spiders.waiting,
-            *router.link_state().reserved,
+            *LinkState(router.ospf.table.topology).reserved,
         ]
         found += [(name, each) for each in held]
     return found
