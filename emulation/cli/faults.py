@@ -5,6 +5,8 @@ import argparse
 from emulation.cli.options import add_lab_option, add_link_arguments, quantity
 from emulation.cli.status import all_links, print_links
 from emulation.lab.lab import Lab
+from emulation.plan.faults import Failure, SetLink, SetNode
+from emulation.plan.plan import Port
 from qosd.base.errors import UserError
 from qosd.base.units import Delay, Fraction, Rate
 from qosd.cli.output import Commands, add_command, note, print_json
@@ -13,26 +15,23 @@ from qosd.cli.output import Commands, add_command, note, print_json
 def register(commands: Commands) -> None:
     fail = _add_group(commands, "fail", "fail a link or a node")
     link = add_command(
-        fail, "link", _fail_link, "cut the links between A and B; on a LAN, A's cable", "qoslab fail link a b"
+        fail, "link", _set_link, "cut the links between A and B; on a LAN, A's cable", "qoslab fail link a b"
     )
     add_link_arguments(link)
     node = add_command(
-        fail, "node", _fail_node, "kill a node's daemon and cut its links", "qoslab fail node a"
+        fail, "node", _set_node, "kill a node's daemon and cut its links", "qoslab fail node a"
     )
     _add_node_arguments(node)
     for parser in (link, node):
         parser.add_argument("--silent", action="store_true", help="keep the carrier up and drop every packet")
+        parser.set_defaults(fails=True)
 
     restore = _add_group(commands, "restore", "undo the failure of a link or a node")
     add_link_arguments(
-        add_command(
-            restore, "link", _restore_link, "mend the links between A and B", "qoslab restore link a b"
-        )
+        add_command(restore, "link", _set_link, "mend the links between A and B", "qoslab restore link a b")
     )
     _add_node_arguments(
-        add_command(
-            restore, "node", _restore_node, "bring back a node and its daemon", "qoslab restore node a"
-        )
+        add_command(restore, "node", _set_node, "bring back a node and its daemon", "qoslab restore node a")
     )
 
     impair = add_command(
@@ -55,6 +54,7 @@ def _add_group(commands: Commands, name: str, summary: str) -> Commands:
     example = f"qoslab {name} link a b\nqoslab {name} node a"
     parser = add_command(commands, name, lambda _: 2, summary, example, with_json=False)
     add_lab_option(parser)
+    parser.set_defaults(fails=False)
     return parser.add_subparsers(metavar="link|node", required=True)
 
 
@@ -63,31 +63,23 @@ def _add_node_arguments(parser: argparse.ArgumentParser) -> None:
     add_lab_option(parser)
 
 
-def _fail_link(arguments: argparse.Namespace) -> int:
+def _failure(arguments: argparse.Namespace) -> Failure | None:
+    return ("silent" if arguments.silent else "carrier") if arguments.fails else None
+
+
+def _set_link(arguments: argparse.Namespace) -> int:
     lab = Lab.attach(arguments.lab)
-    lab.fail_link(arguments.a, arguments.b, silent=arguments.silent, link=arguments.link)
+    lab.apply(SetLink(arguments.a, arguments.b, arguments.link, _failure(arguments)))
     ports = lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
-    if any(lab.plan.segment(port).is_lan for port in ports):
+    if arguments.fails and any(lab.plan.segment(port).is_lan for port in ports):
         note(f"{arguments.a} is cut off from the LAN; {arguments.b} and the others stay on it")
-    return _show_link(lab, arguments)
+    return _show(lab, ports, as_json=arguments.json)
 
 
-def _restore_link(arguments: argparse.Namespace) -> int:
+def _set_node(arguments: argparse.Namespace) -> int:
     lab = Lab.attach(arguments.lab)
-    lab.restore_link(arguments.a, arguments.b, link=arguments.link)
-    return _show_link(lab, arguments)
-
-
-def _fail_node(arguments: argparse.Namespace) -> int:
-    lab = Lab.attach(arguments.lab)
-    lab.fail_node(arguments.node, silent=arguments.silent)
-    return _show_node(lab, arguments)
-
-
-def _restore_node(arguments: argparse.Namespace) -> int:
-    lab = Lab.attach(arguments.lab)
-    lab.restore_node(arguments.node)
-    return _show_node(lab, arguments)
+    lab.apply(SetNode(arguments.node, _failure(arguments)))
+    return _show(lab, lab.plan.node(arguments.node).ports, as_json=arguments.json)
 
 
 def _impair(arguments: argparse.Namespace) -> int:
@@ -96,20 +88,12 @@ def _impair(arguments: argparse.Namespace) -> int:
         raise UserError("give at least one of --delay, --jitter, --loss and --bandwidth")
     lab = Lab.attach(arguments.lab)
     lab.impair(arguments.a, arguments.b, link=arguments.link, **changes)
-    return _show_link(lab, arguments)
-
-
-def _show_link(lab: Lab, arguments: argparse.Namespace) -> int:
     ports = lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
-    return _show(lab, {port.link for port in ports}, as_json=arguments.json)
+    return _show(lab, ports, as_json=arguments.json)
 
 
-def _show_node(lab: Lab, arguments: argparse.Namespace) -> int:
-    return _show(lab, {port.link for port in lab.plan.node(arguments.node).ports}, as_json=arguments.json)
-
-
-def _show(lab: Lab, numbers: set[int], *, as_json: bool) -> int:
-    description = lab.describe()
+def _show(lab: Lab, ports: list[Port], *, as_json: bool) -> int:
+    description, numbers = lab.describe(), {port.link for port in ports}
     links = [link for link in all_links(description) if link["number"] in numbers]
     if as_json:
         print_json({"links": links, "failures": description["failures"]})

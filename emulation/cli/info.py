@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from emulation.cli.topology_choice import load_with_notes
 from emulation.topology.export import export_topology
 from emulation.topology.model import Topology
-from emulation.topology.sources import SPEC_HELP, load_topology
+from emulation.topology.sources import SPEC_HELP
 from qosd.base.schema import to_plain
 from qosd.base.units import format_fraction, format_rate, format_time
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
@@ -27,9 +28,7 @@ def register(commands: Commands) -> None:
 
 
 def _info(arguments: argparse.Namespace) -> int:
-    topology = load_topology(arguments.topology)
-    for assumption in topology.notes:
-        note(f"note: {assumption}")
+    topology = load_with_notes(arguments.topology)
     if arguments.export:
         export_topology(topology, arguments.export)
         note(f"wrote {arguments.export}")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emulation.cli.options import interrupt_on_termination
+from emulation.cli.topology_choice import load_with_notes
 from emulation.papers import IN_NAMESPACES, PAPERS
 from qosd.base.errors import UserError
 from qosd.base.units import format_fraction, format_rate
@@ -76,14 +77,11 @@ def _paper(arguments: argparse.Namespace) -> int:
 def _optimum(arguments: argparse.Namespace) -> int:
     from emulation.papers import bound
     from emulation.papers.optimum import lowest_peak, most_carried, scaled
-    from emulation.topology.sources import load_topology
 
     load = arguments.load
     if load is not None and not (math.isfinite(load) and 0.01 <= load <= 100):
         raise UserError("--load must be from 0.01 to 100")
-    topology = load_topology(arguments.topology)
-    for assumption in topology.notes:
-        note(f"note: {assumption}")
+    topology = load_with_notes(arguments.topology)
     if arguments.out:
         return _run(arguments, "optimum", partial(bound.study, topology, load))
     if arguments.quick or arguments.seeds is not None:

@@ -2,9 +2,10 @@
 
 import argparse
 
+from emulation.cli.topology_choice import load_with_notes
 from qosd.base.errors import UserError
 from qosd.base.schema import suggest
-from qosd.cli.output import Commands, add_command, note
+from qosd.cli.output import Commands, add_command
 from qosd.cli.route_query import add_request_options, print_answer, request_from
 
 
@@ -25,13 +26,10 @@ def register(commands: Commands) -> None:
 def _route(arguments: argparse.Namespace) -> int:
     # Imported here so that the other commands start without them.
     from emulation.topology.graph import add_sender, build_graph
-    from emulation.topology.sources import load_topology
     from qosd.paths.explain import explain
 
     request = request_from(arguments)
-    topology = load_topology(arguments.topology)
-    for assumption in topology.notes:
-        note(f"note: {assumption}")
+    topology = load_with_notes(arguments.topology)
     graph = build_graph(topology)
     nodes = graph.names[: len(topology.routers) + len(topology.hosts)]
     source, target = (_find(name, nodes, arguments.topology) for name in (arguments.source, arguments.target))

@@ -133,7 +133,7 @@ def _print_schedule(scenario: "Scenario", as_json: bool) -> None:
     rows = []
     for trial in scenario.trials:
         steps = [(flow.start, f"flow {flow.name}: {flow}") for flow in trial.flows]
-        steps += [(event.time, str(event)) for event in trial.events]
+        steps += [(time, str(action)) for time, action in trial.events]
         rows += [(trial.name, *step) for step in sorted(steps, key=lambda step: step[0])]
         rows.append((trial.name, trial.duration, "the run ends"))
     if as_json:

@@ -1,4 +1,4 @@
-"""The arguments with which `up` and `export` say what network to make."""
+"""Loads the topology that a command line names."""
 
 import argparse
 from typing import get_args
@@ -14,12 +14,18 @@ def add_topology_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--daemon", choices=get_args(Daemon), help="run this on every router")
 
 
-def chosen_topology(arguments: argparse.Namespace) -> Topology:
+def load_with_notes(spec: str) -> Topology:
+    """Loads a topology, and tells the user what was assumed in reading it."""
     from emulation.topology.sources import load_topology
 
-    topology = load_topology(arguments.topology)
+    topology = load_topology(spec)
     for assumption in topology.notes:
         note(f"note: {assumption}")
+    return topology
+
+
+def chosen_topology(arguments: argparse.Namespace) -> Topology:
+    topology = load_with_notes(arguments.topology)
     if not arguments.daemon:
         return topology
     return replace(

@@ -1,29 +1,23 @@
 """Writes what crosses a lab's ports as pcapng, with no outside tool."""
 
 import contextlib
-import errno
-import functools
+import itertools
 import os
 import select
-import socket
 import struct
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import IO, Protocol, Self
 
 from emulation.lab.namespace import Namespace
-from emulation.lab.sockets import allow_files
+from emulation.lab.sockets import allow_files, close_taps, open_tap, waiting_frames
 from emulation.plan.plan import Plan, Port
 from emulation.traffic.pcapng import SNAP_LENGTH, PcapngWriter
 from qosd.base.errors import UserError
 
-_ETH_P_ALL = 3
-_SO_RCVBUFFORCE = 33
-_SO_TIMESTAMPNS = 35
 _SOL_PACKET, _PACKET_STATISTICS = 263, 6
-_TIMESPEC = struct.Struct("ll")
 _BUFFER_BYTES = 16_000_000
 _BATCH = 256
 
@@ -52,7 +46,7 @@ class PacketSockets:
         allow_files(len(ports))
         with contextlib.ExitStack() as opened:
             self._sockets = [
-                opened.enter_context(namespaces[port.node].call(functools.partial(_listen, port.name)))
+                opened.enter_context(namespaces[port.node].call(partial(open_tap, port.name, _BUFFER_BYTES)))
                 for port in ports
             ]
             opened.pop_all()
@@ -79,26 +73,14 @@ class PacketSockets:
         return frames, dropped
 
     def close(self) -> None:
-        # Closing a packet socket waits out an RCU grace period, so let them all wait together.
-        # A program that is exiting refuses new threads, and closes them anyway.
-        with contextlib.suppress(RuntimeError), ThreadPoolExecutor(32) as pool:
-            pool.map(socket.socket.close, self._sockets)
+        close_taps(self._sockets)
 
     def _waiting(self) -> list[Frame]:
-        frames = []
-        for position, each in enumerate(self._sockets):
-            for _ in range(_BATCH):
-                try:
-                    frame, ancillary, _flags, _source = each.recvmsg(SNAP_LENGTH, 64)
-                except BlockingIOError:
-                    break
-                except OSError as error:
-                    if error.errno != errno.ENETDOWN:
-                        raise
-                    continue  # Said once; the kernel resumes by itself when the port comes up.
-                seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
-                frames.append((seconds * 10**9 + nanoseconds, position, frame))
-        return frames
+        return [
+            (stamp, position, frame)
+            for position, each in enumerate(self._sockets)
+            for stamp, _, frame in itertools.islice(waiting_frames(each, SNAP_LENGTH), _BATCH)
+        ]
 
 
 class Capture:
@@ -191,15 +173,3 @@ def create_file(path: Path) -> IO[bytes]:
     if user := calling_user():
         os.fchown(file.fileno(), *user)
     return file
-
-
-def _listen(device: str) -> socket.socket:
-    # Protocol 0 until it is bound, or it would hear the other ports meanwhile.
-    listener = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
-    listener.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-    try:
-        listener.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
-    except PermissionError:
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-    listener.bind((device, _ETH_P_ALL))
-    return listener

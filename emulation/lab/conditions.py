@@ -1,5 +1,5 @@
 """The former import path of emulation.plan.conditions."""
 
-from emulation.plan.conditions import Failure
+from emulation.plan.faults import Failure
 
 __all__ = ["Failure"]

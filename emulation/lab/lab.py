@@ -15,9 +15,10 @@ from emulation.lab.cluster.ssh import Cluster
 from emulation.lab.daemons import daemon_of
 from emulation.lab.directory import LabDirectory
 from emulation.lab.machine import Machine, build
-from emulation.lab.messages import GetReport, Impair, Report, SetLink, SetNode
+from emulation.lab.messages import GetReport, Report
 from emulation.lab.status import MOST_PROBLEMS, describe
-from emulation.plan.conditions import Conditions, Failure
+from emulation.plan.conditions import Conditions
+from emulation.plan.faults import Failure, Fault, Impair, SetLink, SetNode
 from emulation.plan.plan import Plan
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
@@ -142,19 +143,23 @@ class Lab:
         """Calls `function` in the node's network. Close the sockets it opens: they keep the node alive."""
         return self.require_one_machine("Lab.call").namespaces[self.plan.node(node).key].call(function)
 
+    def apply(self, fault: Fault) -> None:
+        """Fails, restores or impairs a part of the lab. The five methods below are shorthands for this."""
+        self._site.order(fault)
+
     def fail_link(self, a: str, b: str, *, silent: bool = False, link: int | None = None) -> None:
         """On a LAN this cuts the cable of `a` alone."""
-        self._site.order(SetLink(a, b, link, _failure(silent)))
+        self.apply(SetLink(a, b, link, _failure(silent)))
 
     def restore_link(self, a: str, b: str, *, link: int | None = None) -> None:
-        self._site.order(SetLink(a, b, link, None))
+        self.apply(SetLink(a, b, link, None))
 
     def fail_node(self, node: str, *, silent: bool = False) -> None:
-        self._site.order(SetNode(node, _failure(silent)))
+        self.apply(SetNode(node, _failure(silent)))
 
     def restore_node(self, node: str) -> None:
         """Also restarts a daemon that has died."""
-        self._site.order(SetNode(node, None))
+        self.apply(SetNode(node, None))
 
     def impair(
         self,
@@ -169,9 +174,7 @@ class Lab:
     ) -> None:
         """Sets both directions, in seconds, as a fraction and in bit/s. What is not given stays."""
         given = {"delay": delay, "jitter": jitter, "loss": loss, "bandwidth": bandwidth and round(bandwidth)}
-        self._site.order(
-            Impair(a, b, link, {name: value for name, value in given.items() if value is not None})
-        )
+        self.apply(Impair(a, b, link, {name: value for name, value in given.items() if value is not None}))
 
     def capture(self, a: str, b: str, output: Path | IO[bytes], *, link: int | None = None) -> Capture:
         """Starts to record both directions at the end of `a`, as pcapng."""

@@ -5,35 +5,15 @@ from typing import Any
 
 import msgspec
 
-from emulation.plan.conditions import Conditions, Failure
+from emulation.plan.conditions import Conditions
+from emulation.plan.faults import Fault
 
 
 class GetReport(msgspec.Struct, tag=True):
     pass
 
 
-class SetLink(msgspec.Struct, tag=True):
-    a: str
-    b: str
-    link: int | None
-    failure: Failure | None
-    """None restores it."""
-
-
-class SetNode(msgspec.Struct, tag=True):
-    name: str
-    failure: Failure | None
-
-
-class Impair(msgspec.Struct, tag=True):
-    a: str
-    b: str
-    link: int | None
-    changes: dict[str, int | float]
-    """Fields of Quality."""
-
-
-Order = GetReport | SetLink | SetNode | Impair
+Order = GetReport | Fault
 
 
 class Report(msgspec.Struct):

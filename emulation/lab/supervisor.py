@@ -26,13 +26,14 @@ from emulation.lab.daemons import TOOL_OPTIONS, Qosd, daemon_of
 from emulation.lab.directory import LabDirectory, State
 from emulation.lab.impairment import Fallback, choose_impairer
 from emulation.lab.launcher import Forked, Launch, Launcher, forking_wanted
-from emulation.lab.messages import Impair, Order, Report, SetLink, SetNode
+from emulation.lab.messages import Order, Report
 from emulation.lab.namespace import Namespace
 from emulation.lab.network import Network
 from emulation.lab.ownership import end_processes
 from emulation.lab.preflight import open_files_needed
 from emulation.lab.share import Share
-from emulation.plan.conditions import Conditions, Failure, Quality
+from emulation.plan.conditions import Conditions, Quality
+from emulation.plan.faults import Failure, Impair, SetLink, SetNode
 from emulation.plan.plan import Node, Plan, Port
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError

@@ -1,20 +1,18 @@
 """What an experiment found, in the form that results.json has."""
 
-import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Literal
 
 import numpy as np
 from msgspec import Struct
-from scipy.special import stdtrit
 
+from emulation.report.confidence import margin_of_error
 from qosd.base.units import format_fraction, format_rate, format_time
 
 Unit = Literal["rate", "time", "share", "bytes", "number"]
 Relation = Literal["over", "under", "at least", "at most"]
 
-CONFIDENCE = 0.95
 
 _RELATIONS = {"over": operator.gt, "under": operator.lt, "at least": operator.ge, "at most": operator.le}
 _STYLES: dict[Unit, Callable[[float], str]] = {
@@ -49,13 +47,11 @@ class Estimate(Struct, frozen=True):
 
 def estimate(samples: Iterable[float]) -> Estimate:
     """By Student's t. Give one sample for each seed; to compare, their differences."""
-    values = np.fromiter(samples, np.float64)
-    count, margin = len(values), 0.0
-    if count > 1:
-        margin = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * values.std(ddof=1) / math.sqrt(count)
+    values = list(samples)
+    margin = margin_of_error(values) or 0.0
     # Rounded, so that the last bits of a float decide no claim.
-    mean, low, high = (round(float(values.mean() + step), 9) + 0.0 for step in (0, -margin, margin))
-    return Estimate(mean, low, high, count)
+    mean, low, high = (round(float(np.mean(values) + step), 9) + 0.0 for step in (0, -margin, margin))
+    return Estimate(mean, low, high, len(values))
 
 
 class Check(Struct, frozen=True):

@@ -2,7 +2,6 @@
 
 import importlib.metadata
 import json
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from emulation.papers.findings import Study
 from emulation.papers.report import render_study
 from emulation.papers.running import Options
 from emulation.report.page import Json
-from emulation.scenario.folders import check_replaceable, give_to_caller, make_folder
+from emulation.scenario.folders import check_replaceable, make_folder, staged
 
 FORMAT = "qoslab-study"
 VERSION = 1
@@ -27,7 +26,7 @@ def run_study(
     """The folder is tried first, and an earlier run in it stays whole until this one has finished."""
     make_folder(out)
     check_replaceable([out / "results.json", out / "report.html"], FORMAT, "study")
-    with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as staging:
+    with staged(out) as staging:
         study = experiment(options)
         if options.one_seed:
             study = replace(study, warnings=[*study.warnings, _ONE_SEED])
@@ -36,9 +35,6 @@ def run_study(
         about = {"name": name, "qoslab": version, "backend": backend, "quick": options.quick}
         data = {"format": FORMAT, "version": VERSION, **about, **msgspec.to_builtins(study)}
         provenance = f"qoslab {version}, {'quick' if options.quick else 'full'} run, in {backend}."
-        files = {"results.json": json.dumps(data) + "\n", "report.html": render_study(study, provenance)}
-        for file, text in files.items():
-            Path(staging, file).write_text(text, encoding="utf-8")
-        for file in files:
-            give_to_caller(Path(staging, file).replace(out / file))
+        (staging / "results.json").write_text(json.dumps(data) + "\n", encoding="utf-8")
+        (staging / "report.html").write_text(render_study(study, provenance), encoding="utf-8")
     return study, data

@@ -13,7 +13,7 @@ from emulation.papers.findings import Bars, Check, Lines, Study, Unit, check, cl
 from emulation.papers.optimum import most_carried
 from emulation.papers.running import Options, distinct, observe, trial_of
 from emulation.plan.plan import Plan
-from emulation.scenario.events import PathCommand
+from emulation.scenario.events import Event, PathCommand
 from emulation.scenario.model import Trial
 from emulation.topology.model import Demand
 from emulation.traffic.flow import Floats, Flow
@@ -96,9 +96,10 @@ def build_trial(job: Job) -> Trial:
             "bandwidth": flow.rate,
             "guaranteed": flow.dscp == CLASSES["EF"],
         }
-        events.append(PathCommand(flow.start - _HEAD_START, flow.source, request))
+        events.append(Event(flow.start - _HEAD_START, PathCommand(flow.source, request)))
         if flow.stop < duration:
-            events.append(PathCommand(flow.stop, flow.source, {"command": "path-del", "name": flow.name}))
+            removal = PathCommand(flow.source, {"command": "path-del", "name": flow.name})
+            events.append(Event(flow.stop, removal))
     events.sort(key=lambda event: event.time)
     return Trial(job.mechanism, topology, job.seed, duration, 1.0, {"all": flows}, tuple(events), (), ())
 

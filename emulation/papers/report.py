@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-from emulation.papers.findings import CONFIDENCE, Bars, Claim, Curve, Lines, Study, show
+from emulation.papers.findings import Bars, Claim, Curve, Lines, Study, show
 from emulation.report.charts import Series, bar_chart, line_chart
+from emulation.report.confidence import CONFIDENCE
 from emulation.report.page import Markup, figure, grid, page, table, tag
 
 

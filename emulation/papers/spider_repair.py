@@ -74,7 +74,7 @@ def measure(job: tuple[Place, int, bool]) -> tuple[dict[str, Figures], list[str]
     seen = observe(trial, namespaces)
     if refusal := next((each.refusal for each in seen.outcomes if each.refusal), None):
         raise UserError(f"with seed {seed}, {refusal}")
-    (failure,) = (each for each in seen.outcomes if not isinstance(each.event, PathCommand))
+    (failure,) = (each for each in seen.outcomes if not isinstance(each.event.action, PathCommand))
     figures = {}
     for flow in trial.flows:
         packets = seen.flows[flow.name]

@@ -111,9 +111,9 @@ def measure(job: tuple[int, bool]) -> tuple[dict[str, Choice], list[str]]:
     seed, namespaces = job
     seen, free = observe(trial_of(scenario(seed)), namespaces), background(seed)
     choices = {}
-    for event, started, finished, refusal in seen.outcomes:
-        if isinstance(event, PathCommand) and event.adds:
-            name = event.request["name"]
+    for (_, action), started, finished, refusal in seen.outcomes:
+        if isinstance(action, PathCommand) and action.adds:
+            name = action.request["name"]
             if name not in ALGORITHMS and not refusal:
                 continue
             if refusal or not seen.paths[name]:

@@ -1,14 +1,13 @@
 """What has been failed or impaired, and what that means for each port. Touches nothing."""
 
-from typing import Literal, Self
+from typing import Self
 
 import msgspec
 
+from emulation.plan.faults import Failure
 from emulation.plan.plan import Plan, Port
 from qosd.base.errors import UserError
 from qosd.base.units import format_rate, format_time
-
-Failure = Literal["carrier", "silent"]
 
 LEAST_BANDWIDTH = 8_000
 MOST_BANDWIDTH = 10**13

@@ -6,9 +6,10 @@ from collections import Counter
 import msgspec
 import numpy as np
 
+from emulation.plan.faults import Impair, SetLink, SetNode
 from emulation.plan.plan import Plan
 from emulation.report.page import Json
-from emulation.scenario.events import AddRouter, Event, Impair, SetLink, SetNode
+from emulation.scenario.events import AddRouter
 from emulation.scenario.expectations import judge
 from emulation.scenario.model import Observations, Trial
 from emulation.traffic.flow import Floats, Flow
@@ -101,26 +102,26 @@ def _phases(trial: Trial, plan: Plan) -> list[Json]:
     times = sorted(
         {0.0, trial.duration, *(event.time for event in trial.events), *(time for time, _ in turns)}
     )
-    nodes = {event.node for event in trial.events if isinstance(event, AddRouter)}
+    nodes = set(trial.added_routers)
     links: set[int] = set()
-    bandwidths: dict[str, int] = {}
+    bandwidths: dict[str, float] = {}
     phases = []
     for start, stop in itertools.pairwise(times):
-        events: list[Event] = [event for event in trial.events if event.time == start]
-        for event in events:
-            match event:
+        actions = [action for time, action in trial.events if time == start]
+        for action in actions:
+            match action:
                 case SetLink() | Impair():
-                    numbers = {port.link for port in plan.ports_towards(event.a, event.b, event.link)}
-                    if isinstance(event, SetLink):
-                        links = links | numbers if event.failure else links - numbers
-                    elif "bandwidth" in event.changes:
-                        bandwidths = bandwidths | dict.fromkeys(map(str, numbers), event.changes["bandwidth"])
+                    numbers = {port.link for port in plan.ports_towards(action.a, action.b, action.link)}
+                    if isinstance(action, SetLink):
+                        links = links | numbers if action.failure else links - numbers
+                    elif rate := action.changes.get("bandwidth"):
+                        bandwidths = bandwidths | dict.fromkeys(map(str, numbers), rate)
                 case SetNode(failure="carrier" | "silent"):
-                    nodes.add(event.node)
+                    nodes.add(action.name)
                 case SetNode() | AddRouter():
-                    nodes.discard(event.node)
+                    nodes.discard(action.name)
         state = {"failed_nodes": sorted(nodes), "failed_links": sorted(links), "bandwidths": bandwidths}
-        after = [*map(str, events), *(text for time, text in turns if time == start)]
+        after = [*map(str, actions), *(text for time, text in turns if time == start)]
         phases.append({"start": start, "stop": stop, "after": after, **state})
     return phases
 
@@ -129,7 +130,7 @@ def _events(trial: Trial, seen: Observations) -> list[Json]:
     """`time` is when it was due, and `started` and `finished` when it was carried out."""
     rows: list[tuple[float, str, float, float, str | None]]
     rows = [
-        (event.time, str(event), started, finished, refusal)
+        (event.time, str(event.action), started, finished, refusal)
         for event, started, finished, refusal in seen.outcomes
     ]
     rows += [(time, text, time, time, None) for time, text in _traffic_turns(trial)]

@@ -1,63 +1,23 @@
-"""The single steps that a timeline comes down to."""
+"""A timeline expands into events, each of which is one action at one time."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from emulation.plan.conditions import Failure
-from qosd.base.units import format_fraction, format_rate, format_time
-
-_STYLES = {"delay": format_time, "jitter": format_time, "loss": format_fraction, "bandwidth": format_rate}
-
-
-@dataclass(frozen=True)
-class SetLink:
-    time: float
-    a: str
-    b: str
-    link: int | None
-    failure: Failure | None
-    """None restores it."""
-
-    def __str__(self) -> str:
-        return f"link {self.a} - {self.b} {_verb(self.failure)}"
-
-
-@dataclass(frozen=True)
-class SetNode:
-    time: float
-    node: str
-    failure: Failure | None
-
-    def __str__(self) -> str:
-        return f"{self.node} {_verb(self.failure)}"
-
-
-@dataclass(frozen=True)
-class Impair:
-    time: float
-    a: str
-    b: str
-    link: int | None
-    changes: dict[str, Any]
-    """Fields of lab.conditions.Quality."""
-
-    def __str__(self) -> str:
-        changes = ", ".join(f"{key} {_STYLES[key](value)}" for key, value in self.changes.items())
-        return f"link {self.a} - {self.b} gets {changes}"
+from emulation.plan.faults import Fault
 
 
 @dataclass(frozen=True)
 class AddRouter:
-    time: float
-    node: str
+    """Starts a router that has been absent since the run began."""
+
+    name: str
 
     def __str__(self) -> str:
-        return f"{self.node} is added"
+        return f"{self.name} is added"
 
 
 @dataclass(frozen=True)
 class PathCommand:
-    time: float
     router: str
     request: dict[str, Any]
     """A `path-add` or a `path-del`, as the router's control socket takes it."""
@@ -70,8 +30,9 @@ class PathCommand:
         return f"{self.router} {'requests' if self.adds else 'removes'} path {self.request['name']}"
 
 
-Event = SetLink | SetNode | Impair | AddRouter | PathCommand
+Action = Fault | AddRouter | PathCommand
 
 
-def _verb(failure: Failure | None) -> str:
-    return {"carrier": "fails", "silent": "fails silently", None: "is restored"}[failure]
+class Event(NamedTuple):
+    time: float
+    action: Action

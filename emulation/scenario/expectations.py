@@ -8,8 +8,9 @@ from emulation.plan.plan import Plan
 from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
 from emulation.scenario.model import Observations, Trial
-from emulation.scenario.schema import ExpectationEntry, check_name, given_keys, one_of, refuse_keys
+from emulation.scenario.schema import ExpectationEntry, given_keys, one_of, refuse_keys
 from emulation.scenario.timeline import blaming, link_ends
+from emulation.topology.schema import check_name
 from emulation.traffic.flow import Flow
 from emulation.traffic.measures import STYLES, growth, summarise
 from qosd.base.schema import Place, SchemaError
@@ -126,9 +127,9 @@ def _load(trial: Trial, seen: Observations, a: str, b: str, start: float, stop: 
 def _of_path(entry: ExpectationEntry, seen: Observations, deadline: float) -> Iterator[_Verdict]:
     answers = [
         (refusal, finished)
-        for event, _, finished, refusal in seen.outcomes
-        if isinstance(event, PathCommand) and event.adds and event.request["name"] == entry.path
-        if event.time < deadline
+        for (time, action), _, finished, refusal in seen.outcomes
+        if isinstance(action, PathCommand) and action.adds and action.request["name"] == entry.path
+        if time < deadline
     ]
     if not answers:
         yield str(entry.state), "not yet requested", False

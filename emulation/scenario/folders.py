@@ -3,7 +3,8 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from qosd.base.errors import UserError
@@ -38,3 +39,15 @@ def give_to_caller(path: Path) -> None:
     with contextlib.suppress(KeyError, ValueError, PermissionError):
         user, group = int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"])
         os.chown(path, user, group, follow_symlinks=False)
+
+
+@contextlib.contextmanager
+def staged(out: Path, obsolete: Iterable[Path] = ()) -> Iterator[Path]:
+    """Yields a folder whose files move to `out` at the end, so a failed run leaves an earlier one whole."""
+    with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as folder:
+        yield Path(folder)
+        for file in obsolete:
+            file.unlink(missing_ok=True)
+        for file in Path(folder).iterdir():
+            give_to_caller(file)
+            file.replace(out / file.name)

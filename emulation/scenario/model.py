@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from emulation.scenario.events import Event
+from emulation.scenario.events import AddRouter, Event
 from emulation.scenario.schema import ExpectationEntry
 from emulation.topology.model import Topology
 from emulation.traffic.flow import Floats, Flow
@@ -42,6 +42,11 @@ class Trial:
     @property
     def flows(self) -> list[Flow]:
         return [flow for flows in self.traffic.values() for flow in flows]
+
+    @property
+    def added_routers(self) -> list[str]:
+        """These routers are absent when the run begins."""
+        return [action.name for _, action in self.events if isinstance(action, AddRouter)]
 
     @property
     def edges(self) -> Floats:

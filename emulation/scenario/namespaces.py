@@ -16,8 +16,9 @@ from emulation.lab.instruments.wiretap import Wiretap
 from emulation.lab.lab import Lab
 from emulation.lab.preflight import check_machine
 from emulation.plan.conditions import Conditions
+from emulation.plan.faults import Impair
 from emulation.plan.plan import Plan
-from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
+from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.model import ControlPacket, Observations, Outcome, Progress, RouterEvent, Trial
 from qosd.base.errors import UserError
 from qosd.base.units import format_time
@@ -45,9 +46,8 @@ class Namespaces:
         progress(f"starting {len(trial.topology.routers)} routers")
         lab = Lab.up(trial.topology, self._lab_name, wait=False)
         try:
-            for event in trial.events:
-                if isinstance(event, AddRouter):
-                    lab.fail_node(event.node)
+            for name in trial.added_routers:
+                lab.fail_node(name)
             lab.wait_converged()
             progress(f"converged; running for {format_time(trial.duration)}")
             return _Run(lab, trial, progress).observe(folder)
@@ -138,37 +138,31 @@ class _Run:
         transfer.start(self._now)
 
     def _begin(self, event: Event) -> None:
-        if isinstance(event, PathCommand):
+        if isinstance(event.action, PathCommand):
             self._questions.append(self._asker.submit(self._carry_out, event))
         else:
             self._carry_out(event)
 
     def _carry_out(self, event: Event) -> None:
         lab, started, refusal = self._lab, self._now, None
-        match event:
-            case SetLink(failure=None):
-                lab.restore_link(event.a, event.b, link=event.link)
-            case SetLink():
-                lab.fail_link(event.a, event.b, silent=event.failure == "silent", link=event.link)
-            case SetNode(failure=None) | AddRouter():
-                lab.restore_node(event.node)
-            case SetNode():
-                lab.fail_node(event.node, silent=event.failure == "silent")
-            case Impair():
-                lab.impair(event.a, event.b, link=event.link, **event.changes)
-            case PathCommand():
+        match event.action:
+            case AddRouter(name):
+                lab.restore_node(name)
+            case PathCommand(router, request):
                 try:
-                    lab.ask(event.router, event.request)
+                    lab.ask(router, request)
                 except UserError as error:
                     refusal = str(error)
+            case fault:
+                lab.apply(fault)
         self._seen.outcomes.append(Outcome(event, started, self._now, refusal))
-        self._progress(f"at {event.time:g} s, {event}" + (f": refused: {refusal}" if refusal else ""))
+        self._progress(f"at {event.time:g} s, {event.action}" + (f": refused: {refusal}" if refusal else ""))
 
     def _longest_delay(self) -> float:
         """More than any path's, as it adds up as many of the slowest links as a path can have."""
         topology = self._trial.topology
         delays = [link.delay + link.jitter for link in topology.links]
-        changes = [event.changes for event in self._trial.events if isinstance(event, Impair)]
+        changes = [action.changes for _, action in self._trial.events if isinstance(action, Impair)]
         delays += [each.get("delay", 0) + each.get("jitter", 0) for each in changes]
         return sum(sorted(delays)[-len(topology.routers) :])
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from emulation.report.page import Json
 from emulation.report.scenario import render_report
-from emulation.scenario.folders import check_absent, give_to_caller, make_folder
+from emulation.scenario.folders import check_absent, make_folder, staged
 from emulation.scenario.results import FORMAT, Results
 from emulation.traffic.measures import MEASURES
 
@@ -27,20 +27,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 @contextlib.contextmanager
 def staging_folder(out: Path | None) -> Iterator[Path]:
-    """What is written there moves to `out` at the end, so a run that fails leaves an earlier one whole."""
+    """Yields the folder that a run writes in. Without `out`, its files are discarded at the end."""
     if out is None:
         with tempfile.TemporaryDirectory() as folder:
             yield Path(folder)
         return
     make_folder(out)
-    earlier = _earlier_captures(out)
-    with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as folder:
-        yield Path(folder)
-        for capture in earlier:
-            capture.unlink(missing_ok=True)
-        for file in Path(folder).iterdir():
-            give_to_caller(file)
-            file.replace(out / file.name)
+    with staged(out, _earlier_captures(out)) as staging:
+        yield staging
 
 
 def write_results(results: Results, folder: Path) -> None:

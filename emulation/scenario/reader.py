@@ -12,12 +12,12 @@ from emulation.scenario.events import PathCommand
 from emulation.scenario.expectations import check_expectation
 from emulation.scenario.flows import expand_traffic
 from emulation.scenario.model import CapturePoint, Scenario, Trial
-from emulation.scenario.schema import VERSION, ScenarioFile, ScenarioYaml, VariantEntry, check_name
+from emulation.scenario.schema import VERSION, ScenarioFile, ScenarioYaml, VariantEntry
 from emulation.scenario.timeline import Timeline, blaming, link_ends
 from emulation.topology.decoding import decode
 from emulation.topology.model import Topology
 from emulation.topology.native import base_topology, build_topology
-from emulation.topology.schema import Name, TopologyFile
+from emulation.topology.schema import Name, TopologyFile, check_name
 from emulation.topology.sketch import FormatError
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
@@ -86,7 +86,7 @@ def _trials(file: ScenarioFile, shared: Topology, folder: Path) -> tuple[Trial, 
         plan = Plan(_vary(variant, shared, folder, ("variants", position)))
         traffic = expand_traffic(file, plan)
         events = Timeline(file, shared, plan, variant.requests or {}).events(name)
-        paths = [event.request["name"] for event in events if isinstance(event, PathCommand)]
+        paths = [action.request["name"] for _, action in events if isinstance(action, PathCommand)]
         expectations = {
             number: entry
             for number, entry in enumerate(file.expectations)

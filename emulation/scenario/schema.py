@@ -9,10 +9,10 @@ from msgspec import Meta, field, inspect
 from msgspec.structs import fields
 
 from emulation.topology.model import Daemon
-from emulation.topology.schema import Bandwidth, Name, TopologyFile
+from emulation.topology.schema import Name, QualityKeys, TopologyFile
 from emulation.topology.yaml_file import Entry, YamlFile
 from emulation.traffic.flow import LARGEST_FRAME, SMALLEST_FRAME, Pattern, Protocol
-from qosd.base.schema import Place, SchemaError, Section, suggest
+from qosd.base.schema import Place, SchemaError, Section
 from qosd.base.units import Delay, Fraction, Rate, Seconds
 
 VERSION = 1
@@ -57,7 +57,7 @@ class TrafficEntry(Section, frozen=True, kw_only=True):
     stop: Seconds | None = None
 
 
-class TimelineEntry(Section, frozen=True, kw_only=True):
+class TimelineEntry(QualityKeys, frozen=True, kw_only=True):
     at: Seconds
     variants: Names | None = None
     # One action,
@@ -69,16 +69,12 @@ class TimelineEntry(Section, frozen=True, kw_only=True):
     add: Name | None = None
     request: PathKeys | None = None
     remove: Name | None = None
-    # and its options.
+    # and its options, besides the inherited ones of `impair`.
     link: int | None = None
     silent: bool | None = None
     times: Annotated[int, Meta(ge=1, le=10_000)] | None = None
     down: Seconds | None = None
     up: Seconds | None = None
-    delay: Delay | None = None
-    jitter: Delay | None = None
-    loss: Fraction | None = None
-    bandwidth: Bandwidth | None = None
 
 
 class CaptureEntry(Entry, frozen=True, kw_only=True):
@@ -166,12 +162,6 @@ def refuse_keys(entry: Section, keys: Iterable[str], because: str, place: Place)
     for key in keys:
         if getattr(entry, key) is not None:
             raise SchemaError((*place, key), f"this does not go with {because}")
-
-
-def check_name(name: str, known: Collection[str], what: str, place: Place) -> None:
-    if name not in known:
-        hint = f"; {suggest(name, list(known))}" if known else ""
-        raise SchemaError(place, f"there is no {what} {name!r}{hint}")
 
 
 def _guess_type(text: Any) -> object:

@@ -9,8 +9,9 @@ from typing import IO, Literal
 import numpy as np
 
 from emulation.plan.conditions import Conditions
+from emulation.plan.faults import Impair, SetLink, SetNode
 from emulation.plan.plan import Plan
-from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
+from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.model import (
     CapturePoint,
     ControlPacket,
@@ -26,8 +27,7 @@ from emulation.sim.network import Network
 from emulation.sim.nodes import End
 from emulation.sim.packet_traffic import PacketTraffic
 from emulation.sim.reaction import MEASURED, Reaction
-from emulation.traffic.records import LinkCounter
-from packets.codepoints import PacketType
+from emulation.traffic.records import LinkCounter, control_name
 from qosd.base.driver import Outgoing
 from qosd.base.errors import UserError
 from qosd.base.units import format_time
@@ -45,7 +45,6 @@ _FLUID_LIMITS = (
     f"data was modelled as fluid rates in steps of up to {format_time(SAMPLE_INTERVAL)}, so delay, jitter, "
     "reordering and outage are not measured, and captures hold only control packets"
 )
-_CONTROL_NAMES = {kind.value: kind.name.lower().replace("_", "-") for kind in PacketType}
 
 
 class Simulator:
@@ -67,9 +66,8 @@ class Simulator:
     def run(self, trial: Trial, folder: Path, progress: Progress) -> Observations:
         progress(f"starting {len(trial.topology.routers)} routers")
         network = Network(trial.topology, trial.seed, self._reaction)
-        for event in trial.events:
-            if isinstance(event, AddRouter):
-                network.set_node(event.node, "carrier")
+        for name in trial.added_routers:
+            network.set_node(name, "carrier")
         network.converge()
         # A lab takes a second or two to see that, and to start its instruments.
         network.run(1 + network.random.random() * trial.topology.hello)
@@ -151,7 +149,7 @@ class _Run:
 
     def _count_control(self, out: End, packet: Outgoing) -> None:
         size = frame_size(packet)
-        kind = "bfd" if packet.bfd else _CONTROL_NAMES[packet.data[1]]
+        kind = "bfd" if packet.bfd else control_name(packet.data[1])
         self._seen.control.append(ControlPacket(self._now, kind, size))
         out.sent += size
         out.offered[CONTROL_DSCP if packet.dscp is None else packet.dscp] += size
@@ -161,27 +159,27 @@ class _Run:
     def _carry_out(self, event: Event) -> None:
         network = self._network
         self._catch_up()
-        match event:
-            case SetLink():
-                network.set_link(event.a, event.b, event.failure, event.link)
-            case SetNode():
-                network.set_node(event.node, event.failure)
-            case AddRouter():
-                network.set_node(event.node, None)
-            case Impair():
-                network.impair(event.a, event.b, event.link, **event.changes)
+        match event.action:
+            case SetLink(a, b, link, failure):
+                network.set_link(a, b, failure, link)
+            case SetNode(name, failure):
+                network.set_node(name, failure)
+            case AddRouter(name):
+                network.set_node(name, None)
+            case Impair(a, b, link, changes):
+                network.impair(a, b, link, **changes)
                 if isinstance(self._traffic, PacketTraffic):
                     self._traffic.follow_bandwidths()
-            case PathCommand():
-                self._ask(event)
+            case PathCommand() as command:
+                self._ask(event, command)
                 return
         self._seen.outcomes.append(Outcome(event, event.time, event.time))
 
-    def _ask(self, event: PathCommand) -> None:
+    def _ask(self, event: Event, command: PathCommand) -> None:
         try:
-            if self._network.machines[event.router].node.daemon != "qosd":
-                raise UserError(f"{event.router} does not run qosd")
-            pending = self._network.submit(event.router, event.request)
+            if self._network.machines[command.router].node.daemon != "qosd":
+                raise UserError(f"{command.router} does not run qosd")
+            pending = self._network.submit(command.router, command.request)
         except UserError as error:
             pending = Pending()
             pending.finish(error)

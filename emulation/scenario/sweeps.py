@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import math
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from emulation.report.confidence import margin_of_error
 from emulation.report.page import Json
 from emulation.scenario.folders import check_replaceable
 from emulation.scenario.model import Progress, Scenario
@@ -118,10 +118,5 @@ def _scaled(scenario: Scenario, load: float) -> Scenario:
 
 def _estimate(figures: list[float | None]) -> Json | None:
     """The mean, and half the width of its 95% confidence interval."""
-    from scipy.special import stdtrit
-
     values = [value for value in figures if value is not None]
-    if len(values) < 2:
-        return {"mean": values[0], "margin": None} if values else None
-    error = statistics.stdev(values) / math.sqrt(len(values))
-    return {"mean": statistics.fmean(values), "margin": float(stdtrit(len(values) - 1, 0.975)) * error}
+    return {"mean": statistics.fmean(values), "margin": margin_of_error(values)} if values else None

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from ipaddress import IPv6Network
 from typing import Any
 
-from emulation.plan.conditions import Failure, Quality
+from emulation.plan.conditions import Quality
+from emulation.plan.faults import Failure, Impair, SetLink, SetNode
 from emulation.plan.plan import Plan
-from emulation.scenario.events import AddRouter, Event, Impair, PathCommand, SetLink, SetNode
+from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.schema import (
     ROUTER_LISTS,
     Names,
@@ -19,11 +20,12 @@ from emulation.scenario.schema import (
     refuse_keys,
 )
 from emulation.topology.model import Topology
+from emulation.topology.schema import QualityKeys, given_values
 from qosd.base.errors import UserError
 from qosd.base.schema import Place, SchemaError
 from qosd.base.units import format_time
 
-_QUALITIES = ("delay", "jitter", "loss", "bandwidth")
+_QUALITIES = QualityKeys.__struct_fields__
 _OPTIONS = {
     "fail": ("link", "silent"),
     "restore": ("link",),
@@ -89,16 +91,16 @@ class Timeline:
                 raise UserError("nothing fails this before then")
             return [event]
         if entry.impair is not None:
-            return [self._impair(entry, entry.impair)]
+            return [Event(at, self._impair(entry, entry.impair))]
         if entry.add is not None:
-            return [AddRouter(at, self._router(entry.add))]
+            return [Event(at, AddRouter(self._router(entry.add)))]
         if entry.request is not None:
-            return [self._request(at, entry.request | self._requests)]
+            return [Event(at, self._request(entry.request | self._requests))]
         if entry.remove is not None:
             if entry.remove not in self._ingresses:
                 raise UserError(f"no path {entry.remove!r} is requested before then")
             name = str(entry.remove)
-            return [PathCommand(at, self._ingresses[name], {"command": "path-del", "name": name})]
+            return [Event(at, PathCommand(self._ingresses[name], {"command": "path-del", "name": name}))]
 
         down, up = (1.0 if each is None else each for each in (entry.down, entry.up))
         chooser = random.Random(f"{self._file.seed} timeline {position}")
@@ -122,19 +124,18 @@ class Timeline:
 
     def _set(self, time: float, names: Names, link: int | None, failure: Failure | None) -> Event:
         if len(names) == 1 and link is None:
-            return SetNode(time, self._plan.node(names[0]).name, failure)
-        return SetLink(time, *link_ends(self._plan, names, link), link, failure)
+            return Event(time, SetNode(self._plan.node(names[0]).name, failure))
+        return Event(time, SetLink(*link_ends(self._plan, names, link), link, failure))
 
     def _impair(self, entry: TimelineEntry, ends: Names) -> Impair:
         a, b = link_ends(self._plan, ends, entry.link)
-        given = {key: getattr(entry, key) for key in _QUALITIES if getattr(entry, key) is not None}
-        changes: dict[str, Any] = {key: (int if key == "bandwidth" else float)(given[key]) for key in given}
+        changes = {key: value for key, value in given_values(entry).items() if key in _QUALITIES}
         if not changes:
             raise UserError(f"say what changes: {', '.join(_QUALITIES)}")
         Quality(**changes).check(f"link {a} - {b}")
-        return Impair(float(entry.at), a, b, entry.link, changes)
+        return Impair(a, b, entry.link, changes)
 
-    def _request(self, time: float, keys: dict[str, Any]) -> PathCommand:
+    def _request(self, keys: dict[str, Any]) -> PathCommand:
         for key in ("name", "router", "to"):
             if key not in keys:
                 raise UserError(f"missing key `{key}`")
@@ -145,7 +146,7 @@ class Timeline:
         for key in keys.keys() & ROUTER_LISTS:
             keys[key] = [self._plan.node(self._router(name)).router_id for name in keys[key]]
         self._ingresses[keys["name"]] = router
-        return PathCommand(time, router, keys | {"command": "path-add"})
+        return PathCommand(router, keys | {"command": "path-add"})
 
     def _router(self, name: str) -> str:
         if (node := self._plan.node(name)).kind != "router":

@@ -1,9 +1,8 @@
 """Builds a topology from our own YAML, on top of its `base` if it has one."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from emulation.topology.explicit import check_paths
 from emulation.topology.geography import fibre_delay
@@ -18,10 +17,10 @@ from emulation.topology.model import (
     VirtualLink,
 )
 from emulation.topology.ospf_checks import check_ospf
-from emulation.topology.schema import VERSION, LinkOptions, TopologyFile
+from emulation.topology.schema import VERSION, LinkOptions, TopologyFile, check_name, given_values
 from emulation.topology.yaml_file import YamlFile
 from qosd.base.errors import UserError
-from qosd.base.schema import Place, SchemaError, Section, suggest
+from qosd.base.schema import Place, SchemaError, suggest
 from qosd.base.units import Rate
 from qosd.config.ospf import check_timers
 from qosd.config.toml_file import check_classes, check_engineering
@@ -104,18 +103,8 @@ def build_topology(file: TopologyFile, base: Topology) -> Topology:
     )
 
 
-def _given(entry: Section) -> dict[str, Any]:
-    """The keys that the file sets, with the parsers' subclasses turned back into built-in values."""
-    given = {key: value for key, value in asdict(entry).items() if value is not None}
-    for key, value in given.items():
-        if hasattr(value, "parse"):
-            given[key] = next(kind for kind in (str, int, float) if isinstance(value, kind))(value)
-    return given
-
-
 def _router_name(name: str, routers: Mapping[str, Router], place: Place) -> str:
-    if name not in routers:
-        raise SchemaError(place, f"there is no router {name!r}; {suggest(name, list(routers))}")
+    check_name(name, routers, "router", place)
     return routers[name].name
 
 
@@ -126,7 +115,7 @@ def _routers(file: TopologyFile, base: Topology) -> dict[str, Router]:
         if entry.name in taken:
             raise SchemaError(("routers", position), f"the name {entry.name!r} is given twice")
         taken.add(entry.name)
-        router = replace(routers.get(entry.name, Router(name="")), **_given(entry))
+        router = replace(routers.get(entry.name, Router(name="")), **given_values(entry))
         if (router.latitude is None) != (router.longitude is None):
             raise SchemaError(("routers", position), "give both latitude and longitude, or neither")
         routers[router.name] = router
@@ -163,7 +152,9 @@ def _links(file: TopologyFile, base: Topology, routers: Mapping[str, Router]) ->
 
     links, unplaced = [], 0
     for link, layers in wanted:
-        options = {key: value for layer in layers for key, value in _given(layer).items() if key != "ends"}
+        options = {
+            key: value for layer in layers for key, value in given_values(layer).items() if key != "ends"
+        }
         if len(link.ends) > 2:
             options["type"] = "broadcast"
         delays = [layer.delay for layer in layers if layer.delay is not None]
@@ -189,7 +180,7 @@ def _hosts(file: TopologyFile, base: Topology, routers: Mapping[str, Router]) ->
             raise SchemaError(("hosts", position), f"the name {entry.name!r} is given twice")
         taken.add(entry.name)
         _router_name(entry.router, routers, ("hosts", position, "router"))
-        hosts[entry.name] = Host(**_given(entry))
+        hosts[entry.name] = Host(**given_values(entry))
     return tuple(hosts.values())
 
 
@@ -210,7 +201,7 @@ def _demands(file: TopologyFile, routers: Mapping[str, Router]) -> tuple[Demand,
         _router_name(entry.target, routers, ("demands", position, "target"))
         if entry.source == entry.target:
             raise SchemaError(("demands", position), "the source and the target must differ")
-    return tuple(Demand(**_given(entry)) for entry in file.demands or ())
+    return tuple(Demand(**given_values(entry)) for entry in file.demands or ())
 
 
 def _timers(file: TopologyFile, base: Topology) -> tuple[int, int]:

@@ -1,8 +1,9 @@
 """Checks that a topology's areas, virtual links, external routes and keys fit together."""
 
 from emulation.topology.model import Topology
+from emulation.topology.schema import check_name
 from packets.addresses import format_id
-from qosd.base.schema import Place, SchemaError, suggest
+from qosd.base.schema import Place, SchemaError
 from qosd.config.toml_file import check_unique
 
 # FRR's configuration has no way to quote, and BIRD's none to escape.
@@ -19,10 +20,7 @@ def check_ospf(topology: Topology) -> None:
             raise SchemaError(("areas", position, "id"), f"no link or router is in area {format_id(area.id)}")
     for position, external in enumerate(topology.externals):
         place = "externals", position, "router"
-        if external.router not in areas:
-            raise SchemaError(
-                place, f"there is no router {external.router!r}; {suggest(external.router, list(areas))}"
-            )
+        check_name(external.router, areas, "router", place)
         if all(kinds.get(each) == "stub" for each in areas[external.router]):
             raise SchemaError(
                 place, f"{external.router!r} is in a stub area, which carries no external routes"

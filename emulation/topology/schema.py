@@ -1,12 +1,14 @@
 """The keys of a topology's YAML file. None means that the file leaves the key out."""
 
-from typing import Annotated, ClassVar, Self
+from collections.abc import Collection
+from typing import Annotated, Any, ClassVar, Self
 
 from msgspec import Meta
+from msgspec.structs import asdict
 
 from emulation.topology.model import FASTEST_LINK, SLOWEST_LINK, Daemon, ExplicitPath, External
 from emulation.topology.yaml_file import Entry
-from qosd.base.schema import DottedId, Section
+from qosd.base.schema import DottedId, Place, SchemaError, Section, suggest
 from qosd.base.units import Delay, Fraction, Rate, Seconds
 from qosd.config.lsp import EngineeringSettings
 from qosd.config.ospf import AreaSettings, InstanceId, KeyId, KeySettings, RestartSettings
@@ -69,16 +71,22 @@ class HostEntry(Entry, frozen=True, kw_only=True):
     ospf: bool | None = None
 
 
-class LinkOptions(Entry, frozen=True, kw_only=True):
-    type: LinkType | None = None
+class QualityKeys(Entry, frozen=True, kw_only=True):
+    """A topology gives a link these keys, and a scenario's `impair` changes them."""
+
+    delay: Delay | None = None
+    jitter: Delay | None = None
+    loss: Fraction | None = None
     bandwidth: Bandwidth | None = None
+
+
+class LinkOptions(QualityKeys, frozen=True, kw_only=True):
+    type: LinkType | None = None
     cost: Cost | None = None
     area: DottedId | None = None
     instance: InstanceId | None = None
     keys: tuple[KeyId, ...] | None = None
     delay: LinkDelay | None = None
-    jitter: Delay | None = None
-    loss: Fraction | None = None
     price: Price | None = None
     colours: tuple[Colour, ...] | None = None
     medium: Medium | None = None
@@ -130,3 +138,18 @@ class TopologyFile(Section, frozen=True, kw_only=True):
     bfd: bool | None = None
     hello: Seconds | None = None
     dead: Seconds | None = None
+
+
+def given_values(entry: Section) -> dict[str, Any]:
+    """The keys that the file sets, with the parsers' subclasses turned back into built-in values."""
+    given = {key: value for key, value in asdict(entry).items() if value is not None}
+    for key, value in given.items():
+        if hasattr(value, "parse"):
+            given[key] = next(kind for kind in (str, int, float) if isinstance(value, kind))(value)
+    return given
+
+
+def check_name(name: str, known: Collection[str], what: str, place: Place) -> None:
+    if name not in known:
+        hint = f"; {suggest(name, list(known))}" if known else ""
+        raise SchemaError(place, f"there is no {what} {name!r}{hint}")

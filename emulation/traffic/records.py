@@ -6,6 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from emulation.traffic.flow import Floats
+from packets.codepoints import PacketType
+
+_CONTROL_NAMES = {kind.value: kind.name.lower().replace("_", "-") for kind in PacketType}
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,11 @@ class LinkCounter(NamedTuple):
     times: Floats
     totals: Floats
     """Of Ethernet bytes."""
+
+
+def control_name(ospf_type: int) -> str:
+    """Returns the name under which the results count an OSPF packet type."""
+    return _CONTROL_NAMES.get(ospf_type) or f"type-{ospf_type}"
 
 
 def outages(packets: Packets) -> list[Outage]:

@@ -5,19 +5,20 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
-from typing import IO, Annotated, Literal, Self
+from typing import IO, Annotated, Self
 
 import msgspec
 
-from emulation.lab.instruments.meters import SENT_BYTES, open_counters
+from emulation.lab.instruments.meters import bytes_sent, open_counters
 from emulation.lab.lab import Lab
+from emulation.plan.faults import FAILURE_VERBS, IMPAIRMENT_STYLES, Failure, SetLink, SetNode
 from emulation.plan.plan import Port, Segment
 from emulation.report.network_map import MOST_NODES, place_nodes
 from emulation.report.page import Json
 from emulation.view.feed import Event, Feed, holds
 from emulation.view.tracer import PROBES, Tracer
 from qosd.base.errors import UserError
-from qosd.base.units import format_fraction, format_rate, format_time
+from qosd.base.units import format_rate
 
 SAMPLE_SECONDS = 0.5
 
@@ -25,14 +26,13 @@ _SAMPLES_A_LOAD = 3
 _DISCARD_PORT = 9
 _QUEUE_BITS = 8 * 8 * 1514
 _LEAST_PATIENCE, _MOST_PATIENCE = 0.2, 5.0
-_FAILURE_WORDS = {"carrier": "fails", "silent": "fails silently", None: "is restored"}
 
 
 class Change(msgspec.Struct, forbid_unknown_fields=True):
     """Of a node, or with `link` of that link at the node's end."""
 
     node: str
-    failure: Literal["carrier", "silent"] | None
+    failure: Failure | None
     link: int | None = None
 
 
@@ -102,19 +102,13 @@ class Monitor:
         }
 
     def change(self, change: Change) -> Json:
-        lab, silent = self._lab, change.failure == "silent"
         with self._lock:
             started = time.time()
-            if change.link is None and change.failure:
-                lab.fail_node(change.node, silent=silent)
-            elif change.link is None:
-                lab.restore_node(change.node)
+            if change.link is None:
+                self._lab.apply(SetNode(change.node, change.failure))
             else:
                 other = next(end for end in self._segment(change.link).link.ends if end != change.node)
-                if change.failure:
-                    lab.fail_link(change.node, other, silent=silent, link=change.link)
-                else:
-                    lab.restore_link(change.node, other, link=change.link)
+                self._lab.apply(SetLink(change.node, other, change.link, change.failure))
             self._look(started)
         return self.state()
 
@@ -171,10 +165,7 @@ class Monitor:
     def _read_counters(self) -> dict[Port, int]:
         sent: dict[Port, int] = {}
         for node in self._nodes:
-            self._counters[node.key].seek(0)
-            lines = self._counters[node.key].read().decode().splitlines()[2:]
-            rows = {row[0]: row for row in (line.replace(":", " ").split() for line in lines)}
-            sent |= {port: int(rows[port.name][SENT_BYTES]) for port in node.ports if port.name in rows}
+            sent |= bytes_sent(node, self._counters[node.key])
         return sent
 
     def _load(self, port: Port) -> int:
@@ -248,25 +239,24 @@ def _crossing_time(link: Json) -> float:
 
 
 def _quality(link: Json) -> str:
-    styles = {"delay": format_time, "jitter": format_time, "loss": format_fraction}
-    impairments = [f"{key} {style(link[key])}" for key, style in styles.items() if link[key]]
+    impairments = [f"{key} {style(link[key])}" for key, style in IMPAIRMENT_STYLES.items() if link[key]]
     return ", ".join([format_rate(link["bandwidth"]) if link["bandwidth"] else "unshaped", *impairments])
 
 
 def _conditions(picture: Json) -> Iterator[tuple[tuple[str, str], str]]:
     """Each thing that can be changed, and how the feed tells of its becoming what it is now."""
     for node in picture["nodes"]:
-        words = "has lost its daemon" if node["state"] == "died" else _FAILURE_WORDS[node["failure"]]
+        words = "has lost its daemon" if node["state"] == "died" else FAILURE_VERBS[node["failure"]]
         yield ("node", node["name"]), f"{node['name']} {words}"
     for link in picture["links"]:
         name = "link " + " - ".join(end["node"] for end in link["ends"])
         yield (f"quality {link['number']}", ""), f"{name} is now {link['quality']}"
         if len(link["ends"]) == 2:
             cut = link["ends"][0]["cut"] or link["ends"][1]["cut"]
-            yield (f"link {link['number']}", ""), f"{name} {_FAILURE_WORDS[cut]}"
+            yield (f"link {link['number']}", ""), f"{name} {FAILURE_VERBS[cut]}"
             continue
         for end in link["ends"]:
-            words = f"the cable of {end['node']} on {name} {_FAILURE_WORDS[end['cut']]}"
+            words = f"the cable of {end['node']} on {name} {FAILURE_VERBS[end['cut']]}"
             yield (f"link {link['number']}", end["node"]), words
 
 

@@ -11,14 +11,14 @@ import socket
 import struct
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
+from emulation.lab.instruments.periodic import Periodic
 from emulation.lab.instruments.wiretap import open_taps
 from emulation.lab.instruments.worker import STAMP, TRACED
 from emulation.lab.lab import Lab
-from emulation.lab.sockets import allow_files
+from emulation.lab.sockets import IP_FREEBIND, close_taps, waiting_frames
 from emulation.plan.plan import Port
 
 PROBES = 16
@@ -26,10 +26,8 @@ PROBES = 16
 
 _FIRST_PROBE_PORT = 61000  # Above the ephemeral ports, and fixed, so that each round hashes alike.
 _PROBE_FLOW = 0xFFFFFFFF
-_IP_FREEBIND = 15
 _ETHERNET, _MPLS = 14, b"\x88\x47"
 _HEADERS = struct.Struct("!I2xBx16s16sHH")
-_TIMESPEC = struct.Struct("ll")
 _COLLECT_SECONDS = 0.05
 _KEEP_SECONDS = 1.5
 
@@ -70,31 +68,25 @@ class Tracer:
         self.patience = 0.2
         """How long a packet may take over one link before it counts as lost."""
         self._lab = lab
-        self._nodes = lab.plan.routers + lab.plan.hosts
-        self._names = {socket.inet_pton(socket.AF_INET6, node.address): node.name for node in self._nodes}
+        nodes = lab.plan.routers + lab.plan.hosts
+        self._names = {socket.inet_pton(socket.AF_INET6, node.address): node.name for node in nodes}
         self._journeys: dict[tuple[int, int, int], Journey] = {}
-        self._taps: list[socket.socket] = []
+        self._taps: dict[socket.socket, Port] = {}
         self._selector = selectors.DefaultSelector()
         self._lock = threading.Lock()
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._listen, daemon=True)
+        self._thread = Periodic(_COLLECT_SECONDS, self._refresh)
 
     def __enter__(self) -> Self:
-        allow_files(sum(len(node.ports) + 1 for node in self._nodes))
-        for node in self._nodes:
-            taps = self._lab.call(node.name, functools.partial(open_taps, node))
-            self._taps += taps
-            for tap, port in zip(taps, node.ports, strict=True):
-                self._selector.register(tap, selectors.EVENT_READ, port)
+        self._taps = open_taps(self._lab)
+        for tap, port in self._taps.items():
+            self._selector.register(tap, selectors.EVENT_READ, port)
         self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stopping.set()
-        self._thread.join()
+        self._thread.stop()
         self._selector.close()
-        with ThreadPoolExecutor(32) as pool:  # Each close waits out an RCU grace period.
-            pool.map(socket.socket.close, self._taps)
+        close_taps(self._taps)
 
     def flows(self) -> list[tuple[Stream, int, Route]]:
         """Each flow that is playing now, with its DSCP and the way its packets last took."""
@@ -128,7 +120,7 @@ class Tracer:
                 for number in range(PROBES):
                     if journey := self._journeys.get((_PROBE_FLOW, number, stamp)):
                         routes[number], last_move = self._route(journey), max(last_move, journey.last_seen)
-            if now > last_move + self.patience or self._stopping.is_set():
+            if now > last_move + self.patience or self._thread.stopping.is_set():
                 break
         return routes
 
@@ -138,27 +130,21 @@ class Tracer:
         nodes = (journey.stream.source, *(self._lab.plan.nodes[port.node].name for port in ports))
         return Route(nodes, tuple(port.link for port in ports), nodes[-1] == journey.stream.target)
 
-    def _listen(self) -> None:
-        while not self._stopping.wait(_COLLECT_SECONDS):
-            with self._lock:
-                self._collect()
-                oldest = time.time() - self.patience - _KEEP_SECONDS
-                self._journeys = {
-                    key: each for key, each in self._journeys.items() if each.last_seen > oldest
-                }
+    def _refresh(self) -> None:
+        with self._lock:
+            self._collect()
+            oldest = time.time() - self.patience - _KEEP_SECONDS
+            self._journeys = {key: each for key, each in self._journeys.items() if each.last_seen > oldest}
 
     def _collect(self) -> None:
-        if self._stopping.is_set():
+        if self._thread.stopping.is_set():
             return
         sightings = []
         for key, _ in self._selector.select(0):
             assert isinstance(key.fileobj, socket.socket)
-            with contextlib.suppress(OSError):  # Nothing more, or word that the port went down.
-                while True:
-                    frame, ancillary, _, (_, _, direction, *_) = key.fileobj.recvmsg(2048, 64)
-                    if direction == socket.PACKET_HOST and key.data not in self.deaf:
-                        seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
-                        sightings.append((seconds + nanoseconds / 1e9, key.data, frame))
+            for nanoseconds, direction, frame in waiting_frames(key.fileobj, 2048):
+                if direction == socket.PACKET_HOST and key.data not in self.deaf:
+                    sightings.append((nanoseconds / 1e9, key.data, frame))
         for moment, port, frame in sorted(sightings, key=lambda each: each[0]):
             with contextlib.suppress(struct.error, LookupError):  # Someone else's frame that ends alike.
                 self._record(moment, port, frame)
@@ -167,9 +153,8 @@ class Tracer:
         flow, number, stamp, _ = STAMP.unpack_from(frame, -STAMP.size)
         start = _ETHERNET + 4 * (frame[12:14] == _MPLS)
         first_word, protocol, source, target, *ports = _HEADERS.unpack_from(frame, start)
-        if (
-            protocol != socket.IPPROTO_UDP
-        ):  # An ICMPv6 error on its way back quotes the packet, stamp and all.
+        # An ICMPv6 error on its way back quotes the packet, including its stamp.
+        if protocol != socket.IPPROTO_UDP:
             return
         if not (journey := self._journeys.get((flow, number, stamp))):
             stream = Stream(self._names[source], self._names[target], *ports)
@@ -182,7 +167,7 @@ def _send_probes(source: str, target: str, dscp: int, port: int, stamp: int) -> 
     for number in range(PROBES):
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sender:
             sender.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            sender.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+            sender.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
             sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, dscp << 2)
             with contextlib.suppress(OSError):  # No route: the probe stops at its source.
                 sender.bind((source, _FIRST_PROBE_PORT + number))

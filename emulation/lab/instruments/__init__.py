@@ -4,4 +4,5 @@ player, worker   send and receive numbered UDP packets
 tcp              runs iperf3
 wiretap          sees control packets, and the paths of traced data packets
 meters           samples the ports' byte counters and the CPU load
+periodic         the background thread on which an instrument collects
 """

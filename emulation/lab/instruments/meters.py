@@ -1,17 +1,17 @@
 """Samples the kernel's counters during a run: the bytes that each port sends, and how busy the CPUs are."""
 
 import contextlib
-import threading
 import time
 from typing import IO, Self
 
 import numpy as np
 
+from emulation.lab.instruments.periodic import Periodic
 from emulation.lab.lab import Lab
-from emulation.plan.plan import Port
+from emulation.plan.plan import Node, Port
 from emulation.traffic.records import LinkCounter
 
-SENT_BYTES = 9  # The column of /proc/net/dev.
+_SENT_BYTES = 9  # The column of /proc/net/dev.
 _IDLE_TICKS = slice(3, 5)
 _SAMPLES_AN_INTERVAL = 2
 _BUSY_SECONDS = 1.0
@@ -23,15 +23,13 @@ class Meters:
 
     def __init__(self, lab: Lab, interval: float) -> None:
         self._lab = lab
-        self._period = interval / _SAMPLES_AN_INTERVAL
         self._nodes = lab.plan.routers + lab.plan.hosts
         self._files: dict[str, IO[bytes]] = {}
         self._sent: dict[Port, list[tuple[float, int]]] = {
             port: [] for node in self._nodes for port in node.ports
         }
         self._ticks: list[tuple[float, int, int]] = []
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._keep_sampling, daemon=True)
+        self._thread = Periodic(interval / _SAMPLES_AN_INTERVAL, self._sample)
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as opened:
@@ -43,8 +41,7 @@ class Meters:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stopping.set()
-        self._thread.join()
+        self._thread.stop()
         self._opened.close()
 
     def links(self, origin: float) -> list[LinkCounter]:
@@ -64,20 +61,11 @@ class Meters:
             return [f"the machine was too busy: over {_TOO_BUSY:.0%} of its CPU was used for {seconds} s"]
         return []
 
-    def _keep_sampling(self) -> None:
-        while not self._stopping.wait(self._period):
-            self._sample()
-        self._sample()
-
     def _sample(self) -> None:
         for node in self._nodes:
-            file = self._files[node.key]
-            file.seek(0)
             now = time.time()
-            rows = [line.replace(":", " ").split() for line in file.read().decode().splitlines()[2:]]
-            sent = {row[0]: int(row[SENT_BYTES]) for row in rows}
-            for port in node.ports:
-                self._sent[port].append((now, sent[port.name]))
+            for port, sent in bytes_sent(node, self._files[node.key]).items():
+                self._sent[port].append((now, sent))
         with open("/proc/stat") as stat:
             ticks = [int(word) for word in stat.readline().split()[1:9]]
         self._ticks.append((time.time(), sum(ticks[_IDLE_TICKS]), sum(ticks)))
@@ -85,3 +73,11 @@ class Meters:
 
 def open_counters() -> IO[bytes]:
     return open("/proc/thread-self/net/dev", "rb", buffering=0)
+
+
+def bytes_sent(node: Node, counters: IO[bytes]) -> dict[Port, int]:
+    """Reads each port's total from the file that `open_counters` opened inside the node."""
+    counters.seek(0)
+    rows = (line.replace(":", " ").split() for line in counters.read().decode().splitlines()[2:])
+    sent = {row[0]: int(row[_SENT_BYTES]) for row in rows}
+    return {port: sent[port.name] for port in node.ports if port.name in sent}

@@ -18,7 +18,7 @@ from emulation.lab.instruments import worker
 from emulation.lab.instruments.wiretap import Wiretap
 from emulation.lab.instruments.worker import ARRIVED, COLUMNS, DUE, FLOW, ORDER, SENT, STAMP
 from emulation.lab.lab import Lab
-from emulation.lab.sockets import SO_SNDBUFFORCE, allow_files, enlarge, prepare_receiver
+from emulation.lab.sockets import IP_FREEBIND, SO_SNDBUFFORCE, allow_files, enlarge, prepare_receiver
 from emulation.traffic.flow import HEADERS, Flow, departures
 from emulation.traffic.records import Packets, PathSample
 from qosd.base.errors import UserError
@@ -26,7 +26,6 @@ from qosd.base.units import format_fraction, format_time
 
 MOST_PACKETS = 20_000_000
 
-_IP_FREEBIND = 15
 _SO_MEMINFO = 55
 _LEAD_SECONDS = 0.02
 _LATE_SECONDS = 0.005
@@ -173,7 +172,7 @@ class Player:
             node, lambda: socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         )
         self._resources.enter_context(opened)
-        opened.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # Its link may be down for now.
+        opened.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)  # Its link may be down for now.
         try:
             opened.bind((lab.address(node), port))
         except OSError as error:

@@ -5,25 +5,21 @@ It believes no daemon and no routing table, so it works alike for FRR, classes, 
 
 import contextlib
 import ctypes
-import errno
 import functools
 import itertools
 import socket
 import struct
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
+from emulation.lab.instruments.periodic import Periodic
 from emulation.lab.instruments.worker import STAMP, TRACED
 from emulation.lab.lab import Lab
-from emulation.lab.sockets import allow_files, prepare_receiver
-from emulation.plan.plan import Node
+from emulation.lab.sockets import allow_files, close_taps, open_tap, waiting_frames
+from emulation.plan.plan import Port
+from emulation.traffic.records import control_name
 from packets.bfd import BFD_PORT
-from packets.codepoints import IP_PROTOCOL, UDP, PacketType
+from packets.codepoints import IP_PROTOCOL, UDP
 
-_ETH_P_ALL = 3
-_SO_ATTACH_FILTER = 26
-_TIMESPEC = struct.Struct("ll")
 _FRAGMENT = 44
 _NEXT_HEADER, _PAYLOAD = 20, 54
 _COLLECT_SECONDS = 0.05
@@ -56,12 +52,6 @@ _FILTER = (
 )
 
 
-def control_name(ospf_type: int) -> str:
-    with contextlib.suppress(ValueError):
-        return PacketType(ospf_type).name.lower().replace("_", "-")
-    return f"type-{ospf_type}"
-
-
 class Wiretap:
     """Listens inside a `with` block."""
 
@@ -69,28 +59,19 @@ class Wiretap:
         self.control: list[tuple[float, str, int]] = []
         """The Unix time, the type and the Ethernet bytes of each control frame that a node sent."""
         self._lab = lab
-        self._taps: list[tuple[socket.socket, str]] = []
+        self._taps: dict[socket.socket, Port] = {}
         self._sightings: dict[int, list[tuple[int, int, float, str]]] = {}
         self._fragmented: dict[bytes, str] = {}
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._listen, daemon=True)
+        self._thread = Periodic(_COLLECT_SECONDS, self._collect)
 
     def __enter__(self) -> Self:
-        allow_files(sum(len(node.ports) for node in self._lab.plan.nodes.values()))
-        with contextlib.ExitStack() as opened:
-            for node in self._lab.plan.routers + self._lab.plan.hosts:
-                for tap in self._lab.call(node.name, functools.partial(open_taps, node)):
-                    self._taps.append((opened.enter_context(tap), node.name))
-            self._thread.start()
-            opened.pop_all()
+        self._taps = open_taps(self._lab)
+        self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stopping.set()
-        self._thread.join()
-        # Closing a packet socket waits out an RCU grace period, so let them all wait together.
-        with ThreadPoolExecutor(32) as pool:
-            pool.map(socket.socket.close, [tap for tap, _ in self._taps])
+        self._thread.stop()
+        close_taps(self._taps)
 
     def journeys(self, flow: int) -> list[tuple[int, int, list[str]]]:
         """The number, the stamp and the nodes reached, for each traced packet with this flow number."""
@@ -100,31 +81,17 @@ class Wiretap:
             for (stamp, number), sightings in packets
         ]
 
-    def _listen(self) -> None:
-        stopping = False
-        while not stopping:
-            stopping = self._stopping.wait(_COLLECT_SECONDS)
-            for tap, node in self._taps:
-                self._collect(tap, node)
+    def _collect(self) -> None:
+        for tap, port in self._taps.items():
+            for nanoseconds, direction, frame in waiting_frames(tap, 65535):
+                self._record(nanoseconds / 1e9, port, direction, frame)
 
-    def _collect(self, tap: socket.socket, node: str) -> None:
-        while True:
-            try:
-                self._read(tap, node)
-            except BlockingIOError:
-                return
-            except OSError as error:
-                if error.errno != errno.ENETDOWN:  # Said once; the tap resumes with its port.
-                    raise
-
-    def _read(self, tap: socket.socket, node: str) -> None:
-        frame, ancillary, _, (_, _, direction, *_) = tap.recvmsg(65535, 64)
-        seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
-        moment = seconds + nanoseconds / 1e9
+    def _record(self, moment: float, port: Port, direction: int, frame: bytes) -> None:
         if direction == socket.PACKET_OUTGOING:
             self.control.append((moment, self._control_type(frame.ljust(_PAYLOAD + 10)), len(frame)))
         else:
             flow, number, stamp, _ = STAMP.unpack_from(frame, -STAMP.size)
+            node = self._lab.plan.nodes[port.node].name
             self._sightings.setdefault(flow, []).append((stamp, number, moment, node))
 
     def _control_type(self, frame: bytes) -> str:
@@ -138,14 +105,16 @@ class Wiretap:
         return self._fragmented.get(sender, "fragment")
 
 
-def open_taps(node: Node) -> list[socket.socket]:
+def open_taps(lab: Lab) -> dict[socket.socket, Port]:
+    """Opens a tap at each port of each router and host. It passes only control frames and traced packets."""
     program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *line) for line in _FILTER))
     description = struct.pack("HP", len(_FILTER), ctypes.addressof(program))
-    taps = []
-    for port in node.ports:
-        # Protocol 0 hears nothing until it is bound.
-        taps.append(tap := socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0))
-        prepare_receiver(tap)
-        tap.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, description)
-        tap.bind((port.name, _ETH_P_ALL))
+    allow_files(sum(len(node.ports) + 1 for node in lab.plan.nodes.values()))
+    taps = {}
+    with contextlib.ExitStack() as opened:
+        for node in lab.plan.routers + lab.plan.hosts:
+            for port in node.ports:
+                tap = lab.call(node.name, functools.partial(open_tap, port.name, bpf=description))
+                taps[opened.enter_context(tap)] = port
+        opened.pop_all()
     return taps

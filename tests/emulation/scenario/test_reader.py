@@ -4,7 +4,8 @@ import itertools
 import pytest
 
 from emulation import UserError, load_scenario, parse_scenario
-from emulation.scenario.events import AddRouter, Impair, SetLink, SetNode
+from emulation.plan.faults import Impair, SetLink, SetNode
+from emulation.scenario.events import AddRouter
 from tests.support.labs import qoslab
 from topologies import built_in
 
@@ -39,14 +40,14 @@ def test_the_timeline_becomes_single_events_in_order():
       - {at: 3s, impair: [r7, r8], delay: 10ms, bandwidth: 1Mbit}
       - {at: 10, add: r8}""")
     assert trial.events == (
-        SetLink(1, "r3", "r4", None, "silent"),
-        SetLink(1.5, "r3", "r4", None, None),
-        SetNode(2, "r4", "carrier"),
-        Impair(3, "r7", "r8", None, {"delay": 0.01, "bandwidth": 1_000_000}),
-        SetLink(3.5, "r3", "r4", None, "silent"),
-        SetLink(4, "r3", "r4", None, None),
-        SetNode(9, "r4", None),
-        AddRouter(10, "r8"),
+        (1, SetLink("r3", "r4", None, "silent")),
+        (1.5, SetLink("r3", "r4", None, None)),
+        (2, SetNode("r4", "carrier")),
+        (3, Impair("r7", "r8", None, {"delay": 0.01, "bandwidth": 1_000_000})),
+        (3.5, SetLink("r3", "r4", None, "silent")),
+        (4, SetLink("r3", "r4", None, None)),
+        (9, SetNode("r4", None)),
+        (10, AddRouter("r8")),
     )
 
 
@@ -55,7 +56,7 @@ def test_random_failures_follow_the_seed_and_not_the_variant():
     a, b = trials(text)
     assert a.events == b.events == trials(text)[0].events != trials(text, seed=2)[0].events
     assert len(a.events) == 16
-    assert len({event.link for event in a.events}) > 2
+    assert len({event.action.link for event in a.events}) > 2
 
 
 def test_a_request_becomes_the_routers_command():
@@ -66,11 +67,11 @@ timeline:
 variants: [plain, {name: protected, requests: {protect: haskin}}]""")
     request = {"command": "path-add", "name": "007", "to": "2001:db8:2:3::/64", "bandwidth": "2Mbit"}
     request |= {"udp_port": 5004, "via": ["10.0.0.3", "10.0.0.7"]}
-    assert [(each.router, each.request) for each in plain.events] == [
+    assert [(each.router, each.request) for _, each in plain.events] == [
         ("r1", request),
         ("r1", {"command": "path-del", "name": "007"}),
     ]
-    assert protected.events[0].request == request | {"protect": "haskin"}
+    assert protected.events[0].action.request == request | {"protect": "haskin"}
 
 
 def test_a_variant_overrides_any_key_of_the_topology():

@@ -73,7 +73,7 @@ def phase(signs, moment):
 
 
 def failing_at(scenario, trial, moment):
-    events = (dataclasses.replace(trial.events[0], time=moment),)
+    events = (trial.events[0]._replace(time=moment),)
     return dataclasses.replace(scenario, trials=(dataclasses.replace(trial, events=events),))
 
 

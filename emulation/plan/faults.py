@@ -1,0 +1,54 @@
+"""These commands fail, restore and impair parts of a lab. The supervisor and scenarios share them."""
+
+from typing import Literal
+
+import msgspec
+
+from qosd.base.units import format_fraction, format_rate, format_time
+
+Failure = Literal["carrier", "silent"]
+"""A carrier failure takes the link down. A silent failure keeps it up and drops every frame."""
+
+FAILURE_VERBS = {"carrier": "fails", "silent": "fails silently", None: "is restored"}
+IMPAIRMENT_STYLES = {"delay": format_time, "jitter": format_time, "loss": format_fraction}
+
+
+class SetLink(msgspec.Struct, frozen=True, tag=True):
+    """Fails or restores the links between `a` and `b`, or only the one numbered `link`."""
+
+    a: str
+    b: str
+    link: int | None
+    failure: Failure | None
+    """None restores the link."""
+
+    def __str__(self) -> str:
+        return f"link {self.a} - {self.b} {FAILURE_VERBS[self.failure]}"
+
+
+class SetNode(msgspec.Struct, frozen=True, tag=True):
+    """Fails a router or a host. A `failure` of None restores it."""
+
+    name: str
+    failure: Failure | None
+
+    def __str__(self) -> str:
+        return f"{self.name} {FAILURE_VERBS[self.failure]}"
+
+
+class Impair(msgspec.Struct, frozen=True, tag=True):
+    """Changes a link's delay, jitter, loss or bandwidth in both directions."""
+
+    a: str
+    b: str
+    link: int | None
+    changes: dict[str, int | float]
+    """The keys are fields of conditions.Quality."""
+
+    def __str__(self) -> str:
+        styles = IMPAIRMENT_STYLES | {"bandwidth": format_rate}
+        changes = ", ".join(f"{key} {styles[key](value)}" for key, value in self.changes.items())
+        return f"link {self.a} - {self.b} gets {changes}"
+
+
+Fault = SetLink | SetNode | Impair
