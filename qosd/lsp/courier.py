@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from packets.path_messages import PathAck, PathMessage, PathSetup, PathTeardown, Signal
 from qosd.base.timers import Timer
-from qosd.ospf.instance import Ospf
+from qosd.context import Context
 from qosd.ospf.neighbor import Neighbor
 from qosd.qos.monitor import LinkMonitor
 
@@ -33,10 +33,10 @@ class _Parcel:
 class Courier:
     """Messages may still arrive twice or out of order; whoever takes them must not mind."""
 
-    def __init__(self, ospf: Ospf, monitor: LinkMonitor) -> None:
-        self._ospf = ospf
+    def __init__(self, context: Context, monitor: LinkMonitor) -> None:
+        self._context = context
         self._monitor = monitor
-        self._serial = ospf.random.getrandbits(31)
+        self._serial = context.random.getrandbits(31)
         self._by_subject: dict[_Subject, _Parcel] = {}
         self._by_serial: dict[int, _Parcel] = {}
 
@@ -55,10 +55,10 @@ class Courier:
             self._drop(self._by_subject.get((*subject[:3], PathSetup)))
         if len(self._by_serial) >= _MOST_UNANSWERED:
             why = f"{_MOST_UNANSWERED:,} messages are unanswered, so the oldest is given up"
-            self._ospf.log.count_fault("paths.undelivered", "signalling", why)
+            self._context.log.count_fault("paths.undelivered", "signalling", why)
             self._drop(next(iter(self._by_serial.values())))
         self._serial = self._serial % 0xFFFFFFFF + 1
-        timer = Timer(self._ospf.clock, partial(self._try, self._serial))
+        timer = Timer(self._context.clock, partial(self._try, self._serial))
         parcel = _Parcel(subject, replace(message, serial=self._serial), after_forwarding, undelivered, timer)
         self._by_subject[subject] = self._by_serial[self._serial] = parcel
         self._try(self._serial)
@@ -81,12 +81,12 @@ class Courier:
         neighbor = parcel.subject[0]
         if parcel.tries == _TRIES:
             self._drop(parcel)
-            self._ospf.log.counters["paths.undelivered"] += 1
+            self._context.log.counters["paths.undelivered"] += 1
             if parcel.undelivered:
                 parcel.undelivered()
             return
         if parcel.tries:
-            self._ospf.log.counters["paths.retransmissions"] += 1
+            self._context.log.counters["paths.retransmissions"] += 1
         self.send_once(neighbor, parcel.message, after_forwarding=parcel.after_forwarding)
         round_trip = 2 * self._monitor.figures(neighbor.interface).delay
         parcel.timer.start(1.25 * round_trip + min(_FIRST_WAIT * 1.5**parcel.tries, _LONGEST_WAIT))

@@ -27,7 +27,7 @@ class Directory:
         self.paths: dict[str, NamedPath] = {}
         self._new = partial(NamedPath, signalling, spiders, area)
         self._area = area
-        self._log = signalling.ospf.log
+        self._log = signalling.context.log
 
     def add(self, settings: PathSettings, origin: Origin, done: Done) -> None:
         """Makes the path, or changes the one of that name. Raises UserError, or calls `done` in time.

@@ -62,7 +62,7 @@ class Demand:
         self.rest = _REST
         self.rests_until = 0.0
         self.problem: str | None = None
-        self._log = signalling.ospf.log
+        self._log = signalling.context.log
 
     @property
     def moved(self) -> int:
@@ -87,7 +87,7 @@ class Engineering:
         self.demands: dict[Prefix, Demand] = {}
         """Those that are moved, or cross a full link."""
         self._signalling = signalling
-        self._ospf = signalling.ospf
+        self._context = signalling.context
         self._directory = directory
         self._area = area
         self._meter = RateMeter()
@@ -103,7 +103,7 @@ class Engineering:
 
     def count(self, totals: Mapping[int, int]) -> None:
         """Takes the running totals by destination address, and looks at the links."""
-        now = self._ospf.clock.now
+        now = self._context.clock.now
         if not self.settings.enabled or now - self._looked_at < _LOOK_INTERVAL:
             return
         self._looked_at = now
@@ -139,7 +139,7 @@ class Engineering:
 
     def _rates(self) -> Counter[Prefix]:
         """By prefix, without what named paths carry."""
-        prefixes, rates = self._ospf.table.topology.prefixes, Counter[Prefix]()
+        prefixes, rates = self._signalling.ospf.table.topology.prefixes, Counter[Prefix]()
         for address, rate in self._meter.rates.items():
             if prefix := longest_match(prefixes, Prefix(address, 128)):
                 rates[prefix] += rate
@@ -150,7 +150,7 @@ class Engineering:
 
     def _consider(self, area: Area, links: dict[LinkId, Link], demand: Demand) -> None:
         """An intent is carried out when it has held for a random time, so ingresses do not move together."""
-        now, random = self._ospf.clock.now, self._ospf.random
+        now, random = self._context.clock.now, self._context.random
         try:
             egress, shortest = area.egress(demand.prefix), self._shortest(area, demand.prefix)
         except UserError as error:
@@ -266,14 +266,14 @@ class Engineering:
         found(Plan(tuple(map(with_present, routes)), area.plane(routes)))
 
     def _placed(self, demand: Demand, rate: int, reason: str, result: Plan | str) -> None:
-        now = self._ospf.clock.now
+        now = self._context.clock.now
         if isinstance(result, Plan):
             # A demand that keeps moving rests ever longer; one that has been still starts afresh.
             restless = demand.placements and now < demand.rests_until + _LONGEST_REST
             demand.rest = min(2 * demand.rest, _LONGEST_REST) if restless else _REST
             demand.placed_for, demand.problem = rate, None
             demand.placements += 1
-            self._ospf.log.counters["paths.engineering_moves"] += 1
+            self._context.log.counters["paths.engineering_moves"] += 1
             amount = f"{format_rate(demand.moved)} of {format_rate(rate)}"
             demand.record(f"{amount} moved to {demand.tunnel.describe()}, as {reason}")
         elif result != demand.problem:
@@ -283,9 +283,9 @@ class Engineering:
 
     def _return(self, demand: Demand, reason: str) -> None:
         if demand.tunnel.working:
-            self._ospf.log.counters["paths.engineering_returns"] += 1
+            self._context.log.counters["paths.engineering_returns"] += 1
             demand.record(f"back on the shortest path, as {reason}")
-            demand.rests_until = self._ospf.clock.now + _REST
+            demand.rests_until = self._context.clock.now + _REST
         demand.tunnel.close()
         demand.intent = None
 

@@ -41,12 +41,12 @@ Reply = Callable[[bytes], None]
 class Leases:
     def __init__(self, signalling: Signalling, directory: Directory) -> None:
         self._signalling = signalling
-        self._ospf = signalling.ospf
+        self._context = signalling.context
         self._directory = directory
         self._settings: RequestSettings | None = None
         self._leases: dict[str, tuple[str, Timer]] = {}
         """By the path's name: the interface that asked, and the expiry."""
-        self._allowance = TokenBucket(self._ospf.clock, 1 / _REQUESTS_A_SECOND, _REQUESTS_A_SECOND)
+        self._allowance = TokenBucket(self._context.clock, 1 / _REQUESTS_A_SECOND, _REQUESTS_A_SECOND)
 
     def configure(self, settings: RequestSettings | None) -> None:
         self._settings = settings
@@ -56,14 +56,16 @@ class Leases:
 
     def receive(self, interface: str, sender: int, data: bytes, reply: Reply) -> None:
         """`reply` is called now, later, or never."""
-        settings, complain = self._settings, self._ospf.log.count_fault
+        settings, complain = self._settings, self._context.log.count_fault
         if settings is None or interface not in settings.interfaces:
             return
         if not self._allowance.take():
             complain("requests.too_fast", interface, f"over {_REQUESTS_A_SECOND} Pre_Resv a second")
             return
         # Answering a stranger would let anybody aim our answers, or steer traffic that is not theirs.
-        if not any(each.covers(Prefix(sender, 128)) for each in self._ospf.interfaces[interface].prefixes):
+        if not any(
+            each.covers(Prefix(sender, 128)) for each in self._signalling.ospf.interfaces[interface].prefixes
+        ):
             complain("requests.off_link", interface, f"{format_address(sender)} has no address of this link")
             return
         try:
@@ -116,7 +118,7 @@ class Leases:
         if name not in self._leases:
             if len(self._leases) >= MOST_LEASES:
                 raise UserError(f"applications already hold {MOST_LEASES} paths here, which is the limit")
-            expiry = Timer(self._ospf.clock, partial(self._end, name, "the application did not renew it"))
+            expiry = Timer(self._context.clock, partial(self._end, name, "the application did not renew it"))
             expiry.start(LONGEST_LIFETIME)
             self._leases[name] = interface, expiry
         self._signalling.record(

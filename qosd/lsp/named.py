@@ -58,7 +58,7 @@ class NamedPath:
         """Whose command gave it the routes in use, and its settings before that."""
         self._shortcomings = 0
         self._retry_after = _FIRST_RETRY
-        self._timer = Timer(signalling.ospf.clock, self._place)
+        self._timer = Timer(signalling.context.clock, self._place)
 
     @property
     def answering(self) -> bool:
@@ -171,7 +171,7 @@ class NamedPath:
             self.problem = result
             self._record(f"will try again: {result}")
         if self.state != "up" or self._shortcomings or self.wanted != self.settings:
-            self._timer.start(self._retry_after * self._signalling.ospf.random.uniform(0.75, 1.0))
+            self._timer.start(self._retry_after * self._signalling.context.random.uniform(0.75, 1.0))
             self._retry_after = min(2 * self._retry_after, _LONGEST_RETRY)
         self._answer(None if isinstance(result, Plan) else result)
 

@@ -25,7 +25,7 @@ class Protection:
     def __init__(self, signalling: Signalling, spiders: Spiders) -> None:
         self._signalling = signalling
         self._spiders = spiders
-        self._ospf = signalling.ospf
+        self._context = signalling.context
         signalling.egress_told = self._egress_told
 
     def neighbors(self) -> set[Neighbor]:
@@ -51,7 +51,7 @@ class Protection:
             if segment.downstream is neighbor and not segment.cut:
                 self._downstream_lost(segment)
             elif segment.upstream is neighbor:
-                if is_news and segment.expiry.deadline > self._ospf.clock.now + _GRACE:
+                if is_news and segment.expiry.deadline > self._context.clock.now + _GRACE:
                     self._upstream_lost(segment)
                 if neighbor.state < NeighborState.TWO_WAY and not segment.abandoned:
                     awaits_repair = segment.setup.scheme in _SPIDER_SCHEMES
@@ -91,7 +91,7 @@ class Protection:
         father = replace(
             self._parent(segment, SpiderKind.FATHER, segment.position + 1), second_try=second_try
         )
-        timer = Timer(self._ospf.clock, partial(self._no_child, segment, second_try))
+        timer = Timer(self._context.clock, partial(self._no_child, segment, second_try))
         timer.start(father.life)
         self._spiders.waiting[segment.key] = partial(self._child_returned, segment, second_try, timer)
         self._spiders.release(father)
@@ -106,7 +106,7 @@ class Protection:
         number = self._signalling.new_number()
         setup = replace(
             segment.setup,
-            head=self._ospf.router_id,
+            head=self._context.router_id,
             number=number,
             group=number,
             role=Role.REPAIR,
@@ -125,7 +125,7 @@ class Protection:
         self, segment: Segment, second_try: bool, repair: Segment, notice: PathNotice | None
     ) -> None:
         if notice is None:
-            self._ospf.log.counters["paths.repairs"] += 1
+            self._context.log.counters["paths.repairs"] += 1
             self._signalling.record(f"{segment}: repaired over {in_words(repair.setup.hops)}")
             return
         segment.repair = None
@@ -150,7 +150,7 @@ class Protection:
             ingress=setup.head,
             number=setup.number,
             tunnel=setup.tunnel,
-            origin=self._ospf.router_id,
+            origin=self._context.router_id,
             egress=setup.hops[-1].router,
             kind=kind,
             second_try=False,

@@ -56,14 +56,14 @@ class Scouting:
         return [found[0], max(found)]
 
     def _send(self, *, second_try: bool) -> None:
-        ospf, planner = self._signalling.ospf, self._planner
+        context, planner = self._signalling.context, self._planner
         count = self._counts[second_try]
         slowest = max(link.delay for links in planner.area.measured.links for link in links)
         spider = Spider(
-            ingress=ospf.router_id,
+            ingress=context.router_id,
             number=self._signalling.new_number(),
             tunnel=self._tunnel,
-            origin=ospf.router_id,
+            origin=context.router_id,
             egress=planner.area.topology.router_ids[planner.egress],
             kind=SpiderKind.SCOUT,
             second_try=second_try,
@@ -76,7 +76,7 @@ class Scouting:
             constraints=to_wire(planner.request),
         )
         self._spiders.waiting[RouteKey(spider.ingress, spider.number)] = partial(self._take, spider.egress)
-        Timer(ospf.clock, lambda: self._choose(spider)).start(spider.life)
+        Timer(context.clock, lambda: self._choose(spider)).start(spider.life)
         self._spiders.release(spider)
 
     def _take(self, egress: int, found: SpiderReturn) -> None:

@@ -25,7 +25,7 @@ _MESSAGES_A_SECOND = 20_000
 
 class ExplicitPaths:
     def __init__(self, context: Context, ospf: Ospf, monitor: LinkMonitor, rib: RibInput) -> None:
-        self._ospf = ospf
+        self._context, self._ospf = context, ospf
         self._area: Area | None = None
         self.signalling = Signalling(context, ospf, monitor, lambda: rib.offer_lsps(self._offer))
         self.spiders = Spiders(self.signalling)
@@ -74,7 +74,7 @@ class ExplicitPaths:
         self._area = None
 
     def count(self, traffic: LabelCounters) -> None:
-        self.signalling.monitor.reservations.count(self._ospf.clock.now, traffic.labels)
+        self.signalling.monitor.reservations.count(self._context.clock.now, traffic.labels)
         self.engineering.count(traffic.demands)
 
     def labels_refused(self, reasons: Mapping[int, str]) -> None:
@@ -85,11 +85,11 @@ class ExplicitPaths:
 
     def receive(self, neighbor: Neighbor, message: PathMessage, arrived_at: float) -> None:
         if not neighbor.may_change_forwarding:
-            self._ospf.log.counters["paths.not_adjacent"] += 1
+            self._context.log.counters["paths.not_adjacent"] += 1
             return
         if neighbor not in self._allowances:
             self._allowances[neighbor] = TokenBucket(
-                self._ospf.clock, 1 / _MESSAGES_A_SECOND, _MESSAGES_A_SECOND
+                self._context.clock, 1 / _MESSAGES_A_SECOND, _MESSAGES_A_SECOND
             )
         # Each route that a refresh names may need an answer.
         count = max(len(message.routes), 1) if isinstance(message, PathRefresh) else 1

@@ -48,7 +48,7 @@ class Signalling:
     ) -> None:
         self.context, self.ospf = context, ospf
         self.monitor = monitor
-        self.courier = Courier(ospf, monitor)
+        self.courier = Courier(context, monitor)
         self.segments: dict[RouteKey, Segment] = {}
         self.doubted: set[Neighbor] = set()
         """Still up as OSPF sees it, but given no new route."""
@@ -57,11 +57,11 @@ class Signalling:
         """It must be called after any change to an LSP's labels or steering."""
         self.egress_told: Callable[[Segment, PathNotice], None] = lambda segment, notice: None
         # Random starts, so that a restarted router does not reuse what its neighbours still hold.
-        self._number = ospf.random.getrandbits(31)
-        self._label = ospf.random.randrange(len(PATH_LABELS))
+        self._number = context.random.getrandbits(31)
+        self._label = context.random.randrange(len(PATH_LABELS))
         self._labels_in_use: set[int] = set()
-        self._refresh_timer = Timer(ospf.clock, self._refresh)
-        self._events = TokenBucket(ospf.clock, 1 / _EVENTS_A_SECOND, _EVENTS_AT_ONCE)
+        self._refresh_timer = Timer(context.clock, self._refresh)
+        self._events = TokenBucket(context.clock, 1 / _EVENTS_A_SECOND, _EVENTS_AT_ONCE)
 
     def new_number(self) -> int:
         self._number = self._number % 0xFFFFFFFF + 1
@@ -127,7 +127,7 @@ class Signalling:
             if segment and segment.upstream is neighbor:
                 segment.expiry.start(LIFETIME)
             else:
-                notice = PathNotice(0, key.head, key.number, Cause.FORGOTTEN, self.ospf.router_id, 0)
+                notice = PathNotice(0, key.head, key.number, Cause.FORGOTTEN, self.context.router_id, 0)
                 self.courier.send_once(neighbor, notice)
 
     def tell_egress(self, segment: Segment, notice: PathNotice) -> None:
@@ -145,13 +145,13 @@ class Signalling:
     def record(self, event: str) -> None:
         """Neighbours and hosts cause most of them, and must not be able to fill the log."""
         if self._events.take():
-            self.ospf.log.record(event)
+            self.context.log.record(event)
         else:
             why = f"over {_EVENTS_A_SECOND} events a second, so some are left out"
-            self.ospf.log.count_fault("paths.events_left_out", "paths", why)
+            self.context.log.count_fault("paths.events_left_out", "paths", why)
 
     def refuse(self, neighbor: Neighbor, why: str) -> None:
-        self.ospf.log.count_fault("paths.bad_messages", str(neighbor), f"dropped a path message: {why}")
+        self.context.log.count_fault("paths.bad_messages", str(neighbor), f"dropped a path message: {why}")
 
     def peers(self) -> list[Neighbor]:
         return [
@@ -160,7 +160,7 @@ class Signalling:
 
     def _receive_setup(self, neighbor: Neighbor, setup: PathSetup) -> None:
         routers = [hop.router for hop in setup.hops]
-        position = routers.index(self.ospf.router_id) if self.ospf.router_id in routers else 0
+        position = routers.index(self.context.router_id) if self.context.router_id in routers else 0
         if not position or routers[position - 1] != neighbor.router_id:
             self.refuse(neighbor, "its route does not lead from there to this router")
         elif len(routers) > MOST_HOPS or len(set(routers)) < len(routers) or routers[0] != setup.head:
@@ -178,10 +178,10 @@ class Signalling:
         self, setup: PathSetup, position: int, upstream: Neighbor | None, counter: int = 0
     ) -> Segment | PathNotice:
         downstream = self._next_hop(setup, position)
-        expiry = Timer(self.ospf.clock, lambda: self._expire(segment))
+        expiry = Timer(self.context.clock, lambda: self._expire(segment))
         segment = Segment(setup, position, upstream, downstream, 0, expiry)
         if refusal := self._obstacle(segment):
-            self.ospf.log.counters["paths.refusals"] += 1
+            self.context.log.counters["paths.refusals"] += 1
             self.record(
                 f"refused {format_rate(setup.bandwidth)} on {in_words(setup.hops)}: "
                 + explain_notice(refusal, setup.hops)
@@ -264,7 +264,7 @@ class Signalling:
             self.report(segment, segment.notice(Cause.NO_ANSWER))
 
     def _expire(self, segment: Segment) -> None:
-        self.ospf.log.counters["paths.expired"] += 1
+        self.context.log.counters["paths.expired"] += 1
         self._abandon(segment, "expired, as nothing upstream refreshes it")
 
     def _abandon(self, segment: Segment, why: str) -> None:
@@ -305,7 +305,7 @@ class Signalling:
         keys: dict[Neighbor, list[RouteKey]] = defaultdict(list)
         for key, segment in self.segments.items():
             if segment.downstream:
-                self._refresh_timer.fire_within(REFRESH_INTERVAL * self.ospf.random.uniform(0.8, 1.0))
+                self._refresh_timer.fire_within(REFRESH_INTERVAL * self.context.random.uniform(0.8, 1.0))
                 if segment.confirmed:
                     keys[segment.downstream].append(key)
         for neighbor, listed in keys.items():

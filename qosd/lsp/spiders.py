@@ -50,8 +50,8 @@ class _Web:
 class Spiders:
     def __init__(self, signalling: Signalling) -> None:
         self._signalling = signalling
-        self._ospf = signalling.ospf
-        self._own = signalling.ospf.router_id
+        self._context = signalling.context
+        self._own = signalling.context.router_id
         self.webs: dict[RouteKey, _Web] = {}
         self.waiting: dict[RouteKey, Callable[[SpiderReturn], None]] = {}
         """Who takes those that come home."""
@@ -71,7 +71,7 @@ class Spiders:
         elif len(spider.constraints) > MOST_CONSTRAINTS:
             self._signalling.refuse(neighbor, f"the spider has over {MOST_CONSTRAINTS} constraints")
         elif self._signalling.planes:
-            spider = replace(spider, life=spider.life - max(self._ospf.clock.now - arrived_at, 0.0))
+            spider = replace(spider, life=spider.life - max(self._context.clock.now - arrived_at, 0.0))
             if spider.kind is not SpiderKind.MOTHER:
                 self._visit(spider)
             # A mother walks against the traffic, so her link is judged here, where it starts.
@@ -99,7 +99,7 @@ class Spiders:
         if spider.kind is not SpiderKind.SCOUT and self._mate(web, spider):
             return
         if not self._may_pass(web, spider):
-            self._ospf.log.counters["paths.spiders_over_the_bound"] += 1
+            self._context.log.counters["paths.spiders_over_the_bound"] += 1
         elif spider.egress == self._own and spider.kind is not SpiderKind.MOTHER:
             # A father that gets this far needs no mother, who may not know of the failure yet.
             kind = SpiderKind.SCOUT if spider.kind is SpiderKind.SCOUT else SpiderKind.CHILD
@@ -165,7 +165,7 @@ class Spiders:
                     return True
         if self._strands_kept + _size(spider) > _MOST_STRANDS_KEPT:
             why = "too many wait here for a mate, so others pass without waiting"
-            self._ospf.log.count_fault("paths.spiders_not_kept", "spiders", why)
+            self._context.log.count_fault("paths.spiders_not_kept", "spiders", why)
         elif len(web.parents) < _MOST_PARENTS_KEPT:
             web.parents.append(spider)
             self._strands_kept += _size(spider)
@@ -202,9 +202,9 @@ class Spiders:
         if key not in self.webs:
             if len(self.webs) >= MOST_SEARCHES:
                 why = f"a search is refused, as {MOST_SEARCHES:,} are under way"
-                self._ospf.log.count_fault("paths.searches_refused", "spiders", why)
+                self._context.log.count_fault("paths.searches_refused", "spiders", why)
                 return None
-            self.webs[key] = _Web(Timer(self._ospf.clock, lambda: self._sweep(key)))
+            self.webs[key] = _Web(Timer(self._context.clock, lambda: self._sweep(key)))
             self.webs[key].timer.start(2 * LONGEST_WAIT)
         return self.webs[key]
 
@@ -215,7 +215,7 @@ class Spiders:
 
     def _least_hops(self, spider: Spider, neighbor: Neighbor) -> float:
         """From the neighbour to the egress. A scout that cannot get there within its count is not born."""
-        topology = self._ospf.table.topology
+        topology = self._signalling.ospf.table.topology
         part = topology.areas.get(neighbor.interface.area.id)
         routers = part.routers if part else {}
         target, vertex = routers.get(spider.egress), routers.get(neighbor.router_id)

@@ -60,7 +60,7 @@ class Tunnel:
         self.working: list[Segment] = []
         self.backup: Segment | None = None
         self._signalling = signalling
-        self._ospf = signalling.ospf
+        self._context = signalling.context
         self._subject = subject
         self._broke = broke
         self._attempt: _Attempt | None = None
@@ -79,10 +79,10 @@ class Tunnel:
     def place(self, find: Finder, done: Found) -> None:
         """Sets up what `find` gives, going round refusals. The old routes stay unless that succeeds."""
         self._cancel()
-        since = self._ospf.clock.now - _FAILURE_REMEMBERED
+        since = self._context.clock.now - _FAILURE_REMEMBERED
         self._failed_at = {link: time for link, time in self._failed_at.items() if time > since}
         timer = Timer(
-            self._ospf.clock, lambda: self._finish("the routers on the route did not answer in time")
+            self._context.clock, lambda: self._finish("the routers on the route did not answer in time")
         )
         self._attempt = _Attempt(find, done, dict.fromkeys(self._failed_at), timer)
         self._search(self._attempt)
@@ -165,9 +165,9 @@ class Tunnel:
     def _setup(self, plan: Plan, route: Route, role: Role, group: int) -> PathSetup:
         return PathSetup(
             serial=0,
-            head=self._ospf.router_id,
+            head=self._context.router_id,
             number=self._signalling.new_number(),
-            ingress=self._ospf.router_id,
+            ingress=self._context.router_id,
             tunnel=self.number,
             group=group,
             bandwidth=route.bandwidth,
@@ -190,7 +190,7 @@ class Tunnel:
                 self._adopt(attempt, plan)
         elif notice and segment in self.segments:
             if (link := (notice.router, notice.interface_id)) in links_of(segment.setup.hops):
-                self._failed_at[link] = self._ospf.clock.now
+                self._failed_at[link] = self._context.clock.now
             self._broke(segment, notice)
 
     def _refused(self, attempt: _Attempt, setup: PathSetup, notice: PathNotice) -> None:
@@ -208,7 +208,7 @@ class Tunnel:
         if len(attempt.reasons) >= MOST_TRIES:
             self._finish(f"{MOST_TRIES} routes were tried")
         else:
-            self._ospf.log.counters["paths.retries"] += 1
+            self._context.log.counters["paths.retries"] += 1
             self._signalling.record(f"{self._subject}: {reason}; looking for a way round")
             self._search(attempt)
 
@@ -239,7 +239,7 @@ class Tunnel:
         self._signalling.on_change()
         self._lingering += segments
         for segment in segments:
-            Timer(self._ospf.clock, partial(self._stop_lingering, segment)).start(_LINGER)
+            Timer(self._context.clock, partial(self._stop_lingering, segment)).start(_LINGER)
 
     def _stop_lingering(self, segment: Segment) -> None:
         if segment in self._lingering:
