@@ -28,9 +28,9 @@ def register(commands: Commands) -> None:
 
 def _export(arguments: argparse.Namespace) -> int:
     from emulation.containerlab.export import container_names, export_lab
-    from emulation.plan.plan import Plan
+    from emulation.plan.plan import LabPlan
 
-    plan = Plan(chosen_topology(arguments))
+    plan = LabPlan(chosen_topology(arguments))
     file = export_lab(plan, arguments.out, arguments.image)
     note(f"wrote {file}; build {arguments.out / 'image'} as {arguments.image}, then deploy it")
     names = container_names(plan)

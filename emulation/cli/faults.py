@@ -5,8 +5,8 @@ import argparse
 from emulation.cli.options import add_lab_option, add_link_arguments, quantity
 from emulation.cli.status import all_links, print_links
 from emulation.lab.lab import Lab
-from emulation.plan.faults import Failure, SetLink, SetNode
-from emulation.plan.plan import Port
+from emulation.plan.faults import FailureMode, SetLink, SetNode
+from emulation.plan.plan import LabPort
 from qosd.base.errors import UserError
 from qosd.base.units import Delay, Fraction, Rate
 from qosd.cli.output import Commands, add_command, note, print_json
@@ -63,7 +63,7 @@ def _add_node_arguments(parser: argparse.ArgumentParser) -> None:
     add_lab_option(parser)
 
 
-def _failure(arguments: argparse.Namespace) -> Failure | None:
+def _failure(arguments: argparse.Namespace) -> FailureMode | None:
     return ("silent" if arguments.silent else "carrier") if arguments.fails else None
 
 
@@ -92,7 +92,7 @@ def _impair(arguments: argparse.Namespace) -> int:
     return _show(lab, ports, as_json=arguments.json)
 
 
-def _show(lab: Lab, ports: list[Port], *, as_json: bool) -> int:
+def _show(lab: Lab, ports: list[LabPort], *, as_json: bool) -> int:
     description, numbers = lab.describe(), {port.link for port in ports}
     links = [link for link in all_links(description) if link["number"] in numbers]
     if as_json:

@@ -15,7 +15,7 @@ import packets
 import qosd
 from emulation.containerlab.nodes import NODE_FOLDER, START_SCRIPT, node_files
 from emulation.plan.conditions import Conditions
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from qosd.base.errors import UserError
 
 _IMAGE = re.compile(r"[a-z0-9][\w.:/@-]*", re.ASCII)
@@ -38,7 +38,7 @@ ENV QOSD_SOCKET=/run/qosd.sock
 """
 
 
-def export_lab(plan: Plan, folder: Path, image: str) -> Path:
+def export_lab(plan: LabPlan, folder: Path, image: str) -> Path:
     """Returns the topology file. A failure leaves the folder empty."""
     if not _IMAGE.fullmatch(image):
         raise UserError(f"{image!r} cannot name an image; give such as registry.example/qoslab-node:1")
@@ -59,7 +59,7 @@ def export_lab(plan: Plan, folder: Path, image: str) -> Path:
     return folder / f"{lab_name}.clab.yml"
 
 
-def container_names(plan: Plan) -> dict[str, str]:
+def container_names(plan: LabPlan) -> dict[str, str]:
     """By node key. They are DNS labels, as Kubernetes demands, and so nothing that containerlab expands."""
     labels = {key: key if node.kind == "lan" else _label(node.name) for key, node in plan.nodes.items()}
     # These three are special as ends of a link.
@@ -75,7 +75,7 @@ def _label(text: str) -> str:
 
 
 def _topology(
-    plan: Plan, names: dict[str, str], files: dict[str, dict[str, str]], image: str
+    plan: LabPlan, names: dict[str, str], files: dict[str, dict[str, str]], image: str
 ) -> dict[str, Any]:
     nodes = {
         node: {

@@ -1,8 +1,8 @@
 """The files of one container: its daemon's configuration, and a script that makes it the lab's node."""
 
-from emulation.plan.conditions import Conditions, Quality
+from emulation.plan.conditions import Conditions, LinkQuality
 from emulation.plan.node_setup import addressing, default_route, ipv6_sysctls
-from emulation.plan.plan import Node, Plan, Port
+from emulation.plan.plan import LabPlan, LabPort, Node
 from emulation.plan.shaping import shape
 from emulation.plan.stock_configs import FRR_PROGRAMS, bird_config, frr_files
 from qosd.config.toml_file import dump_config
@@ -12,7 +12,7 @@ START_SCRIPT = "start.sh"
 _SOCKET = "/run/qosd.sock"
 
 
-def node_files(plan: Plan, node: Node, conditions: Conditions) -> dict[str, str]:
+def node_files(plan: LabPlan, node: Node, conditions: Conditions) -> dict[str, str]:
     """By name within NODE_FOLDER."""
     files, start = _daemon(plan, node)
     if node.kind != "lan":
@@ -22,7 +22,7 @@ def node_files(plan: Plan, node: Node, conditions: Conditions) -> dict[str, str]
     return {START_SCRIPT: "\n".join(lines), **files}
 
 
-def _network(plan: Plan, node: Node) -> list[str]:
+def _network(plan: LabPlan, node: Node) -> list[str]:
     names = " ".join(port.name for port in node.ports)
     sysctls = ipv6_sysctls(node)
     # The ports are there before this runs, so they inherit nothing.
@@ -51,7 +51,7 @@ def _network(plan: Plan, node: Node) -> list[str]:
     ]
 
 
-def _links(plan: Plan, node: Node, conditions: Conditions) -> list[str]:
+def _links(plan: LabPlan, node: Node, conditions: Conditions) -> list[str]:
     lines = []
     # A LAN is shaped and impaired at its routers alone, as in the lab.
     for port in (port for port in node.ports if port in plan.segment(port).ports):
@@ -62,7 +62,7 @@ def _links(plan: Plan, node: Node, conditions: Conditions) -> list[str]:
     return lines
 
 
-def _impairment(port: Port, quality: Quality) -> list[str]:
+def _impairment(port: LabPort, quality: LinkQuality) -> list[str]:
     ifb = f"{port.name}-delay"
     redirect = f"action mirred egress redirect dev {ifb}"
     figures = f"delay {quality.delay * 1e6:.0f}us {quality.jitter * 1e6:.0f}us loss {quality.loss * 100:.6f}%"
@@ -76,7 +76,7 @@ def _impairment(port: Port, quality: Quality) -> list[str]:
     ]
 
 
-def _daemon(plan: Plan, node: Node) -> tuple[dict[str, str], list[str]]:
+def _daemon(plan: LabPlan, node: Node) -> tuple[dict[str, str], list[str]]:
     """Its files, and the commands that start it."""
     if not node.daemon:
         return {}, ["exec sleep infinity"]

@@ -13,7 +13,7 @@ from typing import IO, Protocol, Self
 
 from emulation.lab.namespace import Namespace
 from emulation.lab.sockets import allow_files, close_taps, open_tap, waiting_frames
-from emulation.plan.plan import Plan, Port
+from emulation.plan.plan import LabPlan, LabPort
 from emulation.traffic.pcapng import SNAP_LENGTH, PcapngWriter
 from qosd.base.errors import UserError
 
@@ -41,7 +41,7 @@ class PacketSockets:
     """Taps on this machine."""
 
     def __init__(
-        self, namespaces: Mapping[str, Namespace], ports: Sequence[Port], lab_is_up: Callable[[], bool]
+        self, namespaces: Mapping[str, Namespace], ports: Sequence[LabPort], lab_is_up: Callable[[], bool]
     ) -> None:
         allow_files(len(ports))
         with contextlib.ExitStack() as opened:
@@ -87,7 +87,7 @@ class Capture:
     """Records in the background from the moment it is made, until `stop` or the end of the lab."""
 
     def __init__(
-        self, tap: Callable[[list[Port]], Taps], ports: Mapping[Port, str], output: Path | IO[bytes]
+        self, tap: Callable[[list[LabPort]], Taps], ports: Mapping[LabPort, str], output: Path | IO[bytes]
     ) -> None:
         """`ports` gives each one's name in the file."""
         self.packets = 0
@@ -143,7 +143,7 @@ class Capture:
         self.packets += len(frames)
 
 
-def every_cable(plan: Plan) -> dict[Port, str]:
+def every_cable(plan: LabPlan) -> dict[LabPort, str]:
     """One end of each, with its name for a capture. On a LAN that is every router's."""
     named = {}
     for segment in plan.segments:

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 from emulation.lab.daemons import Qosd, RouterDaemon, daemon_of
 from emulation.lab.messages import Report
 from emulation.lab.namespace import Namespace
-from emulation.plan.expected import Expected, NextHop
-from emulation.plan.plan import Node, Plan, Port
+from emulation.plan.expected import ExpectedNextHop, ExpectedState
+from emulation.plan.plan import LabPlan, LabPort, Node
 from packets.addresses import Prefix
 from qosd.base.errors import UserError
 from qosd.base.schema import DottedId
@@ -24,7 +24,7 @@ Answer = TypeVar("Answer")
 _AT_ONCE = 32
 
 
-def ports_with_carrier(plan: Plan, namespaces: dict[str, Namespace]) -> set[Port]:
+def ports_with_carrier(plan: LabPlan, namespaces: dict[str, Namespace]) -> set[LabPort]:
     """From each node's own /sys, so that a link someone has set down by hand counts too."""
     found = set()
     for node in plan.routers + plan.hosts:
@@ -41,7 +41,7 @@ def ports_with_carrier(plan: Plan, namespaces: dict[str, Namespace]) -> set[Port
 class Inspector:
     """Begins with the check that failed last time, so that waiting for a large lab takes little from it."""
 
-    def __init__(self, plan: Plan, namespaces: dict[str, Namespace], path: Path) -> None:
+    def __init__(self, plan: LabPlan, namespaces: dict[str, Namespace], path: Path) -> None:
         self._plan, self._namespaces, self._path = plan, namespaces, path
         self._first = 0
 
@@ -51,7 +51,7 @@ class Inspector:
             yield report.impairer_problem
         for key, death in report.deaths.items():
             yield f"{plan.nodes[key].name}: {plan.nodes[key].daemon} {death}"
-        expected = Expected(plan, report.conditions, ports_with_carrier(plan, namespaces))
+        expected = ExpectedState(plan, report.conditions, ports_with_carrier(plan, namespaces))
         daemons = [daemon_of(each, self._path) for each in expected.routers if each.key not in report.deaths]
         ours = [each for each in daemons if isinstance(each, Qosd)]
         summary = cache(_summary)
@@ -93,7 +93,7 @@ def settling_problems(daemon: Qosd, summary_of: Callable[[Qosd], Any] = _summary
         yield f"{daemon.router.name}: qosd {'is not settled' if summary else 'does not answer'}"
 
 
-def neighbor_problems(plan: Plan, expected: Expected, daemon: RouterDaemon) -> Iterator[str]:
+def neighbor_problems(plan: LabPlan, expected: ExpectedState, daemon: RouterDaemon) -> Iterator[str]:
     router = daemon.router
     try:
         neighbors = daemon.neighbors()
@@ -113,7 +113,7 @@ def neighbor_problems(plan: Plan, expected: Expected, daemon: RouterDaemon) -> I
                 yield f"{router.name}: has not yet lost neighbour {plan.nodes[far.node].name} on {port.name}"
 
 
-def route_problems(expected: Expected, router: Node, namespace: Namespace) -> Iterator[str]:
+def route_problems(expected: ExpectedState, router: Node, namespace: Namespace) -> Iterator[str]:
     routes = json.loads(namespace.run(["ip", "-6", "-json", "route", "show"]) or "[]")
     installed = {
         route["dst"]: _next_hops(route) for route in sorted(routes, key=lambda each: -each.get("metric", 0))
@@ -134,7 +134,7 @@ def route_problems(expected: Expected, router: Node, namespace: Namespace) -> It
             yield f"{router.name}: has {_describe(found)} to {name}, and should have {_describe(wanted)}"
 
 
-def _covering(installed: dict[str, set[NextHop]], text: str) -> set[NextHop]:
+def _covering(installed: dict[str, set[ExpectedNextHop]], text: str) -> set[ExpectedNextHop]:
     """The next hops of the longest match; none if that discards."""
     prefix = Prefix.parse(text)
     shorter = (Prefix.of(prefix.address, length) for length in range(prefix.length, 0, -1))
@@ -144,7 +144,7 @@ def _covering(installed: dict[str, set[NextHop]], text: str) -> set[NextHop]:
 
 
 def database_problems(
-    expected: Expected, daemons: list[Qosd], summary_of: Callable[[Qosd], Any] = _summary
+    expected: ExpectedState, daemons: list[Qosd], summary_of: Callable[[Qosd], Any] = _summary
 ) -> Iterator[str]:
     witnesses: dict[tuple[str, int], tuple[str, str]] = {}
     """By node key and area: the first qosd router of its partition, and that router's digest."""
@@ -163,7 +163,7 @@ def database_problems(
                 yield f"{router.name}: its database differs from that of {witness}"
 
 
-def _next_hops(route: dict[str, Any]) -> set[NextHop]:
+def _next_hops(route: dict[str, Any]) -> set[ExpectedNextHop]:
     hops = [hop for hop in route.get("nexthops", [route]) if not _stands_by(hop, route)]
     return {(hop.get("dev", ""), hop.get("gateway", "")) for hop in hops}
 
@@ -174,7 +174,7 @@ def _stands_by(hop: dict[str, Any], route: dict[str, Any]) -> bool:
     return hop.get("weight") == 1 and MAX_WEIGHT in weights
 
 
-def _describe(hops: set[NextHop]) -> str:
+def _describe(hops: set[ExpectedNextHop]) -> str:
     return (
         "a route by " + " and ".join(f"{via}%{device}" for device, via in sorted(hops))
         if hops

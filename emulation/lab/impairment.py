@@ -19,8 +19,8 @@ from pathlib import Path
 
 from emulation.lab.delay_line import DelayLine
 from emulation.lab.namespace import Namespace
-from emulation.plan.conditions import Quality
-from emulation.plan.plan import Port
+from emulation.plan.conditions import LinkQuality
+from emulation.plan.plan import LabPort
 from emulation.plan.shaping import shape
 from qosd.base.errors import UserError
 
@@ -35,13 +35,13 @@ class Impairer(ABC):
     name: str
 
     def __init__(self) -> None:
-        self._applied: dict[Port, Quality] = {}
-        self._diverted: set[Port] = set()
+        self._applied: dict[LabPort, LinkQuality] = {}
+        self._diverted: set[LabPort] = set()
         """The ports that have a second device. It stays when idle, as frames may still be on their way."""
 
-    def apply(self, namespace: Namespace, wanted: dict[Port, Quality]) -> None:
+    def apply(self, namespace: Namespace, wanted: dict[LabPort, LinkQuality]) -> None:
         """Changes what differs, on ports of one namespace."""
-        changes = [(port, self._applied.get(port, Quality()), new) for port, new in wanted.items()]
+        changes = [(port, self._applied.get(port, LinkQuality()), new) for port, new in wanted.items()]
         changes = [(port, old, new) for port, old, new in changes if old != new]
         shaping = [
             line for port, old, new in changes for line in shape(port.name, old.bandwidth, new.bandwidth)
@@ -54,7 +54,9 @@ class Impairer(ABC):
         return None
 
     @abstractmethod
-    def _impair(self, namespace: Namespace, changes: list[tuple[Port, Quality, Quality]]) -> None: ...
+    def _impair(
+        self, namespace: Namespace, changes: list[tuple[LabPort, LinkQuality, LinkQuality]]
+    ) -> None: ...
 
 
 def choose_impairer(scratch: Namespace) -> Impairer:
@@ -73,7 +75,7 @@ def choose_impairer(scratch: Namespace) -> Impairer:
 class Netem(Impairer):
     name = "netem"
 
-    def _impair(self, namespace: Namespace, changes: list[tuple[Port, Quality, Quality]]) -> None:
+    def _impair(self, namespace: Namespace, changes: list[tuple[LabPort, LinkQuality, LinkQuality]]) -> None:
         lines = []
         for port, old, new in changes:
             ifb = f"{port.name}-delay"
@@ -105,13 +107,13 @@ class Fallback(Impairer):
     def problem(self) -> str | None:
         return "the delay line has died" if self._line and self._line.has_died() else None
 
-    def _impair(self, namespace: Namespace, changes: list[tuple[Port, Quality, Quality]]) -> None:
+    def _impair(self, namespace: Namespace, changes: list[tuple[LabPort, LinkQuality, LinkQuality]]) -> None:
         rules = [line for port, old, new in changes if old.loss != new.loss for line in _lose(port, new.loss)]
         if rules:
             namespace.run(["nft", "-f", "-"], ["add table netdev qoslab", *rules])
         namespace.batch("tc", [line for change in changes for line in self._delay(namespace, *change)])
 
-    def _delay(self, namespace: Namespace, port: Port, old: Quality, new: Quality) -> list[str]:
+    def _delay(self, namespace: Namespace, port: LabPort, old: LinkQuality, new: LinkQuality) -> list[str]:
         tap = f"{port.name}-delay"
         was, now = (bool(each.delay or each.jitter) for each in (old, new))
         if not now and port not in self._diverted:
@@ -140,7 +142,7 @@ class Fallback(Impairer):
         return lines
 
 
-def _lose(port: Port, loss: float) -> list[str]:
+def _lose(port: LabPort, loss: float) -> list[str]:
     chain = f"netdev qoslab {port.name}"
     lines = [
         f'add chain {chain} {{ type filter hook ingress device "{port.name}" priority -500; }}',

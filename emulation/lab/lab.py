@@ -18,8 +18,8 @@ from emulation.lab.machine import Machine, build
 from emulation.lab.messages import GetReport, Report
 from emulation.lab.status import MOST_PROBLEMS, describe
 from emulation.plan.conditions import Conditions
-from emulation.plan.faults import Failure, Fault, Impair, SetLink, SetNode
-from emulation.plan.plan import Plan
+from emulation.plan.faults import FailureMode, Fault, Impair, SetLink, SetNode
+from emulation.plan.plan import LabPlan
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 
@@ -56,7 +56,7 @@ class Lab:
         `cluster` spreads it over other machines.
         """
         directory = LabDirectory.named_after(topology.name) if name is None else LabDirectory(name)
-        plan = Plan(topology)
+        plan = LabPlan(topology)
         Conditions.initial(plan)
         if cluster and capture:
             raise UserError(NO_EARLY_CAPTURE)
@@ -235,9 +235,9 @@ class Lab:
         return text
 
 
-def _failure(silent: bool) -> Failure:
+def _failure(silent: bool) -> FailureMode:
     return "silent" if silent else "carrier"
 
 
-def _default_timeout(plan: Plan) -> float:
+def _default_timeout(plan: LabPlan) -> float:
     return 60 + len(plan.routers) + 3 * plan.topology.dead

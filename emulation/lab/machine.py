@@ -31,7 +31,7 @@ from emulation.lab.namespace import Namespace
 from emulation.lab.ownership import end_processes, remove_lab
 from emulation.lab.preflight import check_machine
 from emulation.lab.share import Share
-from emulation.plan.plan import Plan, Port
+from emulation.plan.plan import LabPlan, LabPort
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 from qosd.control.client import ask
@@ -46,7 +46,7 @@ class Machine:
         self.directory = directory
         self.state = directory.running_state()
         self.namespaces = {key: Namespace(*each) for key, each in self.state["namespaces"].items()}
-        self.plan = Plan(messages.decode(directory.topology.read_bytes(), Topology))
+        self.plan = LabPlan(messages.decode(directory.topology.read_bytes(), Topology))
         self.share = Share.read(directory)
         self.own_plan = self.share.narrow(self.plan) if self.share else self.plan
 
@@ -65,7 +65,7 @@ class Machine:
             raise UserError(report.refusal)
         return report
 
-    def with_carrier(self) -> set[Port]:
+    def with_carrier(self) -> set[LabPort]:
         return ports_with_carrier(self.own_plan, self.namespaces)
 
     def problems(self, report: Report) -> Iterator[str]:
@@ -93,7 +93,7 @@ class Machine:
     ) -> tuple[list[str], dict[str, str]]:
         return self.directory.enter(self.state, node, command, environment)
 
-    def tap(self, ports: list[Port]) -> PacketSockets:
+    def tap(self, ports: list[LabPort]) -> PacketSockets:
         return PacketSockets(self.namespaces, ports, self.directory.is_held)
 
     def remove(self) -> None:
@@ -103,7 +103,7 @@ class Machine:
 @contextlib.contextmanager
 def build(
     directory: LabDirectory,
-    plan: Plan,
+    plan: LabPlan,
     timeout: float,
     *,
     capture: Path | IO[bytes] | None = None,

@@ -19,7 +19,7 @@ from emulation.lab.namespace import Namespace
 from emulation.lab.share import Share
 from emulation.lab.tunnels import make_tunnels, stand_in, tunnel
 from emulation.plan.node_setup import addressing, default_route, ipv6_sysctls
-from emulation.plan.plan import Node, Plan, Port
+from emulation.plan.plan import LabPlan, LabPort, Node
 from qosd.base.errors import UserError
 
 _SIOCETHTOOL = 0x8946
@@ -38,7 +38,7 @@ class _Interface(mininet.link.Intf):  # type: ignore[misc]
 
 
 class _Cable(mininet.link.Link):  # type: ignore[misc]
-    def __init__(self, shells: dict[str, Any], near: Port, far: Port) -> None:
+    def __init__(self, shells: dict[str, Any], near: LabPort, far: LabPort) -> None:
         self._ends = near, far
         super().__init__(
             shells[near.node], shells[far.node], intfName1=near.name, intfName2=far.name, intf=_Interface
@@ -53,7 +53,7 @@ class _Cable(mininet.link.Link):  # type: ignore[misc]
 
 
 class Network:
-    def __init__(self, plan: Plan, share: Share | None = None) -> None:
+    def __init__(self, plan: LabPlan, share: Share | None = None) -> None:
         """With `share`, only that server's nodes."""
         self._plan = plan
         self._share = share
@@ -61,7 +61,7 @@ class Network:
         self._shells = {key: _Shell(key) for key in self._nodes}
         self.namespaces = {key: Namespace.of(shell.pid) for key, shell in self._shells.items()}
         self._own = Namespace.of(os.getpid())
-        self._stand_ins: set[Port] = set()
+        self._stand_ins: set[LabPort] = set()
 
     def connect(self) -> None:
         """Leaves every port addressed and down."""
@@ -77,7 +77,7 @@ class Network:
             self._switch_offloads_off((port.name for port in node.ports), self.namespaces[key])
             self.namespaces[key].batch("ip", addressing(node))
 
-    def set_ports(self, node: Node, wanted: dict[Port, bool]) -> None:
+    def set_ports(self, node: Node, wanted: dict[LabPort, bool]) -> None:
         """For a node on another server this sets the stand-ins, so that its neighbours here see it."""
         if node.key not in self._nodes:
             states = {stand_in(port): up for port, up in wanted.items() if port in self._stand_ins}
@@ -120,7 +120,7 @@ class Network:
                     fcntl.ioctl(handle, _SIOCETHTOOL, request)
 
 
-def _veth_end(name: str, port: Port) -> str:
+def _veth_end(name: str, port: LabPort) -> str:
     return f"name {name} index {port.ifindex} address {port.mac} gso_max_segs 1"
 
 

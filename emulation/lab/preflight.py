@@ -8,7 +8,7 @@ from pathlib import Path
 from emulation.lab.directory import require_root, search_path
 from emulation.lab.launcher import forking_wanted
 from emulation.lab.namespace import Namespace
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.plan.stock_configs import FRR_PROGRAMS
 from qosd.base.errors import UserError
 
@@ -17,7 +17,7 @@ _DAEMON_PACKAGES = {"frr": {str(FRR_PROGRAMS / "ospf6d"): "frr"}, "bird": {"bird
 _SYSCTLS = Path("/proc/sys")
 
 
-def check_machine(plan: Plan) -> None:
+def check_machine(plan: LabPlan) -> None:
     require_root()
     forking_wanted()
     needed = dict(_PACKAGES)
@@ -37,7 +37,7 @@ def check_machine(plan: Plan) -> None:
     check_limits(plan)
 
 
-def check_limits(plan: Plan, sysctls: Path = _SYSCTLS) -> None:
+def check_limits(plan: LabPlan, sysctls: Path = _SYSCTLS) -> None:
     def read(name: str) -> int | None:
         path = sysctls / name.replace(".", "/")
         return int(path.read_text()) if path.exists() else None
@@ -64,6 +64,6 @@ def check_limits(plan: Plan, sysctls: Path = _SYSCTLS) -> None:
         )
 
 
-def open_files_needed(plan: Plan) -> int:
+def open_files_needed(plan: LabPlan) -> int:
     """Two for each Mininet shell in the supervisor; one for each delayed port in the delay line."""
     return 64 + max(2 * len(plan.nodes), sum(len(node.ports) for node in plan.nodes.values()))

@@ -7,14 +7,14 @@ import msgspec
 
 from emulation.lab.directory import LabDirectory
 from emulation.lab.namespace import Namespace
-from emulation.plan.plan import Plan, Port
+from emulation.plan.plan import LabPlan, LabPort
 
 
 class Crossing(NamedTuple):
     """A cable from this server to another."""
 
-    near: Port
-    far: Port
+    near: LabPort
+    far: LabPort
     vni: int
     """Its VXLAN network identifier."""
 
@@ -41,7 +41,7 @@ class Share(msgspec.Struct, frozen=True):
     def holds(self, key: str) -> bool:
         return self.placement[key] == self.server
 
-    def crossings(self, plan: Plan) -> list[Crossing]:
+    def crossings(self, plan: LabPlan) -> list[Crossing]:
         cables = (cable for segment in plan.segments for cable in segment.cables)
         return [
             Crossing(near, far, vni)
@@ -50,7 +50,7 @@ class Share(msgspec.Struct, frozen=True):
             if self.holds(near.node) and not self.holds(far.node)
         ]
 
-    def narrow(self, plan: Plan) -> Plan:
+    def narrow(self, plan: LabPlan) -> LabPlan:
         """Lists only this server's nodes and the links that touch them: to count and visit, not to route."""
         own = copy.copy(plan)
         own.routers = [node for node in plan.routers if self.holds(node.key)]

@@ -7,12 +7,12 @@ import msgspec
 
 from emulation.lab.daemons import daemon_of
 from emulation.lab.messages import Report
-from emulation.plan.plan import Node, Plan, Port, Segment
+from emulation.plan.plan import LabPlan, LabPort, NetworkSegment, Node
 
 MOST_PROBLEMS = 10
 
 
-def describe(plan: Plan, report: Report, with_carrier: set[Port], path: Path) -> dict[str, Any]:
+def describe(plan: LabPlan, report: Report, with_carrier: set[LabPort], path: Path) -> dict[str, Any]:
     conditions = report.conditions
 
     def node_entry(node: Node) -> dict[str, Any]:
@@ -31,12 +31,12 @@ def describe(plan: Plan, report: Report, with_carrier: set[Port], path: Path) ->
         ]
         return {"name": node.name, "state": state, "interfaces": interfaces}
 
-    def cable_state(cable: tuple[Port, Port], segment: Segment) -> str:
+    def cable_state(cable: tuple[LabPort, LabPort], segment: NetworkSegment) -> str:
         if any(port in segment.ports and port not in with_carrier for port in cable):
             return "down"
         return "silent" if conditions.is_silent(cable) else "up"
 
-    def link_entry(segment: Segment) -> dict[str, Any]:
+    def link_entry(segment: NetworkSegment) -> dict[str, Any]:
         states = {cable_state(cable, segment) for cable in segment.cables}
         return {
             "number": segment.number,

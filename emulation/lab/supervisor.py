@@ -32,9 +32,9 @@ from emulation.lab.network import Network
 from emulation.lab.ownership import end_processes
 from emulation.lab.preflight import open_files_needed
 from emulation.lab.share import Share
-from emulation.plan.conditions import Conditions, Quality
-from emulation.plan.faults import Failure, Impair, SetLink, SetNode
-from emulation.plan.plan import Node, Plan, Port
+from emulation.plan.conditions import Conditions, LinkQuality
+from emulation.plan.faults import FailureMode, Impair, SetLink, SetNode
+from emulation.plan.plan import LabPlan, LabPort, Node
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 
@@ -46,13 +46,13 @@ class Supervisor:
     def __init__(self, directory: LabDirectory, state: State, capture: IO[bytes] | None) -> None:
         self._directory = directory
         self._state = state
-        self._plan = plan = Plan(messages.decode(directory.topology.read_bytes(), Topology))
+        self._plan = plan = LabPlan(messages.decode(directory.topology.read_bytes(), Topology))
         share = Share.read(directory)
         self._own = own = share.narrow(plan) if share else plan
         self._conditions = Conditions.initial(plan)
         self._daemons = {router.key: daemon_of(router, directory.path) for router in own.routers}
         self._processes: dict[str, list[subprocess.Popen[bytes] | Forked]] = {}
-        self._is_up: dict[Port, bool] = {}
+        self._is_up: dict[LabPort, bool] = {}
 
         # No higher than needed: mnexec closes every possible descriptor, one by one.
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -142,7 +142,7 @@ class Supervisor:
             self._conditions.restore_link(ports)
         self._reconcile(ports)
 
-    def _set_node(self, node: Node, failure: Failure | None) -> None:
+    def _set_node(self, node: Node, failure: FailureMode | None) -> None:
         if failure:
             self._conditions.failed_nodes[node.key] = failure
             # Frozen first, so that it cannot tell its neighbours of the links that it loses.
@@ -170,16 +170,18 @@ class Supervisor:
         for key in {port.node for link in resized for port in self._plan.segments[link - 1].ports}:
             self._reload(key)
 
-    def _reconcile(self, named: Collection[Port] = ()) -> None:
+    def _reconcile(self, named: Collection[LabPort] = ()) -> None:
         """Brings the kernel in line with the conditions. `named` ports are set even if set so before."""
-        qualities: dict[str, dict[Port, Quality]] = {key: {} for key in self._plan.nodes}
-        states: dict[str, dict[Port, bool]] = {key: {} for key in self._plan.nodes}
+        qualities: dict[str, dict[LabPort, LinkQuality]] = {key: {} for key in self._plan.nodes}
+        states: dict[str, dict[LabPort, bool]] = {key: {} for key in self._plan.nodes}
         for segment in self._plan.segments:
             for cable in segment.cables:
                 silent = self._conditions.is_silent(cable)
                 for port in cable:
                     # A LAN is impaired at its routers alone, or frames would suffer twice.
-                    quality = self._conditions.qualities[port.link] if port in segment.ports else Quality()
+                    quality = (
+                        self._conditions.qualities[port.link] if port in segment.ports else LinkQuality()
+                    )
                     qualities[port.node][port] = (
                         msgspec.structs.replace(quality, loss=1) if silent else quality
                     )
@@ -192,7 +194,7 @@ class Supervisor:
             self._impairer.apply(namespace, qualities[key])
         self._set_ports(states, up=True)
 
-    def _set_ports(self, states: dict[str, dict[Port, bool]], *, up: bool) -> None:
+    def _set_ports(self, states: dict[str, dict[LabPort, bool]], *, up: bool) -> None:
         for key, ports in states.items():
             wanted = {port: up for port in ports if ports[port] == up}
             self._network.set_ports(self._plan.nodes[key], wanted)

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 
 from emulation.lab.namespace import Namespace
 from emulation.lab.share import Crossing, Share
-from emulation.plan.plan import Port
+from emulation.plan.plan import LabPort
 from emulation.plan.shaping import FULL_FRAME
 from qosd.base.errors import UserError
 
@@ -27,11 +27,11 @@ _PROBE_HEADER = bytes.fromhex("02ffffffffff 02fffffffffe") + _PROBE_TYPE.to_byte
 _PROBE_SECONDS = 0.1
 
 
-def stand_in(far: Port) -> str:
+def stand_in(far: LabPort) -> str:
     return f"far{far.ifindex}"
 
 
-def tunnel(far: Port) -> str:
+def tunnel(far: LabPort) -> str:
     return f"vxlan{far.ifindex}"
 
 

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from emulation.papers.findings import Bars, Lines, Study, Table, check, claim, curve, estimate
 from emulation.papers.optimum import lowest_peak, most_carried, scaled
 from emulation.papers.running import Options
-from emulation.sim.fluid import journeys
+from emulation.sim.fluid import forwarding_paths
 from emulation.sim.network import Network
-from emulation.sim.nodes import End
+from emulation.sim.nodes import LinkEnd
 from emulation.topology.model import Topology
 from qosd.base.units import format_rate
 from qosd.config.lsp import EngineeringSettings
@@ -46,12 +46,10 @@ def simulate(job: tuple[Topology, int]) -> Run:
     for second in range(1 + (SECONDS if topology.engineering else _SPF_SECONDS)):
         network.run(1 if second else 0.5)
         carried.append(sum(flow.delivered for flow in flows))
-    routed: Counter[End] = Counter()
+    routed: Counter[LinkEnd] = Counter()
     for flow in flows:
-        for journey in journeys(flow.origin, flow.datagram):
-            routed.update(
-                {leg.step.out: round(flow.rate * journey.share) for leg in journey.legs if leg.step.out}
-            )
+        for path in forwarding_paths(flow.origin, flow.datagram):
+            routed.update({leg.step.out: round(flow.rate * path.share) for leg in path.legs if leg.step.out})
     peak = max(rate / end.wire.bandwidth for end, rate in routed.items() if end.wire.bandwidth)
     moves = sum(each.log.counters["paths.engineering_moves"] for each in network.routers().values())
     return Run(carried, peak, moves)

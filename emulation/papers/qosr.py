@@ -12,7 +12,7 @@ from emulation.papers import qosr_policies
 from emulation.papers.findings import Bars, Check, Lines, Study, Unit, check, claim, curve
 from emulation.papers.optimum import most_carried
 from emulation.papers.running import Options, distinct, observe, trial_of
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.scenario.events import Event, PathCommand
 from emulation.scenario.model import Trial
 from emulation.topology.model import Demand
@@ -85,7 +85,7 @@ def build_trial(job: Job) -> Trial:
     if job.mechanism == INVCAP:
         links = tuple(replace(link, cost=_REFERENCE // link.bandwidth) for link in topology.links)
         topology = replace(topology, links=links)
-    flows, plan = tuple(sessions([each.name for each in topology.routers], job)), Plan(topology)
+    flows, plan = tuple(sessions([each.name for each in topology.routers], job)), LabPlan(topology)
     duration, events = _WARM_UP + job.seconds, []
     for flow in flows if job.mechanism == QOS else ():
         request = {

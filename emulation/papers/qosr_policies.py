@@ -12,7 +12,7 @@ from emulation.papers.findings import Lines, Study, Table, Unit, check, claim, c
 from emulation.papers.running import Options
 from emulation.sim.capture import frame_size
 from emulation.sim.network import Network
-from emulation.sim.nodes import End
+from emulation.sim.nodes import LinkEnd
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
 from packets.codepoints import PacketType
@@ -66,7 +66,7 @@ class _Calls:
         while (at := at + self._chance.expovariate(_CALLS / _HOLDING)) < seconds:
             self._schedule(at)
 
-    def count(self, _: End, packet: Outgoing) -> None:
+    def count(self, _: LinkEnd, packet: Outgoing) -> None:
         if packet.data[1] in _UPDATES:
             self.update_bytes += frame_size(packet)
 

@@ -1,11 +1,11 @@
-"""What has been failed or impaired, and what that means for each port. Touches nothing."""
+"""Records what has been failed or impaired, and works out what that means for each port."""
 
 from typing import Self
 
 import msgspec
 
-from emulation.plan.faults import Failure
-from emulation.plan.plan import Plan, Port
+from emulation.plan.faults import FailureMode
+from emulation.plan.plan import LabPlan, LabPort
 from qosd.base.errors import UserError
 from qosd.base.units import format_rate, format_time
 
@@ -14,8 +14,8 @@ MOST_BANDWIDTH = 10**13
 MOST_DELAY = 60.0
 
 
-class Quality(msgspec.Struct, frozen=True):
-    """Of each direction of a link. No bandwidth means unshaped."""
+class LinkQuality(msgspec.Struct, frozen=True):
+    """These figures apply to each direction of a link. A link without a bandwidth is not shaped."""
 
     bandwidth: int | None = None
     delay: float = 0.0
@@ -32,50 +32,52 @@ class Quality(msgspec.Struct, frozen=True):
             raise UserError(f"{place}: loss must be from 0 to 100%")
 
 
-class Cut(msgspec.Struct, frozen=True):
-    """A failed link, or on a LAN one router's failed cable."""
+class LinkFailure(msgspec.Struct, frozen=True):
+    """A whole link has failed, or on a LAN the cable of one router."""
 
     link: int
     node: str
-    """The key of the node at which it was cut."""
-    failure: Failure
+    """The link was cut at the node with this key."""
+    failure: FailureMode
 
 
 class Conditions(msgspec.Struct):
-    qualities: dict[int, Quality]
-    """By link number."""
-    cuts: list[Cut] = []
-    failed_nodes: dict[str, Failure] = {}
-    """By node key."""
+    """Holds the current quality of every link, and the failures that are in force."""
+
+    qualities: dict[int, LinkQuality]
+    """The keys are link numbers."""
+    cuts: list[LinkFailure] = []
+    failed_nodes: dict[str, FailureMode] = {}
+    """The keys are node keys."""
 
     @classmethod
-    def initial(cls, plan: Plan) -> Self:
+    def initial(cls, plan: LabPlan) -> Self:
         qualities = {}
         for segment in plan.segments:
             link = segment.link
-            qualities[segment.number] = Quality(segment.bandwidth, link.delay, link.jitter, link.loss)
+            qualities[segment.number] = LinkQuality(segment.bandwidth, link.delay, link.jitter, link.loss)
             qualities[segment.number].check(f"link {' - '.join(link.ends)}")
         return cls(qualities)
 
-    def fail_link(self, plan: Plan, ports: list[Port], failure: Failure) -> None:
+    def fail_link(self, plan: LabPlan, ports: list[LabPort], failure: FailureMode) -> None:
         for port in ports:
-            self._mend(port.link, {port.node} if plan.segment(port).is_lan else None)
-            self.cuts.append(Cut(port.link, port.node, failure))
+            self._remove_cuts(port.link, {port.node} if plan.segment(port).is_lan else None)
+            self.cuts.append(LinkFailure(port.link, port.node, failure))
 
-    def restore_link(self, ports: list[Port]) -> None:
-        """`ports` are those of both named ends."""
+    def restore_link(self, ports: list[LabPort]) -> None:
+        """`ports` must hold the ports at both named ends."""
         for port in ports:
-            self._mend(port.link, {port.node})
+            self._remove_cuts(port.link, {port.node})
 
-    def failures_at(self, port: Port) -> set[Failure]:
-        """What has been done at this end of its cable, by a cut or by the failure of its node."""
+    def failures_at(self, port: LabPort) -> set[FailureMode]:
+        """Returns the failures at this end of the cable, whether the link was cut or the node failed."""
         found = {cut.failure for cut in self.cuts if (cut.link, cut.node) == (port.link, port.node)}
         if port.node in self.failed_nodes:
             found.add(self.failed_nodes[port.node])
         return found
 
-    def is_silent(self, cable: tuple[Port, Port]) -> bool:
+    def is_silent(self, cable: tuple[LabPort, LabPort]) -> bool:
         return any("silent" in self.failures_at(port) for port in cable)
 
-    def _mend(self, link: int, nodes: set[str] | None) -> None:
+    def _remove_cuts(self, link: int, nodes: set[str] | None) -> None:
         self.cuts = [cut for cut in self.cuts if cut.link != link or (nodes and cut.node not in nodes)]

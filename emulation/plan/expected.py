@@ -1,4 +1,4 @@
-"""The neighbours and best-effort routes that routers should have, worked out apart from any daemon."""
+"""Works out, independently of any daemon, the neighbours and best-effort routes that routers should have."""
 
 import heapq
 from collections.abc import Iterator
@@ -6,30 +6,35 @@ from functools import cache
 from typing import NamedTuple
 
 from emulation.plan.conditions import Conditions
-from emulation.plan.plan import Node, Plan, Port
+from emulation.plan.plan import LabPlan, LabPort, Node
 from packets.addresses import DEFAULT_ROUTE, Prefix
 from packets.codepoints import BACKBONE, MAX_LINK_METRIC
 
-NextHop = tuple[str, str]
+ExpectedNextHop = tuple[str, str]
 """An interface name and a link-local address."""
 
 
-class Wanted(NamedTuple):
+class ExpectedRoute(NamedTuple):
     name: str
     prefix: str
-    next_hops: set[NextHop] | None
-    """Empty where there must be no route. None where any route that covers it will do: beyond the
-    area, the choice rests on ranges, defaults and the daemon's own rules."""
+    next_hops: set[ExpectedNextHop] | None
+    """An empty set means that there must be no route.
+
+    None accepts any route that covers the prefix, because beyond the area the choice depends on ranges,
+    defaults and the daemon's own rules.
+    """
 
 
-class Expected:
-    def __init__(self, plan: Plan, conditions: Conditions, with_carrier: set[Port]) -> None:
+class ExpectedState:
+    """Runs SPF over the links that work, to say what a converged lab must look like."""
+
+    def __init__(self, plan: LabPlan, conditions: Conditions, with_carrier: set[LabPort]) -> None:
         self._plan = plan
         self._with_carrier = with_carrier
         self.routers = [router for router in plan.routers if router.key not in conditions.failed_nodes]
-        self.neighbors: dict[Port, list[Port]] = {}
-        """For each working port, the other ports that hear it."""
-        self._edges: dict[tuple[str, int], list[tuple[int, Port, Port]]] = {
+        self.neighbors: dict[LabPort, list[LabPort]] = {}
+        """Each working port maps to the other ports that receive its frames."""
+        self._edges: dict[tuple[str, int], list[tuple[int, LabPort, LabPort]]] = {
             (router.key, area): [] for router in self.routers for area in router.areas
         }
         for segment in plan.segments:
@@ -52,15 +57,15 @@ class Expected:
         self.next_hops = cache(self._next_hops)
         self._backbone_of = cache(self._backbone_routers)
 
-    def adjacencies_needed(self, port: Port) -> int:
-        """The fewest Full neighbours of a working port: on a LAN, the DR and its backup (RFC 2328 10.4)."""
+    def adjacencies_needed(self, port: LabPort) -> int:
+        """Returns how many Full neighbours a port needs. On a LAN they are the DR and BDR (RFC 2328 10.4)."""
         others = self.neighbors.get(port, [])
         if self._plan.segment(port).link.type == "point-to-point":
             return len(others)
         eligible = sum(self._plan.nodes[each.node].priority > 0 for each in (port, *others))
         return min(2, eligible, len(others))
 
-    def routes(self, router: Node) -> Iterator[Wanted]:
+    def routes(self, router: Node) -> Iterator[ExpectedRoute]:
         plan = self._plan
         places = [(other.name, other.address, other) for other in plan.routers]
         for host in plan.hosts:
@@ -72,25 +77,25 @@ class Expected:
             if gateway in self._with_carrier:
                 places.append((host.name, segment.prefix, plan.nodes[gateway.node]))
             else:
-                yield Wanted(host.name, segment.prefix, set())
+                yield ExpectedRoute(host.name, segment.prefix, set())
         exact = not plan.topology.virtual_links
         for name, prefix, owner in (place for place in places if place[2] is not router):
             area = owner.areas[0]
             hops = self.next_hops(router.key, area).get(owner.key)
             if hops:
-                yield Wanted(name, prefix, hops if exact else None)
-            elif self._joined(router, owner, area) and not self._hidden(area, prefix):
-                yield Wanted(name, prefix, None)
+                yield ExpectedRoute(name, prefix, hops if exact else None)
+            elif self._backbone_connects(router, owner, area) and not self._in_hidden_range(area, prefix):
+                yield ExpectedRoute(name, prefix, None)
             elif not plan.several_areas or (owner.key, area) not in self._edges:
-                yield Wanted(name, prefix, set())
+                yield ExpectedRoute(name, prefix, set())
         yield from self._external_routes(router)
 
-    def _next_hops(self, start: str, area: int) -> dict[str, set[NextHop]]:
-        """By the key of each router that it can reach inside the area, itself included."""
+    def _next_hops(self, start: str, area: int) -> dict[str, set[ExpectedNextHop]]:
+        """Returns the next hops to each router that `start` reaches inside the area, itself included."""
         if (start, area) not in self._edges:
             return {}
         distances = {start: 0}
-        hops: dict[str, set[NextHop]] = {start: set()}
+        hops: dict[str, set[ExpectedNextHop]] = {start: set()}
         queue = [(0, start)]
         while queue:
             distance, key = heapq.heappop(queue)
@@ -109,7 +114,7 @@ class Expected:
         return hops
 
     def _backbone_routers(self, start: str, area: int) -> set[str]:
-        """The part of the backbone, with its virtual links, that touches the router's part of the area."""
+        """Returns the backbone routers that `start` reaches from its area, counting virtual links."""
         plan, found = self._plan, set[str]()
         waiting = [key for key in self.next_hops(start, area) if BACKBONE in plan.nodes[key].areas]
         ends = [
@@ -125,20 +130,20 @@ class Expected:
                 waiting += [b if a == key else a for a, b in virtual if key in (a, b)]
         return found
 
-    def _joined(self, router: Node, owner: Node, area: int) -> bool:
+    def _backbone_connects(self, router: Node, owner: Node, area: int) -> bool:
         if not self._plan.several_areas:
             return False
         near = BACKBONE if BACKBONE in router.areas else router.areas[0]
         return not self._backbone_of(router.key, near).isdisjoint(self._backbone_of(owner.key, area))
 
-    def _hidden(self, area: int, prefix: str) -> bool:
+    def _in_hidden_range(self, area: int, prefix: str) -> bool:
         ranges = (
             text for each in self._plan.topology.areas if each.id == area for text in each.hidden_ranges
         )
         return any(text.prefix.covers(Prefix.parse(prefix)) for text in ranges)
 
-    def _external_routes(self, router: Node) -> Iterator[Wanted]:
-        """Of a long list, the two ends stand for all."""
+    def _external_routes(self, router: Node) -> Iterator[ExpectedRoute]:
+        """Only the first and the last prefix of each list are checked."""
         plan, topology = self._plan, self._plan.topology
         special = {each.id for each in topology.areas if each.type != "normal"}
         own = {
@@ -147,7 +152,9 @@ class Expected:
         for external in topology.externals:
             owner = plan.node(external.router)
             area = next((each for each in owner.areas if each not in special), owner.areas[0])
-            reached = owner.key in self.next_hops(router.key, area) or self._joined(router, owner, area)
+            reached = owner.key in self.next_hops(router.key, area) or self._backbone_connects(
+                router, owner, area
+            )
             if owner is router or not reached:
                 continue
             listed = [text.prefix for text in external.prefixes[:1] + external.prefixes[-1:]]
@@ -163,4 +170,4 @@ class Expected:
                 ]
             for prefix in listed if external.source != "static" else ():
                 if prefix not in own and not (prefix == DEFAULT_ROUTE and area in special):
-                    yield Wanted(f"{prefix} behind {owner.name}", str(prefix), None)
+                    yield ExpectedRoute(f"{prefix} behind {owner.name}", str(prefix), None)

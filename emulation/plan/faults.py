@@ -6,7 +6,7 @@ import msgspec
 
 from qosd.base.units import format_fraction, format_rate, format_time
 
-Failure = Literal["carrier", "silent"]
+FailureMode = Literal["carrier", "silent"]
 """A carrier failure takes the link down. A silent failure keeps it up and drops every frame."""
 
 FAILURE_VERBS = {"carrier": "fails", "silent": "fails silently", None: "is restored"}
@@ -19,7 +19,7 @@ class SetLink(msgspec.Struct, frozen=True, tag=True):
     a: str
     b: str
     link: int | None
-    failure: Failure | None
+    failure: FailureMode | None
     """None restores the link."""
 
     def __str__(self) -> str:
@@ -30,7 +30,7 @@ class SetNode(msgspec.Struct, frozen=True, tag=True):
     """Fails a router or a host. A `failure` of None restores it."""
 
     name: str
-    failure: Failure | None
+    failure: FailureMode | None
 
     def __str__(self) -> str:
         return f"{self.name} {FAILURE_VERBS[self.failure]}"
@@ -43,7 +43,7 @@ class Impair(msgspec.Struct, frozen=True, tag=True):
     b: str
     link: int | None
     changes: dict[str, int | float]
-    """The keys are fields of conditions.Quality."""
+    """The keys are fields of conditions.LinkQuality."""
 
     def __str__(self) -> str:
         styles = IMPAIRMENT_STYLES | {"bandwidth": format_rate}

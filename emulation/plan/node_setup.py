@@ -1,6 +1,6 @@
-"""What a node's kernel is told before its daemon starts, in a namespace or a container. Touches nothing."""
+"""Lists the kernel settings that a node needs before its daemon starts, in a namespace or a container."""
 
-from emulation.plan.plan import Node, Plan
+from emulation.plan.plan import LabPlan, Node
 
 _IPV6_CONF = {
     "disable_ipv6": 0,
@@ -14,14 +14,14 @@ _IPV6_CONF = {
 
 
 def ipv6_sysctls(node: Node) -> dict[str, int]:
-    """By path under /proc/sys/net/ipv6. Ports that are made afterwards inherit them."""
+    """The keys are paths under /proc/sys/net/ipv6. Ports that are made afterwards inherit the values."""
     conf = {"disable_ipv6": 1} if node.kind == "lan" else {**_IPV6_CONF, "forwarding": node.kind == "router"}
     values = {f"conf/{scope}/{name}": value for scope in ("all", "default") for name, value in conf.items()}
     return values | {"fib_multipath_hash_policy": 1}
 
 
 def addressing(node: Node) -> list[str]:
-    """For `ip -batch`, once the ports exist."""
+    """Returns `ip -batch` lines, to be run once the ports exist."""
     if node.kind == "lan":
         bridge = ["link add name bridge0 up type bridge stp_state 0 mcast_snooping 0"]
         return bridge + [f"link set {port.name} master bridge0" for port in node.ports]
@@ -33,7 +33,7 @@ def addressing(node: Node) -> list[str]:
     ]
 
 
-def default_route(plan: Plan, host: Node) -> str:
-    """For `ip -batch`, each time the host's port comes up."""
+def default_route(plan: LabPlan, host: Node) -> str:
+    """Returns an `ip -batch` line, to be run each time the host's port comes up."""
     gateway = plan.segment(host.ports[0]).ports[0]
     return f"route replace ::/0 via {gateway.address} dev {host.ports[0].name}"

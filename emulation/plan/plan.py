@@ -1,4 +1,4 @@
-"""Gives every node and link of a topology its names and addresses. Touches nothing."""
+"""Gives every node and link of a topology its names and addresses."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -19,29 +19,34 @@ _FIRST_IFINDEX = 100  # Above the fallback tunnels that some kernels put in ever
 
 
 @dataclass(frozen=True)
-class Port:
-    """One end of a cable."""
+class LabPort:
+    """A port is a node's interface at one end of a cable."""
 
     node: str
-    """The key of its node."""
+    """This is the node's key, and not its name."""
     name: str
     ifindex: int
-    """Unique in the lab: the kernel reports a carrier change up to 1 s late if a veth's ends share one."""
+    """The index is unique in the lab.
+
+    The kernel reports a carrier change up to 1 s late if both ends of a veth pair have the same index.
+    """
     mac: str
     link: int
     address: str | None = None
 
     @property
     def link_local(self) -> str:
-        """What the kernel derives from the MAC address (RFC 4291 appendix A)."""
+        """The kernel derives this address from the MAC address (RFC 4291 appendix A)."""
         mac = bytes.fromhex(self.mac.replace(":", ""))
         return str(IPv6Address(b"\xfe\x80" + bytes(6) + bytes([mac[0] ^ 2, *mac[1:3], 0xFF, 0xFE, *mac[3:]])))
 
 
 @dataclass
 class Node:
+    """A node is a router, a host or the bridge of a LAN. Each has a network namespace."""
+
     key: str
-    """r1, h1 or lan1: what stands for the user's name in files and commands."""
+    """The key, such as r1, h1 or lan1, replaces the user's name in file names and commands."""
     name: str
     kind: Literal["router", "host", "lan"]
     address: str = ""
@@ -50,22 +55,22 @@ class Node:
     daemon: Daemon | None = None
     priority: int = 1
     areas: list[int] = field(default_factory=list)
-    """The first is where a router's loopback and hosts lie."""
+    """A router's loopback and hosts lie in the first of its areas."""
     stub_router: bool = False
-    ports: list[Port] = field(default_factory=list)
+    ports: list[LabPort] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
-class Segment:
-    """A link of the topology, or a host's link to its router."""
+class NetworkSegment:
+    """A segment is a link of the topology, or the link between a host and its router."""
 
     number: int
-    """From 1, in the topology's order; host links come last."""
+    """Segments are numbered from 1 in the topology's order, and host links come last."""
     link: Link
-    ports: tuple[Port, ...]
-    """In the order of `link.ends`."""
-    cables: tuple[tuple[Port, Port], ...]
-    """The one veth pair, or on a LAN one from each router to the bridge."""
+    ports: tuple[LabPort, ...]
+    """The ports are in the order of `link.ends`."""
+    cables: tuple[tuple[LabPort, LabPort], ...]
+    """Each cable is a veth pair. A LAN has one from each router to its bridge."""
     prefix: str | None
     bandwidth: int | None
     to_host: bool
@@ -75,7 +80,9 @@ class Segment:
         return len(self.ports) > 2
 
 
-class Plan:
+class LabPlan:
+    """Holds the nodes, ports and addresses of a topology, and derives each router's settings from them."""
+
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
         areas = topology.areas_of_routers()
@@ -98,13 +105,13 @@ class Plan:
             for number, host in enumerate(topology.hosts, 1)
         ]
         self.nodes = {node.key: node for node in self.routers + self.hosts}
-        self.segments: list[Segment] = []
+        self.segments: list[NetworkSegment] = []
         self._by_name = {node.name: node for node in self.nodes.values()}
         self._positions = {key: position for position, key in enumerate(self.nodes, 1)}
         self._ifindex = _FIRST_IFINDEX
         self.several_areas = len({area for each in areas.values() for area in each}) > 1
         self.outside = {host.name for host in topology.hosts if not host.ospf}
-        """The hosts whose links are not in OSPF."""
+        """The links of these hosts are not in OSPF."""
         for number, link in enumerate(topology.links, 1):
             prefix = f"2001:db8:1:{number:x}::" if link.type == "broadcast" else None
             self._add_segment(link, prefix, link.bandwidth, to_host=False)
@@ -117,11 +124,11 @@ class Plan:
             raise UserError(f"there is no node {name!r}; {suggest(name, list(self._by_name))}")
         return self._by_name[name]
 
-    def segment(self, port: Port) -> Segment:
+    def segment(self, port: LabPort) -> NetworkSegment:
         return self.segments[port.link - 1]
 
-    def ports_towards(self, a: str, b: str, link: int | None = None) -> list[Port]:
-        """The ports of `a` on the links it shares with `b`: all of them, or the one numbered `link`."""
+    def ports_towards(self, a: str, b: str, link: int | None = None) -> list[LabPort]:
+        """Returns the ports of `a` on all its links to `b`, or only on the one numbered `link`."""
         near, far = self.node(a), self.node(b)
         if near is far:
             raise UserError(f"a link has two different ends, but both are {a!r}")
@@ -139,7 +146,7 @@ class Plan:
     def settings(
         self, router: Node, socket: str, bandwidths: dict[int, int | None] | None = None
     ) -> Settings:
-        """The router's configuration. `bandwidths`, by link number, replace the topology's."""
+        """Returns the router's configuration. `bandwidths`, by link number, replace the topology's."""
         interfaces = [InterfaceSettings(name="lo", passive=True, area=DottedId(router.areas[0]))]
         for port in router.ports:
             segment = self.segment(port)
@@ -195,7 +202,10 @@ class Plan:
         )
 
     def hosts_file(self) -> str:
-        """/etc/hosts lines. NAME.lab is for names such as 7, which a resolver takes for an IPv4 address."""
+        """Returns lines for /etc/hosts.
+
+        NAME.lab serves names such as 7, which a resolver takes for an IPv4 address.
+        """
         words = {node.key: _host_name(node.name) for node in self.routers + self.hosts}
         uses = Counter(words.values())
         return "".join(
@@ -238,19 +248,19 @@ class Plan:
             self._add_port(self._by_name[end], number, f"{prefix}{position:x}" if prefix else None)
             for position, end in enumerate(link.ends, 1)
         )
-        cables: tuple[tuple[Port, Port], ...] = ((ports[0], ports[1]),)
+        cables: tuple[tuple[LabPort, LabPort], ...] = ((ports[0], ports[1]),)
         if len(ports) > 2:
             lan = self.nodes[f"lan{number}"] = Node(f"lan{number}", f"LAN of link {number}", "lan")
             self._positions[lan.key] = len(self.nodes)
             cables = tuple((port, self._add_port(lan, number, None)) for port in ports)
         network = str(IPv6Network(f"{prefix}/64")) if prefix else None
-        self.segments.append(Segment(number, link, ports, cables, network, bandwidth, to_host))
+        self.segments.append(NetworkSegment(number, link, ports, cables, network, bandwidth, to_host))
 
-    def _add_port(self, node: Node, link: int, address: str | None) -> Port:
+    def _add_port(self, node: Node, link: int, address: str | None) -> LabPort:
         self._ifindex += 1
         position = len(node.ports)
         mac = b"\x02\x00" + self._positions[node.key].to_bytes(2) + position.to_bytes(2)
-        node.ports.append(Port(node.key, f"e{position}", self._ifindex, mac.hex(":"), link, address))
+        node.ports.append(LabPort(node.key, f"e{position}", self._ifindex, mac.hex(":"), link, address))
         return node.ports[-1]
 
 

@@ -3,10 +3,10 @@
 FULL_FRAME = 1514
 QUEUE_SECONDS = 0.025
 QUEUE_BYTES = (8 * FULL_FRAME, 8_000_000)
-BURST_SECONDS = 0.004  # What a late timer may cost without costing throughput.
+BURST_SECONDS = 0.004  # A timer may be this late without a loss of throughput.
 
 _CONTROL, _EF, _AF, _DEFAULT = "10", "20", "30", "40"
-# The share of the link that is a queue's own, its priority for the rest, and its weight at that priority.
+# Each queue has a guaranteed share of the link, a priority for borrowing, and a weight at that priority.
 _DATA_QUEUES = {_EF: (0.0, 1, 1), _AF: (0.01, 2, 4), _DEFAULT: (0.01, 2, 1)}
 
 _MATCHES = (
@@ -32,7 +32,10 @@ _MPLS_MATCHES = (
 
 
 def shape(device: str, old: int | None, new: int | None) -> list[str]:
-    """Takes `device` from one bandwidth to another, keeping its queued packets. None is unshaped."""
+    """Returns `tc -batch` lines that change a device's bandwidth.
+
+    Queued packets are kept, and a bandwidth of None means unshaped.
+    """
     if new is None or new == old:
         return []
     dev = f"dev {device}"

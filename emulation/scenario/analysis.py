@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from emulation.plan.faults import Impair, SetLink, SetNode
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.report.page import Json
 from emulation.scenario.events import AddRouter
 from emulation.scenario.expectations import judge
@@ -21,7 +21,7 @@ _MOST_OUTAGES = 20
 
 
 def analyse(trial: Trial, seen: Observations) -> Json:
-    plan, edges = Plan(trial.topology), trial.edges
+    plan, edges = LabPlan(trial.topology), trial.edges
     return {
         "name": trial.name,
         "daemons": dict(Counter(router.daemon for router in trial.topology.routers)),
@@ -75,7 +75,7 @@ def _flow(flow: Flow, seen: Observations, edges: Floats) -> Json:
     }
 
 
-def _links(plan: Plan, seen: Observations, edges: Floats) -> list[Json]:
+def _links(plan: LabPlan, seen: Observations, edges: Floats) -> list[Json]:
     links: list[Json] = [
         {"number": each.number, "ends": list(each.link.ends), "bandwidth": each.bandwidth, "load": {}}
         for each in plan.segments
@@ -96,7 +96,7 @@ def _control(seen: Observations, edges: Floats) -> Json:
     return {"types": dict(sorted(types.items())), "rate": plain(8 * sizes / np.diff(edges))}
 
 
-def _phases(trial: Trial, plan: Plan) -> list[Json]:
+def _phases(trial: Trial, plan: LabPlan) -> list[Json]:
     """The stretches between events, each with what is out of order and the bandwidths that have changed."""
     turns = _traffic_turns(trial)
     times = sorted(

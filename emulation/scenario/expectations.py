@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
 from emulation.scenario.model import Observations, Trial
@@ -31,7 +31,7 @@ _Verdict = tuple[str, str, bool]
 
 def check_expectation(
     entry: ExpectationEntry,
-    plan: Plan,
+    plan: LabPlan,
     traffic: dict[str, tuple[Flow, ...]],
     paths: Collection[str],
     duration: float,
@@ -118,7 +118,7 @@ def _bounds(entry: ExpectationEntry, figures: Json) -> Iterator[_Verdict]:
 
 
 def _load(trial: Trial, seen: Observations, a: str, b: str, start: float, stop: float) -> float:
-    links = {port.link for port in Plan(trial.topology).ports_towards(a, b)}
+    links = {port.link for port in LabPlan(trial.topology).ports_towards(a, b)}
     counters = [each for each in seen.links if each.node == a and each.link in links]
     sent = sum(float(growth(each.times, each.totals, np.array([start, stop]))[0]) for each in counters)
     return 8 * sent / (stop - start)

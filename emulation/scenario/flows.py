@@ -5,7 +5,7 @@ import random
 
 from msgspec.structs import replace
 
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.scenario.schema import ScenarioFile, TrafficEntry, refuse_keys
 from emulation.scenario.timeline import blaming
 from emulation.traffic.flow import Flow
@@ -14,7 +14,7 @@ from qosd.base.schema import Place, SchemaError
 _FIRST_PORT = 10_000
 
 
-def expand_traffic(file: ScenarioFile, plan: Plan) -> dict[str, tuple[Flow, ...]]:
+def expand_traffic(file: ScenarioFile, plan: LabPlan) -> dict[str, tuple[Flow, ...]]:
     traffic: dict[str, tuple[Flow, ...]] = {}
     names: set[str] = set()
     chosen = {entry.port for entry in file.traffic}
@@ -81,7 +81,7 @@ def _model(entry: TrafficEntry, duration: float, place: Place) -> Flow:
     )
 
 
-def _single(entry: TrafficEntry, model: Flow, plan: Plan, place: Place) -> list[Flow]:
+def _single(entry: TrafficEntry, model: Flow, plan: LabPlan, place: Place) -> list[Flow]:
     if entry.source is None or entry.target is None:
         raise SchemaError(place, "give a 'source' and a 'target', or 'demands'")
     for key, name in (("source", entry.source), ("target", entry.target)):
@@ -94,7 +94,7 @@ def _single(entry: TrafficEntry, model: Flow, plan: Plan, place: Place) -> list[
     return [replace(model, source=str(entry.source), target=str(entry.target), rate=int(entry.rate or 0))]
 
 
-def _matrix(entry: TrafficEntry, model: Flow, plan: Plan, place: Place) -> list[Flow]:
+def _matrix(entry: TrafficEntry, model: Flow, plan: LabPlan, place: Place) -> list[Flow]:
     refuse_keys(entry, ("source", "target", "rate"), "'demands'", place)
     rates: dict[tuple[str, str], float] = {}
     for demand in plan.topology.demands:

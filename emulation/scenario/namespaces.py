@@ -17,7 +17,7 @@ from emulation.lab.lab import Lab
 from emulation.lab.preflight import check_machine
 from emulation.plan.conditions import Conditions
 from emulation.plan.faults import Impair
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.model import ControlPacket, Observations, Outcome, Progress, RouterEvent, Trial
 from qosd.base.errors import UserError
@@ -35,7 +35,7 @@ class Namespaces:
         self._lab_name = lab_name or f"run-{os.getpid()}-{secrets.token_hex(2)}"
 
     def check(self, trial: Trial) -> None:
-        plan = Plan(trial.topology)
+        plan = LabPlan(trial.topology)
         Conditions.initial(plan)
         check_volume([flow for flow in trial.flows if flow.protocol == "udp"])
         check_machine(plan)

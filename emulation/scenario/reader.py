@@ -7,18 +7,18 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.scenario.events import PathCommand
 from emulation.scenario.expectations import check_expectation
 from emulation.scenario.flows import expand_traffic
 from emulation.scenario.model import CapturePoint, Scenario, Trial
 from emulation.scenario.schema import VERSION, ScenarioFile, ScenarioYaml, VariantEntry
 from emulation.scenario.timeline import Timeline, blaming, link_ends
+from emulation.topology.builder import FormatError
 from emulation.topology.decoding import decode
 from emulation.topology.model import Topology
 from emulation.topology.native import base_topology, build_topology
 from emulation.topology.schema import Name, TopologyFile, check_name
-from emulation.topology.sketch import FormatError
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
 from qosd.base.schema import Place, SchemaError, convert, read_bytes, suggest, to_plain
@@ -83,7 +83,7 @@ def _trials(file: ScenarioFile, shared: Topology, folder: Path) -> tuple[Trial, 
     names = _variant_names(file, variants)
     trials = []
     for position, (name, variant) in enumerate(zip(names, variants, strict=True)):
-        plan = Plan(_vary(variant, shared, folder, ("variants", position)))
+        plan = LabPlan(_vary(variant, shared, folder, ("variants", position)))
         traffic = expand_traffic(file, plan)
         events = Timeline(file, shared, plan, variant.requests or {}).events(name)
         paths = [action.request["name"] for _, action in events if isinstance(action, PathCommand)]
@@ -166,7 +166,7 @@ def _vary(variant: VariantEntry, shared: Topology, folder: Path, place: Place) -
     return topology
 
 
-def _captures(file: ScenarioFile, plan: Plan, variant: str, position: int) -> tuple[CapturePoint, ...]:
+def _captures(file: ScenarioFile, plan: LabPlan, variant: str, position: int) -> tuple[CapturePoint, ...]:
     points = []
     for number, entry in enumerate(file.captures):
         with blaming(("captures", number)):

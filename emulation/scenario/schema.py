@@ -10,7 +10,7 @@ from msgspec.structs import fields
 
 from emulation.topology.model import Daemon
 from emulation.topology.schema import Name, QualityKeys, TopologyFile
-from emulation.topology.yaml_file import Entry, YamlFile
+from emulation.topology.yaml_file import ShortFormSection, YamlFile
 from emulation.traffic.flow import LARGEST_FRAME, SMALLEST_FRAME, Pattern, Protocol
 from qosd.base.schema import Place, SchemaError, Section
 from qosd.base.units import Delay, Fraction, Rate, Seconds
@@ -25,11 +25,11 @@ ROUTER_LISTS = ("via", "backup_via")
 _PATH_NAME_KEYS = ("name", "router", "to", *ROUTER_LISTS)
 
 
-class TopologyEntry(TopologyFile, Entry, frozen=True, kw_only=True):
+class TopologyEntry(TopologyFile, ShortFormSection, frozen=True, kw_only=True):
     short_keys: ClassVar = ("base",)
 
 
-class VariantEntry(TopologyFile, Entry, frozen=True, kw_only=True):
+class VariantEntry(TopologyFile, ShortFormSection, frozen=True, kw_only=True):
     """Its keys as a topology apply on top of the scenario's."""
 
     short_keys: ClassVar = ("name", "daemon")
@@ -77,7 +77,7 @@ class TimelineEntry(QualityKeys, frozen=True, kw_only=True):
     up: Seconds | None = None
 
 
-class CaptureEntry(Entry, frozen=True, kw_only=True):
+class CaptureEntry(ShortFormSection, frozen=True, kw_only=True):
     short_keys: ClassVar = ("ends",)
 
     ends: Names

@@ -10,7 +10,7 @@ import numpy as np
 
 from emulation.plan.conditions import Conditions
 from emulation.plan.faults import Impair, SetLink, SetNode
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.model import (
     CapturePoint,
@@ -21,10 +21,10 @@ from emulation.scenario.model import (
     RouterEvent,
     Trial,
 )
-from emulation.sim.capture import Capture, frame_size
+from emulation.sim.capture import SimCapture, frame_size
 from emulation.sim.fluid_traffic import FluidTraffic
 from emulation.sim.network import Network
-from emulation.sim.nodes import End
+from emulation.sim.nodes import LinkEnd
 from emulation.sim.packet_traffic import PacketTraffic
 from emulation.sim.reaction import MEASURED, Reaction
 from emulation.traffic.records import LinkCounter, control_name
@@ -56,7 +56,7 @@ class Simulator:
         self._reaction = reaction
 
     def check(self, trial: Trial) -> None:
-        Conditions.initial(Plan(trial.topology))
+        Conditions.initial(LabPlan(trial.topology))
         for flow in trial.flows:
             if flow.protocol == "tcp":
                 raise UserError(f"the simulator has no TCP; make {flow.name!r} UDP, or run it in namespaces")
@@ -94,7 +94,7 @@ class _Run:
 
     def capture(self, point: CapturePoint, file: IO[bytes]) -> None:
         ends = self._network.ends(point.a, point.b, point.link)
-        capture = Capture(
+        capture = SimCapture(
             self._network, {end: f"{point.a} {end.port.name} to {point.b}" for end in ends}, file
         )
         self._network.taps.append(capture.control)
@@ -147,14 +147,14 @@ class _Run:
                     if each.time >= self._seen.origin
                 ]
 
-    def _count_control(self, out: End, packet: Outgoing) -> None:
+    def _count_control(self, out: LinkEnd, packet: Outgoing) -> None:
         size = frame_size(packet)
         kind = "bfd" if packet.bfd else control_name(packet.data[1])
         self._seen.control.append(ControlPacket(self._now, kind, size))
         out.sent += size
         out.offered[CONTROL_DSCP if packet.dscp is None else packet.dscp] += size
         if isinstance(self._traffic, PacketTraffic):
-            self._traffic.make_room(out, size)
+            self._traffic.charge_control_frame(out, size)
 
     def _carry_out(self, event: Event) -> None:
         network = self._network
@@ -169,7 +169,7 @@ class _Run:
             case Impair(a, b, link, changes):
                 network.impair(a, b, link, **changes)
                 if isinstance(self._traffic, PacketTraffic):
-                    self._traffic.follow_bandwidths()
+                    self._traffic.update_shapers()
             case PathCommand() as command:
                 self._ask(event, command)
                 return

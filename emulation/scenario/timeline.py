@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from ipaddress import IPv6Network
 from typing import Any
 
-from emulation.plan.conditions import Quality
-from emulation.plan.faults import Failure, Impair, SetLink, SetNode
-from emulation.plan.plan import Plan
+from emulation.plan.conditions import LinkQuality
+from emulation.plan.faults import FailureMode, Impair, SetLink, SetNode
+from emulation.plan.plan import LabPlan
 from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.schema import (
     ROUTER_LISTS,
@@ -46,7 +46,7 @@ def blaming(place: Place) -> Iterator[None]:
         raise SchemaError(place, str(error)) from None
 
 
-def link_ends(plan: Plan, ends: Names, link: int | None = None) -> tuple[str, str]:
+def link_ends(plan: LabPlan, ends: Names, link: int | None = None) -> tuple[str, str]:
     if len(ends) != 2:
         raise UserError("name the link by its two ends, like [a, b]")
     plan.ports_towards(ends[0], ends[1], link)
@@ -54,7 +54,7 @@ def link_ends(plan: Plan, ends: Names, link: int | None = None) -> tuple[str, st
 
 
 class Timeline:
-    def __init__(self, file: ScenarioFile, shared: Topology, plan: Plan, requests: dict[str, Any]) -> None:
+    def __init__(self, file: ScenarioFile, shared: Topology, plan: LabPlan, requests: dict[str, Any]) -> None:
         """Random failures are drawn from the `shared` topology, so that every variant suffers the same."""
         self._file = file
         self._shared = shared
@@ -81,7 +81,7 @@ class Timeline:
 
     def _expand(self, entry: TimelineEntry, position: int) -> list[Event]:
         at = float(entry.at)
-        failure: Failure = "silent" if entry.silent else "carrier"
+        failure: FailureMode = "silent" if entry.silent else "carrier"
         if entry.fail is not None:
             self._failed.add(tuple(sorted(entry.fail)))
             return [self._set(at, entry.fail, entry.link, failure)]
@@ -122,7 +122,7 @@ class Timeline:
             raise UserError(f"there is no {entry.random} to choose")
         return chooser.choice(choices)
 
-    def _set(self, time: float, names: Names, link: int | None, failure: Failure | None) -> Event:
+    def _set(self, time: float, names: Names, link: int | None, failure: FailureMode | None) -> Event:
         if len(names) == 1 and link is None:
             return Event(time, SetNode(self._plan.node(names[0]).name, failure))
         return Event(time, SetLink(*link_ends(self._plan, names, link), link, failure))
@@ -132,7 +132,7 @@ class Timeline:
         changes = {key: value for key, value in given_values(entry).items() if key in _QUALITIES}
         if not changes:
             raise UserError(f"say what changes: {', '.join(_QUALITIES)}")
-        Quality(**changes).check(f"link {a} - {b}")
+        LinkQuality(**changes).check(f"link {a} - {b}")
         return Impair(a, b, entry.link, changes)
 
     def _request(self, keys: dict[str, Any]) -> PathCommand:

@@ -5,7 +5,7 @@ from typing import IO
 
 from emulation.sim.data_plane import Datagram
 from emulation.sim.network import Network
-from emulation.sim.nodes import End
+from emulation.sim.nodes import LinkEnd
 from emulation.traffic.flow import HEADERS
 from emulation.traffic.pcapng import PcapngWriter
 from packets.addresses import MULTICAST, Prefix
@@ -23,15 +23,18 @@ def frame_size(packet: Outgoing) -> int:
     return len(packet.data) + HEADERS - (0 if packet.bfd else _UDP_HEADER.size)
 
 
-class Capture:
-    """Both directions at each of `ends`, stamped as they are sent. `control` and `data` are its taps."""
+class SimCapture:
+    """Records both directions at each of `ends`, with the time of sending.
 
-    def __init__(self, network: Network, ends: dict[End, str], file: IO[bytes]) -> None:
+    Install `control` and `data` as taps.
+    """
+
+    def __init__(self, network: Network, ends: dict[LinkEnd, str], file: IO[bytes]) -> None:
         self._network = network
         self._writer = PcapngWriter(file, ends.values())
         self._ends = {end.wire: (number, end) for number, end in enumerate(ends)}
 
-    def control(self, out: End, packet: Outgoing) -> None:
+    def control(self, out: LinkEnd, packet: Outgoing) -> None:
         if out.wire not in self._ends:
             return
         dscp = CONTROL_DSCP if packet.dscp is None else packet.dscp
@@ -42,10 +45,12 @@ class Capture:
         else:
             self._frame(out, into, datagram._replace(protocol=IP_PROTOCOL), 1, packet.data)
 
-    def data(self, out: End, into: End, datagram: Datagram, size: int, hop_limit: int) -> None:
+    def data(self, out: LinkEnd, into: LinkEnd, datagram: Datagram, size: int, hop_limit: int) -> None:
         self._frame(out, into, datagram, hop_limit, _udp(datagram, bytes(size - HEADERS)))
 
-    def _frame(self, out: End, into: End | None, datagram: Datagram, hop_limit: int, payload: bytes) -> None:
+    def _frame(
+        self, out: LinkEnd, into: LinkEnd | None, datagram: Datagram, hop_limit: int, payload: bytes
+    ) -> None:
         number, here = self._ends[out.wire]
         multicast = MULTICAST.covers(Prefix(datagram.destination, 128))
         if not (here.works and (multicast or (into and here in (out, into)))):
@@ -65,7 +70,7 @@ class Capture:
         self._writer.write(round(1e9 * self._network.now), number, frame)
 
 
-def _mac(end: End) -> bytes:
+def _mac(end: LinkEnd) -> bytes:
     return bytes.fromhex(end.port.mac.replace(":", ""))
 
 

@@ -1,9 +1,9 @@
-"""What a machine does with a data packet: the meaning of `Forwarding`, as the kernel carries it out."""
+"""Forwards a data packet by a router's `Forwarding`, as the kernel would."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from emulation.sim.nodes import End, Machine
+from emulation.sim.nodes import LinkEnd, Machine
 from packets.addresses import Prefix
 from packets.codepoints import UDP
 from qosd.base.driver import LabelHop, NextHop, NextHops, Selector, Steering
@@ -13,6 +13,8 @@ HOP_LIMIT = 64
 
 
 class Datagram(NamedTuple):
+    """Forwarding depends on these header fields of a data packet."""
+
     source: int
     destination: int
     dscp: int = 0
@@ -23,32 +25,32 @@ class Datagram(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One of the ways in which flows like this one leave a machine."""
+    """A step is one way out of a machine, with the share of such packets that take it."""
 
     share: float
     datagram: Datagram
-    out: End | None = None
-    """None when there is no route."""
-    into: End | None = None
+    out: LinkEnd | None = None
+    """`out` is None when there is no route."""
+    into: LinkEnd | None = None
     counter: int = 0
-    """The label under which the machine counts it."""
+    """The machine counts the packet under this label."""
     expedited: int = 0
-    """The steering's limit for marking it EF."""
+    """The steering rule marks up to this many bit/s as EF."""
     selector: Selector | None = None
-    """The steering's; all that it selects share that limit."""
+    """All packets that match this selector share the `expedited` limit."""
 
 
-def is_entering(machine: Machine, sender: End | None, arrival: End | None) -> bool:
-    """Whether the packet is the machine's own, or comes from somebody whose labels are not believed."""
+def is_entering(machine: Machine, sender: LinkEnd | None, arrival: LinkEnd | None) -> bool:
+    """A packet enters here if it is the machine's own, or if its sender's labels are not trusted."""
     sources = machine.forwarding.label_sources
     if sender is None or arrival is None or arrival.port.ifindex not in sources:
         return True
-    believed = sources[arrival.port.ifindex]
-    return believed is not None and sender.link_local not in believed
+    trusted = sources[arrival.port.ifindex]
+    return trusted is not None and sender.link_local not in trusted
 
 
 def steps(machine: Machine, datagram: Datagram, *, entering: bool) -> list[Step]:
-    """Their shares add up to 1."""
+    """Returns every way in which the machine may forward the packet. The shares add up to 1."""
     if machine.settings is None:
         (out,) = machine.ends.values()
         return [Step(1.0, datagram, out, next(end for end in out.wire.ends if end is not out))]
@@ -92,7 +94,7 @@ def _labelled(machine: Machine, datagram: Datagram, hop: LabelHop) -> Step:
 def _routed(machine: Machine, datagram: Datagram) -> list[Step]:
     forwarding = machine.forwarding
     for out in machine.ends.values():
-        if into := _holder(out, datagram.destination):
+        if into := _on_link_owner(out, datagram.destination):
             return [Step(1.0, datagram, out, into)]
     for table in (forwarding.classes.get(datagram.dscp, {}), forwarding.best_effort):
         usable = [
@@ -119,11 +121,11 @@ def _through(machine: Machine, datagram: Datagram, hop: NextHop) -> Step | None:
     detour = machine.forwarding.detours.get((hop.interface, hop.address or 0))
     if detour and (detour.active or not out.carrier):
         return _labelled(machine, datagram, detour.hop)
-    into = out.peer(hop.address) if hop.address else _holder(out, datagram.destination)
+    into = out.peer(hop.address) if hop.address else _on_link_owner(out, datagram.destination)
     return Step(1.0, datagram, out, into) if out.carrier else None
 
 
-def _holder(out: End, address: int) -> End | None:
+def _on_link_owner(out: LinkEnd, address: int) -> LinkEnd | None:
     if out.port.address and out.carrier:
         return next((end for end in out.wire.ends if end.address == address), None)
     return None

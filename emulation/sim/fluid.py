@@ -1,4 +1,4 @@
-"""Data as rates: where each flow goes, and what the full links let through."""
+"""Models data as rates, and works out where each flow goes and how much the full links let through."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from emulation.sim.data_plane import HOP_LIMIT, Datagram, Step, is_entering, steps
-from emulation.sim.nodes import End, Machine
+from emulation.sim.nodes import LinkEnd, Machine
 from emulation.sim.queues import EF, EXPEDITED, WEIGHTS, queue_of
 
 FRAME_BYTES = 1000
@@ -14,23 +14,27 @@ _ROUNDS = 8
 
 
 @dataclass(eq=False)
-class Flow:
-    """Many small flows alike, so it splits by weight wherever flows are shared out."""
+class FluidFlow:
+    """A fluid flow stands for many small ones, so it splits by weight at every multipath next hop."""
 
     origin: Machine
     datagram: Datagram
     rate: float
     delivered: float = 0.0
-    """bit/s, as last worked out."""
+    """The last call of `carry` delivered this many bit/s."""
 
 
 class Leg(NamedTuple):
+    """A leg is one hop of a forwarding path."""
+
     machine: Machine
     entering: bool
     step: Step
 
 
-class Journey(NamedTuple):
+class ForwardingPath(NamedTuple):
+    """A share of a flow takes these hops, and is then delivered, lost or caught in a loop."""
+
     share: float
     legs: tuple[Leg, ...]
     end: Machine
@@ -41,8 +45,8 @@ class Journey(NamedTuple):
         return [leg.machine.name for leg in self.legs] + ([self.end.name] if self.fate == "delivered" else [])
 
 
-def journeys(origin: Machine, datagram: Datagram) -> Iterator[Journey]:
-    """Every way that such a packet can take."""
+def forwarding_paths(origin: Machine, datagram: Datagram) -> Iterator[ForwardingPath]:
+    """Yields every path that the packet can take from `origin`."""
     stack: list[tuple[float, tuple[Leg, ...], Machine, Datagram, bool]] = [(1.0, (), origin, datagram, True)]
     while stack:
         share, legs, machine, datagram, entering = stack.pop()
@@ -50,11 +54,11 @@ def journeys(origin: Machine, datagram: Datagram) -> Iterator[Journey]:
             leg.machine is machine and _arrived_as(legs, n) == datagram for n, leg in enumerate(legs) if n
         )
         if machine.failure:
-            yield Journey(share, legs, machine, "lost")
+            yield ForwardingPath(share, legs, machine, "lost")
         elif machine.owns(datagram.destination):
-            yield Journey(share, legs, machine, "delivered")
+            yield ForwardingPath(share, legs, machine, "delivered")
         elif been_here or len(legs) >= HOP_LIMIT:
-            yield Journey(share, legs, machine, "looped")
+            yield ForwardingPath(share, legs, machine, "looped")
         else:
             for step in steps(machine, datagram, entering=entering):
                 longer = (*legs, Leg(machine, entering, step))
@@ -62,46 +66,46 @@ def journeys(origin: Machine, datagram: Datagram) -> Iterator[Journey]:
                     enters = is_entering(step.into.machine, step.out, step.into)
                     stack.append((share * step.share, longer, step.into.machine, step.datagram, enters))
                 else:
-                    yield Journey(share * step.share, longer, machine, "lost")
+                    yield ForwardingPath(share * step.share, longer, machine, "lost")
 
 
 def _arrived_as(legs: tuple[Leg, ...], position: int) -> Datagram:
     return legs[position - 1].step.datagram
 
 
-def carry(flows: list[Flow], seconds: float) -> list[tuple[Flow, Journey]]:
+def carry(flows: list[FluidFlow], seconds: float) -> list[tuple[FluidFlow, ForwardingPath]]:
     """Runs the flows for that long: sets what each delivers, and advances the machines' counters."""
-    ways = [(flow, journey) for flow in flows for journey in journeys(flow.origin, flow.datagram)]
-    passing: dict[tuple[End, int], float] = {}
+    paths = [(flow, path) for flow in flows for path in forwarding_paths(flow.origin, flow.datagram)]
+    passing: dict[tuple[LinkEnd, int], float] = {}
     # What a link lets through depends on what the links before it did, so this is iterated.
     for _ in range(_ROUNDS):
-        offered: dict[tuple[End, int], float] = defaultdict(float)
-        for flow, journey in ways:
-            for leg, dscp, rate, _ in _along(flow, journey, passing):
+        offered: dict[tuple[LinkEnd, int], float] = defaultdict(float)
+        for flow, path in paths:
+            for leg, dscp, rate, _ in _rates_along(flow, path, passing):
                 if leg.step.out:
                     offered[leg.step.out, queue_of(dscp)] += rate
-        before, passing = passing, {queue: _passing(queue, offered) for queue in list(offered)}
+        before, passing = passing, {queue: _share_sent(queue, offered) for queue in list(offered)}
         if passing == before:
             break
     for flow in flows:
         flow.delivered = 0.0
-    for flow, journey in ways:
-        for leg, dscp, rate, passed in _along(flow, journey, passing):
+    for flow, path in paths:
+        for leg, dscp, rate, passed in _rates_along(flow, path, passing):
             _count(leg, dscp, round(rate * seconds / 8), passed * seconds / 8)
-            if leg is journey.legs[-1] and journey.fate == "delivered" and leg.step.out:
+            if leg is path.legs[-1] and path.fate == "delivered" and leg.step.out:
                 flow.delivered += passed * (1 - leg.step.out.wire.loss)
-    return ways
+    return paths
 
 
-def _along(
-    flow: Flow, journey: Journey, passing: dict[tuple[End, int], float]
+def _rates_along(
+    flow: FluidFlow, path: ForwardingPath, passing: dict[tuple[LinkEnd, int], float]
 ) -> Iterator[tuple[Leg, int, float, float]]:
-    """For each leg and DSCP, the rate offered to the link and the rate that it sends."""
-    rates = {flow.datagram.dscp: flow.rate * journey.share}
-    for leg in journey.legs:
+    """Yields the rate offered to the link and the rate that it sends, for each leg and DSCP."""
+    rates = {flow.datagram.dscp: flow.rate * path.share}
+    for leg in path.legs:
         if leg.step.expedited:
             total = sum(rates.values())
-            marked = min(total, leg.step.expedited * journey.share)
+            marked = min(total, leg.step.expedited * path.share)
             rates = {EF: marked, 0: total - marked}
         out = leg.step.out
         for dscp, rate in rates.items():
@@ -111,7 +115,7 @@ def _along(
                 rates[dscp] = passed * (1 - out.wire.loss) if out else 0.0
 
 
-def _passing(queue: tuple[End, int], offered: dict[tuple[End, int], float]) -> float:
+def _share_sent(queue: tuple[LinkEnd, int], offered: dict[tuple[LinkEnd, int], float]) -> float:
     end, kind = queue
     if end.wire.bandwidth is None:
         return 1.0

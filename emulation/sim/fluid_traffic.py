@@ -1,4 +1,4 @@
-"""A scenario's flows as fluid rates, whose cost does not grow with their number of packets."""
+"""Carries a scenario's flows as fluid rates, at a cost that does not grow with their number of packets."""
 
 from collections.abc import Iterable
 
@@ -12,10 +12,10 @@ from emulation.traffic.flow import Flow
 from emulation.traffic.records import PathSample, Volumes
 
 
-class _Stream:
+class _FluidStream:
     def __init__(self, network: Network, flow: Flow) -> None:
         self.flow = flow
-        self.fluid = fluid.Flow(network.machines[flow.source], datagram_of(network, flow), 0.0)
+        self.fluid = fluid.FluidFlow(network.machines[flow.source], datagram_of(network, flow), 0.0)
         self.offered, self.delivered = [0.0], [0.0]
         self.paths: list[PathSample] = []
 
@@ -25,13 +25,13 @@ class _Stream:
 
 
 class FluidTraffic:
-    """Sends the flows from now on, which is their time 0."""
+    """Sends flows as fluid rates. Their times count from the moment at which this object is made."""
 
     def __init__(self, network: Network, flows: Iterable[Flow]) -> None:
         self._network = network
         self._origin = network.now
         self._times = [0.0]
-        self._streams = {flow.name: _Stream(network, flow) for flow in flows}
+        self._streams = {flow.name: _FluidStream(network, flow) for flow in flows}
         network.before_sample.append(self.catch_up)
 
     def record(self, name: str) -> Volumes:
@@ -42,7 +42,7 @@ class FluidTraffic:
         return self._streams[name].paths
 
     def catch_up(self) -> None:
-        """Carries the traffic of the time since the last call, by the forwarding state of this moment."""
+        """Carries the traffic that was due since the last call, by the present forwarding state."""
         start, now = self._times[-1], self._network.now - self._origin
         if now - start < 1e-9:
             return
@@ -52,8 +52,8 @@ class FluidTraffic:
             stream.fluid.rate = 8 * (stream.offered[-1] - stream.offered[-2]) / (now - start)
             stream.fluid.delivered = 0.0
         active = {stream.fluid: stream for stream in self._streams.values() if stream.fluid.rate}
-        for flow, journey in fluid.carry(list(active), now - start):
-            if journey.fate == "delivered":
-                active[flow].paths.append(PathSample(start, tuple(journey.nodes)))
+        for flow, path in fluid.carry(list(active), now - start):
+            if path.fate == "delivered":
+                active[flow].paths.append(PathSample(start, tuple(path.nodes)))
         for stream in self._streams.values():
             stream.delivered.append(stream.delivered[-1] + stream.fluid.delivered * (now - start) / 8)

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from emulation.lab.conditions import Failure
-from emulation.lab.plan import Plan
+from emulation.plan.faults import FailureMode
+from emulation.plan.plan import LabPlan
 from emulation.sim.data_plane import Datagram
-from emulation.sim.fluid import Flow, Journey, carry, journeys
-from emulation.sim.nodes import End, Machine, Wire
+from emulation.sim.fluid import FluidFlow, carry, forwarding_paths
+from emulation.sim.nodes import LinkEnd, Machine, SimLink
 from emulation.sim.reaction import INSTANT, Reaction
 from emulation.topology.model import Topology
 from packets.addresses import MULTICAST, parse_address
@@ -36,36 +36,40 @@ from qosd.router import Router
 _SHORTEST_DELAY = 0.0001  # About what a veth pair and two system calls take.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
-Tap = Callable[[End, Outgoing], bool | None]
-"""Sees each control packet as it is sent, and loses it by returning True."""
+ControlTap = Callable[[LinkEnd, Outgoing], bool | None]
+"""A tap sees each control packet as it is sent, and drops it by returning True."""
 
 
 class Network:
+    """Drives the routers of a topology from one event queue. The same seed gives the same run."""
+
     def __init__(self, topology: Topology, seed: int = 0, reaction: Reaction = INSTANT) -> None:
-        self.plan = Plan(topology)
+        self.plan = LabPlan(topology)
         self.reaction = reaction
         self.now = 0.0
         self.random = random.Random(seed)
-        self.taps: list[Tap] = []
-        self.flows: list[Flow] = []
+        self.taps: list[ControlTap] = []
+        self.flows: list[FluidFlow] = []
         self.before_sample: list[Callable[[], None]] = []
-        """Called each time that the routers are about to read their counters."""
+        """These are called each time the routers are about to read their counters."""
         self.cabling = 0
-        """Grows whenever something fails or is restored."""
+        """This number grows whenever something fails or is restored, so that caches can notice."""
         self.machines: dict[str, Machine] = {}
-        self.wires: list[Wire] = []
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self.wires: list[SimLink] = []
+        self._event_queue: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         for node in self.plan.routers + self.plan.hosts:
             settings = self.plan.settings(node, "") if node.daemon else None
             self.machines[node.name] = Machine(node, parse_address(node.address), settings)
         for segment in self.plan.segments:
             link = segment.link
-            wire = Wire(segment, link.delay, link.jitter, link.loss, segment.bandwidth)
+            wire = SimLink(segment, link.delay, link.jitter, link.loss, segment.bandwidth)
             for name, port in zip(link.ends, segment.ports, strict=True):
                 machine = self.machines[name]
                 address = parse_address(port.address) if port.address else None
-                machine.ends[port.ifindex] = End(machine, wire, port, parse_address(port.link_local), address)
+                machine.ends[port.ifindex] = LinkEnd(
+                    machine, wire, port, parse_address(port.link_local), address
+                )
                 wire.ends.append(machine.ends[port.ifindex])
             self.wires.append(wire)
         for node in self.plan.routers:
@@ -78,7 +82,7 @@ class Network:
         self.at(self.now + delay, action)
 
     def at(self, time: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (time, next(self._order), action))
+        heapq.heappush(self._event_queue, (time, next(self._order), action))
 
     def run(self, seconds: float) -> None:
         end = self.now + seconds
@@ -86,14 +90,14 @@ class Network:
         # The databases are millions of objects that stay, and Python would search them again and again.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         try:
-            while self._agenda[0][0] <= end:
+            while self._event_queue[0][0] <= end:
                 self._step()
         finally:
             gc.set_threshold(*usual)
         self.now = max(self.now, end)
 
     def _step(self) -> None:
-        self.now, _, action = heapq.heappop(self._agenda)
+        self.now, _, action = heapq.heappop(self._event_queue)
         action()
 
     def run_until(self, condition: Callable[[], object], timeout: float, step: float = 0.1) -> bool:
@@ -105,7 +109,7 @@ class Network:
         return True
 
     def converge(self, timeout: float = 120) -> None:
-        """Runs until every router has met its neighbours, and has nothing left to tell or to compute."""
+        """Runs until every router has found its neighbours and has nothing left to flood or compute."""
         if not self.run_until(lambda: not any(map(_is_busy, self.machines.values())), timeout):
             name = next(name for name, machine in self.machines.items() if _is_busy(machine))
             raise UserError(f"the network has not converged after {timeout:g} s: {name} is not settled")
@@ -133,23 +137,8 @@ class Network:
             machine.router.set_planes(self.now, frozenset({"flowlabel"}))
             self.update_links(machine)
 
-    def stop(self, name: str) -> None:
-        """Ends the router as SIGTERM does."""
-        machine = self.machines[name]
-        self.router(name).shut_down(self.now)
-        machine.installed = machine.writing = None  # Its goodbyes wait for nothing.
-        self.follow(machine)
-        machine.router = None
-
-    def ask(self, name: str, request: dict[str, Any]) -> dict[str, Any]:
-        """As the control socket would. Time runs on while the answer is awaited."""
-        router, pending = self.router(name), self.submit(name, request)
-        while not pending.done and self.machines[name].router is router:
-            self._step()
-        return pending.result()
-
     def submit(self, name: str, request: dict[str, Any]) -> Pending:
-        """Like `ask`, without waiting."""
+        """Gives the router a request as its control socket would. The answer may come later."""
         answer = execute(self.router(name), self.now, request)
         self.follow(self.machines[name])
         if isinstance(answer, Pending):
@@ -157,9 +146,6 @@ class Network:
         pending = Pending()
         pending.finish(answer)
         return pending
-
-    def show(self, name: str, what: str) -> dict[str, Any]:
-        return self.ask(name, {"command": "show", "what": what})
 
     def update_links(self, machine: Machine) -> None:
         if machine.router:
@@ -194,7 +180,7 @@ class Network:
             self.after(self.reaction.labels, partial(self._written, machine, router))
 
     def _written(self, machine: Machine, router: Router) -> None:
-        """What the router has asked for meanwhile is part of the same write."""
+        """Changes that the router made during the write take effect with it."""
         if machine.router is router:
             waiting, machine.writing, machine.installed = machine.writing or [], None, router.rib.forwarding
             for packet in waiting:
@@ -202,18 +188,18 @@ class Network:
 
     # Failures.
 
-    def ends(self, a: str, b: str, link: int | None = None) -> list[End]:
-        """The interfaces of `a` towards `b`."""
+    def ends(self, a: str, b: str, link: int | None = None) -> list[LinkEnd]:
+        """Returns the interfaces of `a` towards `b`."""
         return [self.machines[a].ends[port.ifindex] for port in self.plan.ports_towards(a, b, link)]
 
-    def set_link(self, a: str, b: str, failure: Failure | None, link: int | None = None) -> None:
-        """On a LAN this is the cable of `a` alone."""
+    def set_link(self, a: str, b: str, failure: FailureMode | None, link: int | None = None) -> None:
+        """Fails or restores the links between `a` and `b`. On a LAN only the cable of `a` is affected."""
         for near in self.ends(a, b, link):
             for end in [near] if near.wire.segment.is_lan else near.wire.ends:
                 end.failure = failure
             self._carriers_changed(near.wire)
 
-    def set_node(self, name: str, failure: Failure | None) -> None:
+    def set_node(self, name: str, failure: FailureMode | None) -> None:
         machine = self.machines[name]
         machine.failure = failure
         if failure:
@@ -244,11 +230,8 @@ class Network:
     def datagram(self, source: str, target: str, **fields: int) -> Datagram:
         return Datagram(self.machines[source].address, self.machines[target].address, **fields)
 
-    def trace(self, source: str, target: str, **fields: int) -> list[Journey]:
-        return list(journeys(self.machines[source], self.datagram(source, target, **fields)))
-
-    def offer(self, source: str, target: str, rate: float, **fields: int) -> Flow:
-        self.flows.append(Flow(self.machines[source], self.datagram(source, target, **fields), rate))
+    def offer(self, source: str, target: str, rate: float, **fields: int) -> FluidFlow:
+        self.flows.append(FluidFlow(self.machines[source], self.datagram(source, target, **fields), rate))
         return self.flows[-1]
 
     def _sample(self) -> None:
@@ -268,7 +251,7 @@ class Network:
                 machine.router.count_traffic(self.now, traffic)
             self.follow(machine)
 
-    def _carriers_changed(self, wire: Wire) -> None:
+    def _carriers_changed(self, wire: SimLink) -> None:
         self.cabling += 1
         for end in wire.ends:
             self.after(max(self.reaction.carrier, _SHORTEST_DELAY), partial(self.update_links, end.machine))
@@ -281,7 +264,7 @@ class Network:
             machine.router.handle_timer(self.now)
         self.follow(machine)
 
-    def _transmit(self, out: End, packet: Outgoing) -> None:
+    def _transmit(self, out: LinkEnd, packet: Outgoing) -> None:
         if not out.works or [tap for tap in self.taps if tap(out, packet)]:
             return
         wire, chance = out.wire, self.random.random
@@ -294,10 +277,10 @@ class Network:
                         self.after(max(delay, _SHORTEST_DELAY), partial(self._deliver, end, packet))
 
     def _route(self, origin: Machine, packet: Outgoing) -> None:
-        """A virtual link's packet."""
-        journey = next(journeys(origin, Datagram(packet.source, packet.destination)))
-        steps = [leg.step for leg in journey.legs]
-        if journey.fate != "delivered" or not (steps and steps[0].out and steps[-1].into):
+        """Carries a virtual link's packet across the transit area, by the routers' forwarding state."""
+        path = next(forwarding_paths(origin, Datagram(packet.source, packet.destination)))
+        steps = [leg.step for leg in path.legs]
+        if path.fate != "delivered" or not (steps and steps[0].out and steps[-1].into):
             return
         wires = [step.out.wire for step in steps if step.out]
         lost = [tap for tap in self.taps if tap(steps[0].out, packet)]
@@ -305,18 +288,18 @@ class Network:
             delay = sum(max(wire.delay, _SHORTEST_DELAY) for wire in wires)
             self.after(delay, partial(self._deliver, steps[-1].into, packet))
 
-    def _deliver(self, end: End, packet: Outgoing) -> None:
+    def _deliver(self, end: LinkEnd, packet: Outgoing) -> None:
         machine = end.machine
         if machine.router and end.works:
             incoming = Incoming(
                 end.port.ifindex, packet.source, packet.destination, packet.data, self.now, packet.bfd
             )
             if self.reaction.packet:
-                self.after(self.reaction.packet, partial(self._hand_over, machine, machine.router, incoming))
+                self.after(self.reaction.packet, partial(self._receive, machine, machine.router, incoming))
             else:
-                self._hand_over(machine, machine.router, incoming)
+                self._receive(machine, machine.router, incoming)
 
-    def _hand_over(self, machine: Machine, router: Router, incoming: Incoming) -> None:
+    def _receive(self, machine: Machine, router: Router, incoming: Incoming) -> None:
         if machine.router is router:
             router.receive(self.now, incoming)
             self.follow(machine)

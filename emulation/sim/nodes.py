@@ -1,12 +1,12 @@
-"""The simulated machines and the wires between them."""
+"""The simulated machines and the links between them."""
 
 from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
 
-from emulation.lab.conditions import Failure
-from emulation.lab.plan import Node, Port, Segment
+from emulation.plan.faults import FailureMode
+from emulation.plan.plan import LabPort, NetworkSegment, Node
 from packets.addresses import Prefix
 from qosd.base.driver import Forwarding, LinkStatus, Outgoing
 from qosd.config.ospf import RouteSource
@@ -17,27 +17,29 @@ _LOOPBACK_INDEX = 1
 
 
 @dataclass(eq=False)
-class Wire:
-    segment: Segment
+class SimLink:
+    """A simulated cable or LAN has these figures at present, in both directions."""
+
+    segment: NetworkSegment
     delay: float
     jitter: float
     loss: float
     bandwidth: int | None
     duplication: float = 0.0
-    ends: list[End] = field(default_factory=list)
+    ends: list[LinkEnd] = field(default_factory=list)
 
 
 @dataclass(eq=False)
-class End:
-    """One machine's interface on a wire."""
+class LinkEnd:
+    """A link end is one machine's interface on a link, with its failure state and byte counters."""
 
     machine: Machine
-    wire: Wire
-    port: Port
+    wire: SimLink
+    port: LabPort
     link_local: int
     address: int | None
     mtu: int = 1500
-    failure: Failure | None = None
+    failure: FailureMode | None = None
     sent: float = 0.0
     offered: Counter[int] = field(default_factory=Counter)
 
@@ -53,7 +55,7 @@ class End:
     def works(self) -> bool:
         return not (self.failure or self.machine.failure)
 
-    def peer(self, link_local: int) -> End | None:
+    def peer(self, link_local: int) -> LinkEnd | None:
         return next((end for end in self.wire.ends if end.link_local == link_local), None)
 
     def status(self) -> LinkStatus:
@@ -69,18 +71,20 @@ class End:
 
 @dataclass(eq=False)
 class Machine:
+    """A simulated router or host has interfaces, the counters of a kernel, and perhaps a running Router."""
+
     node: Node
     address: int
     settings: Settings | None
-    """None for a host."""
+    """A host has no settings."""
     router: Router | None = None
-    failure: Failure | None = None
-    ends: dict[int, End] = field(default_factory=dict)
+    failure: FailureMode | None = None
+    ends: dict[int, LinkEnd] = field(default_factory=dict)
     wakeup: float = float("inf")
     installed: Forwarding | None = None
-    """What the kernel holds. None for routers whose every wish is in force at once."""
+    """The kernel forwards by this state. It is None if the router's changes take effect at once."""
     writing: list[Outgoing] | None = None
-    """While labels are being written, the packets that wait for them."""
+    """These packets wait while labels are being written. It is None when no write is in progress."""
     label_bytes: Counter[int] = field(default_factory=Counter)
     label_packets: Counter[int] = field(default_factory=Counter)
     demand_bytes: Counter[int] = field(default_factory=Counter)

@@ -1,4 +1,4 @@
-"""Data as single packets, which queue, get lost and overtake each other."""
+"""Models data as single packets, which queue, get lost and overtake each other."""
 
 import bisect
 import hashlib
@@ -13,7 +13,7 @@ import numpy as np
 
 from emulation.sim.data_plane import HOP_LIMIT, Datagram, Step, is_entering, steps
 from emulation.sim.network import Network
-from emulation.sim.nodes import End, Machine
+from emulation.sim.nodes import LinkEnd, Machine
 from emulation.sim.queues import EF, Shaper, queue_of
 from emulation.traffic.flow import Flow, departures
 from emulation.traffic.records import Packets, PathSample
@@ -24,8 +24,8 @@ _TRACE_INTERVAL = 0.05
 _EXTRA_BURST = 3028  # On top of a second's worth, as in qosd/linux/steering.py.
 _FIRST_SOURCE_PORT, _SOURCE_PORTS = 32768, 28000
 
-DataTap = Callable[[End, End, Datagram, int, int], None]
-"""Sees a frame leave: both ends, the datagram, its size and its hop limit."""
+DataTap = Callable[[LinkEnd, LinkEnd, Datagram, int, int], None]
+"""A tap is called as a frame leaves, with both link ends, the datagram, its size and its hop limit."""
 
 
 def datagram_of(network: Network, flow: Flow) -> Datagram:
@@ -33,7 +33,7 @@ def datagram_of(network: Network, flow: Flow) -> Datagram:
     return network.datagram(flow.source, flow.target, dscp=flow.dscp, port=flow.port, source_port=source_port)
 
 
-class _Stream:
+class _PacketStream:
     def __init__(self, network: Network, flow: Flow) -> None:
         self.size = flow.size
         self.source = network.machines[flow.source]
@@ -47,37 +47,37 @@ class _Stream:
 class _Packet:
     __slots__ = ("datagram", "hop_limit", "into", "nodes", "number", "stream")
 
-    def __init__(self, stream: _Stream, number: int) -> None:
+    def __init__(self, stream: _PacketStream, number: int) -> None:
         self.stream = stream
         self.number = number
         self.datagram = stream.datagram
         self.hop_limit = HOP_LIMIT + 1
-        self.into: End | None = None
+        self.into: LinkEnd | None = None
         self.nodes: list[str] | None = None
 
 
 class _Decisions(NamedTuple):
-    """A machine's choices so far, good while its forwarding state and the cabling stay as they are."""
+    """Caches a machine's forwarding decisions until its forwarding state changes or something fails."""
 
     forwarding: Forwarding | None
     cabling: int
-    made: dict[tuple[Datagram, End | None], tuple[Step | None, bool]]
+    made: dict[tuple[Datagram, LinkEnd | None], tuple[Step | None, bool]]
 
 
 class PacketTraffic:
-    """Sends UDP flows from now on, which is their time 0."""
+    """Sends UDP flows packet by packet. Their times count from the moment at which this object is made."""
 
     def __init__(self, network: Network, flows: Iterable[Flow]) -> None:
-        self.taps: dict[End, list[DataTap]] = {}
+        self.taps: dict[LinkEnd, list[DataTap]] = {}
         self._network = network
         self._origin = network.now
         self._random = random.Random(network.random.getrandbits(64))
         self._salt = self._random.getrandbits(64)
         self._decisions: dict[Machine, _Decisions] = {}
-        self._shapers: dict[End, Shaper[_Packet]] = {}
+        self._shapers: dict[LinkEnd, Shaper[_Packet]] = {}
         self._marked_until: dict[tuple[Machine, Selector | None], float] = {}
-        self._streams = {flow.name: _Stream(network, flow) for flow in flows}
-        self.follow_bandwidths()
+        self._streams = {flow.name: _PacketStream(network, flow) for flow in flows}
+        self.update_shapers()
         for stream in self._streams.values():
             self._schedule(stream, 0)
 
@@ -87,8 +87,8 @@ class PacketTraffic:
     def paths(self, name: str) -> list[PathSample]:
         return sorted(self._streams[name].paths)
 
-    def follow_bandwidths(self) -> None:
-        """Call it after changing a link's."""
+    def update_shapers(self) -> None:
+        """Call this after a link's bandwidth has changed."""
         for wire in self._network.wires:
             for end in wire.ends:
                 if wire.bandwidth and end in self._shapers:
@@ -98,23 +98,23 @@ class PacketTraffic:
                         wire.bandwidth, self._network.at, partial(self._transmit, end)
                     )
 
-    def make_room(self, out: End, size: int) -> None:
-        """For a control frame."""
+    def charge_control_frame(self, out: LinkEnd, size: int) -> None:
+        """A control frame never queues, but uses up bandwidth that data would have had."""
         if shaper := self._shapers.get(out):
             shaper.charge(self._network.now, size)
 
-    def _schedule(self, stream: _Stream, number: int) -> None:
+    def _schedule(self, stream: _PacketStream, number: int) -> None:
         if number < len(stream.sent):
             self._network.at(self._origin + stream.sent.item(number), partial(self._depart, stream, number))
 
-    def _depart(self, stream: _Stream, number: int) -> None:
+    def _depart(self, stream: _PacketStream, number: int) -> None:
         self._schedule(stream, number + 1)
         packet = _Packet(stream, number)
         if self._network.now - stream.traced_at >= _TRACE_INTERVAL:
             stream.traced_at, packet.nodes = self._network.now, []
         self._arrive(packet, stream.source, None)
 
-    def _arrive(self, packet: _Packet, machine: Machine, sender: End | None) -> None:
+    def _arrive(self, packet: _Packet, machine: Machine, sender: LinkEnd | None) -> None:
         if machine.failure or (packet.into and packet.into.failure):
             return
         if packet.nodes is not None:
@@ -143,7 +143,7 @@ class PacketTraffic:
             else:
                 self._transmit(out, packet)
 
-    def _transmit(self, out: End, packet: _Packet) -> None:
+    def _transmit(self, out: LinkEnd, packet: _Packet) -> None:
         wire, into, network = out.wire, packet.into, self._network
         out.sent += packet.stream.size
         if into is None or not out.works:
@@ -154,8 +154,8 @@ class PacketTraffic:
             delay = wire.delay + (wire.jitter and self._random.uniform(-wire.jitter, wire.jitter))
             network.at(network.now + max(delay, _HOP_TIME), partial(self._arrive, packet, into.machine, out))
 
-    def _decide(self, machine: Machine, packet: _Packet, sender: End | None) -> tuple[Step | None, bool]:
-        """The packet's next step, or None if it has arrived; and whether it enters the area here."""
+    def _decide(self, machine: Machine, packet: _Packet, sender: LinkEnd | None) -> tuple[Step | None, bool]:
+        """Returns the packet's next step, or None if it has arrived, and whether it enters the area here."""
         forwarding, cabling = machine.forwarding if machine.router else None, self._network.cabling
         known = self._decisions.get(machine)
         if known is None or known.forwarding is not forwarding or known.cabling != cabling:
@@ -171,6 +171,7 @@ class PacketTraffic:
     def _hashed(self, machine: Machine, datagram: Datagram, entering: bool) -> Step:
         """Each choice takes a stretch of the hash's range, so a small change of weights moves few flows."""
         choices = steps(machine, datagram, entering=entering)
+        # The hash covers the repr of Datagram, so a change to its name or fields changes every seeded run.
         key = self._salt, machine.name, datagram._replace(dscp=0, label=None)
         point = int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=6).digest()) / 2**48
         ends = list(itertools.accumulate(choice.share for choice in choices))

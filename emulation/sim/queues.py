@@ -1,4 +1,4 @@
-"""The queues of plan/shaping.py: EF first, then AF and default at 4 to 1, behind one token bucket."""
+"""Models the queues of plan/shaping.py: EF first, then AF and default at 4 to 1, behind one token bucket."""
 
 from collections import deque
 from collections.abc import Callable
@@ -12,22 +12,22 @@ WEIGHTS = {ASSURED: 4, DEFAULT: 1}
 
 _CS1 = 8
 
-Frame = TypeVar("Frame")
+T = TypeVar("T")
 
 
 def queue_of(dscp: int) -> int:
     return EXPEDITED if dscp == EF else ASSURED if _CS1 < dscp < 40 else DEFAULT
 
 
-class Shaper(Generic[Frame]):
-    """One direction of a link. As in HTB, a frame leaves whole as soon as the bucket is not in debt."""
+class Shaper(Generic[T]):
+    """Shapes one direction of a link. As in HTB, a frame leaves whole once the bucket is not in debt."""
 
     def __init__(
-        self, bandwidth: int, at: Callable[[float, Callable[[], None]], None], send: Callable[[Frame], None]
+        self, bandwidth: int, at: Callable[[float, Callable[[], None]], None], send: Callable[[T], None]
     ) -> None:
         self._at = at
         self._send = send
-        self._queues: list[deque[tuple[Frame, int]]] = [deque(), deque(), deque()]
+        self._queues: list[deque[tuple[T, int]]] = [deque(), deque(), deque()]
         self._held = [0, 0, 0]
         self._served = dict.fromkeys(WEIGHTS, 0.0)
         self._free_at = float("-inf")
@@ -40,10 +40,10 @@ class Shaper(Generic[Frame]):
         self._limit = min(max(QUEUE_BYTES[0], bandwidth / 8 * QUEUE_SECONDS), QUEUE_BYTES[1])
 
     def charge(self, now: float, size: int) -> None:
-        """For a frame that leaves now, as control packets always do."""
+        """Takes the tokens for a frame that leaves now, as control packets always do."""
         self._free_at = max(self._free_at, now - self._burst_time) + size * self._byte_time
 
-    def offer(self, now: float, frame: Frame, size: int, queue: int) -> None:
+    def offer(self, now: float, frame: T, size: int, queue: int) -> None:
         if self._wakeup is None and self._free_at <= now:
             self.charge(now, size)
             self._send(frame)
@@ -66,7 +66,7 @@ class Shaper(Generic[Frame]):
         if any(self._held):
             self._sleep()
 
-    def _take(self) -> tuple[Frame, int]:
+    def _take(self) -> tuple[T, int]:
         held, served = self._held, self._served
         contended = not held[EXPEDITED] and held[ASSURED] and held[DEFAULT]
         if contended:

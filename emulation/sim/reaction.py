@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 
 class Reaction(NamedTuple):
-    """In seconds. Each router has a processor to spare, so no step waits for another."""
+    """These times are in seconds. Each router has a processor to spare, so no step waits for another."""
 
     carrier: float
-    """From the loss or return of a carrier until the router acts on it."""
+    """The router acts this long after a carrier is lost or returns."""
     packet: float
-    """From a control packet's arrival until the router acts on it."""
+    """The router acts this long after a control packet arrives."""
     labels: float
-    """From a change of labels or steering until the kernel forwards by it."""
+    """The kernel forwards by new labels or steering this long after they change."""
 
 
 INSTANT = Reaction(carrier=0.0, packet=0.0, labels=0.0)
 MEASURED = Reaction(carrier=0.0014, packet=0.0009, labels=0.0019)
-"""The medians of benchmarks/reaction.py; docs/simulator.md names the machine."""
+"""These are the medians of benchmarks/reaction.py, on the machine that docs/simulator.md names."""

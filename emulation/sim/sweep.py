@@ -21,7 +21,7 @@ _PROGRESS_SECONDS = 2
 def sweep(
     function: Callable[[Job], Result], jobs: Iterable[Job], progress: Callable[[str], None] = lambda _: None
 ) -> list[Result]:
-    """`function(job)` for each job, in their order. The function, the jobs and the results must pickle."""
+    """Returns `function(job)` for each job, in order. The function, jobs and results must pickle."""
     jobs = list(jobs)
     results: dict[int, Result] = {}
     started = told = time.monotonic()
@@ -35,7 +35,7 @@ def sweep(
 
 
 def process_count() -> int:
-    """QOSLAB_JOBS, or else the number of cores that we may use."""
+    """Returns QOSLAB_JOBS if it is set, and otherwise the number of cores that this process may use."""
     if wanted := os.environ.get("QOSLAB_JOBS"):
         if not wanted.isdecimal() or int(wanted) < 1:
             raise UserError(f"QOSLAB_JOBS must be a number of processes, 1 or more, not {wanted!r}")

@@ -1,27 +1,32 @@
-"""What the attributes of nodes and edges mean, in GraphML, GML and CSV alike. Their names are lower case."""
+"""Interprets the lower-case attributes of nodes and edges, for GraphML, GML and CSV alike."""
 
 from collections.abc import Mapping
 
+from emulation.topology.builder import FormatError, TopologyBuilder, read_number
 from emulation.topology.model import Link
-from emulation.topology.sketch import FormatError, Sketch, read_number
 from emulation.topology.speeds import speed_from_label
 from qosd.base.units import Delay, Fraction, Rate
 
 _SPEED_IN_WORDS = ("linklabel", "linktype", "linknote", "label")
 
 
-def add_node(sketch: Sketch, key: str, attributes: Mapping[str, str], line: int) -> None:
+def add_node(builder: TopologyBuilder, key: str, attributes: Mapping[str, str], line: int) -> None:
     place = None
     if attributes.get("latitude") and attributes.get("longitude"):
         place = (
             read_number(attributes["latitude"], "the latitude", line),
             read_number(attributes["longitude"], "the longitude", line),
         )
-    sketch.add_node(key, attributes.get("label") or attributes.get("name", ""), place, line)
+    builder.add_node(key, attributes.get("label") or attributes.get("name", ""), place, line)
 
 
 def add_edge(
-    sketch: Sketch, ends: tuple[str, str], attributes: Mapping[str, str], line: int, *, directed: bool = False
+    builder: TopologyBuilder,
+    ends: tuple[str, str],
+    attributes: Mapping[str, str],
+    line: int,
+    *,
+    directed: bool = False,
 ) -> None:
     try:
         link = Link(
@@ -34,7 +39,7 @@ def add_edge(
         bandwidth = _bandwidth(attributes)
     except ValueError as error:
         raise FormatError(str(error), line) from None
-    sketch.add_edge(link, bandwidth, line, directed=directed)
+    builder.add_edge(link, bandwidth, line, directed=directed)
 
 
 def _cost(text: str | None) -> int:

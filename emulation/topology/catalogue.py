@@ -3,15 +3,15 @@
 import json
 from importlib import resources
 
+from emulation.topology.builder import FormatError, TopologyBuilder
 from emulation.topology.model import Link
-from emulation.topology.sketch import FormatError, Sketch
 from emulation.topology.sndlib import MEGABIT, NO_UNIT
 from qosd.base.schema import suggest
 
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}
 
 
-def read_catalogue(collection: str, name: str) -> Sketch:
+def read_catalogue(collection: str, name: str) -> TopologyBuilder:
     folder = resources.files("topohub").joinpath("data").joinpath(COLLECTIONS[collection])
     files = {
         file.name.removesuffix(".json"): file for file in folder.iterdir() if file.name.endswith(".json")
@@ -22,19 +22,19 @@ def read_catalogue(collection: str, name: str) -> Sketch:
     # Not topohub.get(), which decodes by the locale and leaves the file open.
     network = json.loads(found.read_bytes())
 
-    sketch = Sketch()
+    builder = TopologyBuilder()
     if collection == "zoo":
-        sketch.notes.append(
+        builder.notes.append(
             "topohub leaves out the speeds, parallel links and unplaced nodes of the Zoo's own files"
         )
     for node in network["nodes"]:
         longitude, latitude = node["pos"]
-        sketch.add_node(str(node["id"]), str(node.get("name", "")), (latitude, longitude))
+        builder.add_node(str(node["id"]), str(node.get("name", "")), (latitude, longitude))
     for edge in network["edges"]:
-        sketch.add_edge(Link(ends=(str(edge["source"]), str(edge["target"]))), None)
+        builder.add_edge(Link(ends=(str(edge["source"]), str(edge["target"]))), None)
     for source, targets in network["graph"]["demands"].items():
         for target, value in targets.items():
-            sketch.add_demand(source, target, value * MEGABIT)
+            builder.add_demand(source, target, value * MEGABIT)
     if network["graph"]["demands"]:
-        sketch.notes.append(NO_UNIT)
-    return sketch
+        builder.notes.append(NO_UNIT)
+    return builder

@@ -1,8 +1,8 @@
-"""A topology file's bytes as text. Old files are often in a code page that they do not name."""
+"""Decodes a topology file's bytes. Old files are often in a code page that they do not name."""
 
 import re
 
-from emulation.topology.sketch import FormatError
+from emulation.topology.builder import FormatError
 from qosd.base.errors import UserError
 from qosd.base.schema import decode_text
 
@@ -11,7 +11,7 @@ _WESTERN_MARKS = "\xa0\xa9\xb0\xb5\u2013\u2014\u2018\u2019\u201c\u201d\u20ac"
 
 
 def decode(data: bytes, source: str) -> tuple[str, list[str]]:
-    """The text, and a note if its encoding had to be guessed."""
+    """Returns the text, and a note if its encoding had to be guessed."""
     if data.startswith((b"PK\3\4", b"\x1f\x8b")):
         raise FormatError("this is an archive or a workbook; unpack it, or save it as CSV")
     try:

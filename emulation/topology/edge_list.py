@@ -1,4 +1,4 @@
-"""One link a line: a plain edge list, or a table saved from a spreadsheet."""
+"""Reads a plain edge list or a table saved from a spreadsheet, with one link on each line."""
 
 import csv
 import re
@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from emulation.topology.attributes import add_edge
-from emulation.topology.sketch import FormatError, Sketch
+from emulation.topology.builder import FormatError, TopologyBuilder
 from qosd.base.schema import suggest
 
 _COLUMNS = ["source", "target", "bandwidth", "delay", "cost", "jitter", "loss"]
@@ -23,20 +23,20 @@ _HEADING = re.compile(
 _LONGEST_HEADING = 200  # Matching one takes quadratic time.
 _BARE_NUMBER = re.compile(r"[\d.,]+(e[+-]?\d+)?", re.IGNORECASE)
 
-Row = tuple[int, list[str]]
+_NumberedRow = tuple[int, list[str]]
 
 
-def read_edge_list(text: str) -> Sketch:
-    sketch = Sketch()
+def read_edge_list(text: str) -> TopologyBuilder:
+    builder = TopologyBuilder()
     rows = list(_rows(text))
     columns = [(name, "") for name in _COLUMNS]
     for position, (line, cells) in enumerate(rows):
         headings = [_heading(cell) for cell in cells]
         if {"source", "target"} <= {name for name, _ in headings}:
             columns, rows = headings, rows[position + 1 :]
-            _check_headings(sketch, [name for name, _ in headings if name], line)
+            _check_headings(builder, [name for name, _ in headings if name], line)
             if position:
-                sketch.notes.append(f"lines above the headings, left out: {position}")
+                builder.notes.append(f"lines above the headings, left out: {position}")
             break
         if len({name for name, _ in headings} & set(_COLUMNS)) > 1:
             raise FormatError("the headings must include 'source' and 'target'", line)
@@ -53,13 +53,13 @@ def read_edge_list(text: str) -> Sketch:
         if not all(ends):
             raise FormatError("expected two routers, as in: a b 10Mbit 5ms", line)
         for end in ends:
-            if not sketch.has_node(end):
-                sketch.add_node(end)
-        add_edge(sketch, ends, {name: values[name] for name in _COLUMNS if name in values}, line)
-    return sketch
+            if not builder.has_node(end):
+                builder.add_node(end)
+        add_edge(builder, ends, {name: values[name] for name in _COLUMNS if name in values}, line)
+    return builder
 
 
-def _rows(text: str) -> Iterator[Row]:
+def _rows(text: str) -> Iterator[_NumberedRow]:
     lines = [
         (number, line.strip(" "))
         for number, line in enumerate(text.split("\n"), 1)
@@ -83,7 +83,7 @@ def _rows(text: str) -> Iterator[Row]:
 
 
 def _heading(cell: str) -> tuple[str, str]:
-    """The column's name, and the unit in a heading such as "Delay (ms)"."""
+    """Returns the column's name, and the unit of a heading such as "Delay (ms)"."""
     match = _HEADING.fullmatch(unicodedata.normalize("NFKC", cell)[:_LONGEST_HEADING])
     assert match
     name = match[1].lower()
@@ -96,9 +96,9 @@ def _quantity(cell: str, unit: str) -> str:
     return cell + unit if _BARE_NUMBER.fullmatch(cell) else cell
 
 
-def _check_headings(sketch: Sketch, names: list[str], line: int) -> None:
+def _check_headings(builder: TopologyBuilder, names: list[str], line: int) -> None:
     for position, name in enumerate(names):
         if name not in _COLUMNS:
-            sketch.notes.append(f"the column {name!r} is left out; {suggest(name, _COLUMNS)}")
+            builder.notes.append(f"the column {name!r} is left out; {suggest(name, _COLUMNS)}")
         elif name in names[:position]:
             raise FormatError(f"two columns give the {name}", line)

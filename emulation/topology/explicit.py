@@ -1,4 +1,4 @@
-"""A topology's explicit paths, whose nodes have names, as settings of their ingresses."""
+"""Turns a topology's explicit paths, which name their nodes, into settings for their ingress routers."""
 
 from collections.abc import Mapping
 
@@ -13,7 +13,7 @@ from qosd.config.toml_file import check_path
 def path_settings(
     path: ExplicitPath, addresses: Mapping[str, str], ids: Mapping[str, DottedId]
 ) -> PathSettings:
-    """Raises ValueError."""
+    """Replaces node names by addresses and router IDs. An unknown name raises ValueError."""
     values = asdict(path)
     del values["ingress"]
     for key in ("to", "source"):

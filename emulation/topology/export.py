@@ -37,7 +37,7 @@ def export_topology(topology: Topology, path: Path) -> None:
 
 
 def _drawing(topology: Topology) -> "networkx.MultiGraph[int]":
-    """A node for every router, host and LAN, with the attribute names that our readers take."""
+    """Returns a graph of the routers, hosts and LANs, with the attribute names that our readers take."""
     import networkx  # Slow to import, and only exports need it.
 
     graph: networkx.MultiGraph[int] = networkx.MultiGraph()

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from itertools import combinations
 from typing import NamedTuple
 
+from emulation.topology.builder import FormatError, check_size
 from emulation.topology.model import Link, Router, Topology
-from emulation.topology.sketch import FormatError, check_size
 
 Shape = tuple[int, Iterable[tuple[int, int]]]
 """The number of routers, and the links between their indices."""
@@ -45,7 +45,7 @@ def _grid(rows: int, columns: int) -> Shape:
 
 
 def _fat_tree(ports: int) -> Shape:
-    """The core first, then each pod's aggregation and edge routers."""
+    """The core routers are numbered first, and then each pod's aggregation and edge routers."""
     if ports % 2:
         raise FormatError("a fat tree's routers have an even number of ports")
     half = ports // 2
@@ -59,7 +59,10 @@ def _fat_tree(ports: int) -> Shape:
 
 
 def _waxman(size: int, seed: int = 1) -> Shape:
-    """Grown a router at a time, so that it is connected; nearer routers are exponentially likelier peers."""
+    """The graph grows one router at a time, so it is connected.
+
+    A nearer router is exponentially more likely to become a neighbour.
+    """
     if size > _WAXMAN_MOST:
         raise FormatError(f"a Waxman graph may have at most {_WAXMAN_MOST:,} routers")
     chance = random.Random(seed)

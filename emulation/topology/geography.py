@@ -1,4 +1,4 @@
-"""Propagation delay from where the routers stand."""
+"""Derives propagation delay from the routers' coordinates."""
 
 import math
 
@@ -9,7 +9,7 @@ _FIBRE_KM_PER_SECOND = 200_000.0
 
 
 def fibre_delay(a: Router, b: Router) -> float | None:
-    """Seconds along the great circle, to the microsecond; None unless both have a place."""
+    """Returns the great-circle delay to the microsecond, or None if a router has no coordinates."""
     if a.latitude is None or a.longitude is None or b.latitude is None or b.longitude is None:
         return None
     north_a, north_b = math.radians(a.latitude), math.radians(b.latitude)

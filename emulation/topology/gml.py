@@ -1,11 +1,11 @@
-"""GML. networkx refuses the Zoo's repeated labels, and its parallel edges without a multigraph flag."""
+"""Reads GML. networkx refuses the Zoo's repeated labels, and its parallel edges without a multigraph flag."""
 
 import html
 import re
 from dataclasses import dataclass, field
 
 from emulation.topology.attributes import add_edge, add_node
-from emulation.topology.sketch import FormatError, Sketch
+from emulation.topology.builder import FormatError, TopologyBuilder
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"]|[^\s\[\]"]+|\n')
 
@@ -21,18 +21,18 @@ class _Block:
         return [block for block in self.blocks if block.key == key]
 
 
-def read_gml(text: str) -> Sketch:
+def read_gml(text: str) -> TopologyBuilder:
     graphs = _parse(text).find("graph")
     if len(graphs) != 1:
         raise FormatError(f"expected one 'graph [', found {len(graphs)}")
-    sketch = Sketch()
+    builder = TopologyBuilder()
     for node in graphs[0].find("node"):
-        add_node(sketch, node.values.get("id", ""), node.values, node.line)
+        add_node(builder, node.values.get("id", ""), node.values, node.line)
     directed = graphs[0].values.get("directed") == "1"
     for edge in graphs[0].find("edge"):
         ends = (edge.values.get("source", ""), edge.values.get("target", ""))
-        add_edge(sketch, ends, edge.values, edge.line, directed=directed)
-    return sketch
+        add_edge(builder, ends, edge.values, edge.line, directed=directed)
+    return builder
 
 
 def _parse(text: str) -> _Block:

@@ -1,4 +1,4 @@
-"""A topology as the graph that its routers would see with every link idle."""
+"""Builds the graph that a topology's routers would see with every link idle."""
 
 from msgspec.structs import replace
 
@@ -13,21 +13,21 @@ def build_graph(topology: model.Topology) -> Graph:
     for host in topology.hosts:
         stub, speed = graph.add_vertex(host.name, Kind.STUB), host.bandwidth or UNLIMITED
         graph.add_link(Link(vertices[host.router], stub, cost=0, free=speed, capacity=speed))
-    for port, wire in enumerate(topology.links, start=1):
-        ends = [vertices[end] for end in wire.ends]
-        if wire.type == "broadcast":
-            lan = graph.add_vertex(f"LAN of {', '.join(wire.ends)}", Kind.NETWORK)
+    for port, link in enumerate(topology.links, start=1):
+        ends = [vertices[end] for end in link.ends]
+        if link.type == "broadcast":
+            lan = graph.add_vertex(f"LAN of {', '.join(link.ends)}", Kind.NETWORK)
             for end in ends:
-                graph.add_link(_direction(wire, end, lan, port))
+                graph.add_link(_direction(link, end, lan, port))
                 graph.add_link(Link(lan, end, cost=0))
         else:
-            graph.add_link(_direction(wire, ends[0], ends[1], port))
-            graph.add_link(_direction(wire, ends[1], ends[0], port))
+            graph.add_link(_direction(link, ends[0], ends[1], port))
+            graph.add_link(_direction(link, ends[1], ends[0], port))
     return graph
 
 
 def add_sender(graph: Graph, vertex: int) -> int:
-    """The vertex from which `vertex` sends. Nothing leaves a stub, so a host gets a second one."""
+    """Returns the vertex from which `vertex` sends. No link leaves a stub, so a host gets a second vertex."""
     if graph.kinds[vertex] is not Kind.STUB:
         return vertex
     sender = graph.add_vertex(graph.names[vertex], Kind.NETWORK)
@@ -36,18 +36,18 @@ def add_sender(graph: Graph, vertex: int) -> int:
     return sender
 
 
-def _direction(wire: model.Link, source: int, target: int, port: int) -> Link:
+def _direction(link: model.Link, source: int, target: int, port: int) -> Link:
     return Link(
         source,
         target,
-        cost=wire.cost,
-        free=wire.bandwidth,
-        capacity=wire.bandwidth,
-        delay=wire.delay,
-        jitter=wire.jitter,
-        loss=wire.loss,
-        price=wire.price,
-        colours=frozenset(wire.colours),
-        medium=wire.medium,
+        cost=link.cost,
+        free=link.bandwidth,
+        capacity=link.bandwidth,
+        delay=link.delay,
+        jitter=link.jitter,
+        loss=link.loss,
+        price=link.price,
+        colours=frozenset(link.colours),
+        medium=link.medium,
         port=port,
     )

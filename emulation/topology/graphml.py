@@ -1,11 +1,11 @@
-"""GraphML, as the Internet Topology Zoo and networkx write it."""
+"""Reads GraphML, as the Internet Topology Zoo and networkx write it."""
 
 from emulation.topology.attributes import add_edge, add_node
-from emulation.topology.sketch import FormatError, Sketch
+from emulation.topology.builder import FormatError, TopologyBuilder
 from emulation.topology.xml_tree import Element
 
 
-def read_graphml(root: Element) -> Sketch:
+def read_graphml(root: Element) -> TopologyBuilder:
     graphs = list(root.find("graph"))
     if len(graphs) != 1:
         raise FormatError(f"expected one <graph>, found {len(graphs)}", root.line)
@@ -28,12 +28,12 @@ def read_graphml(root: Element) -> Sketch:
         own = {names.get(each.attributes.get("key"), ""): each.text for each in element.find("data")}
         return defaults[element.tag] | own
 
-    sketch = Sketch()
+    builder = TopologyBuilder()
     for node in graph.find("node"):
-        add_node(sketch, node.attributes.get("id", ""), data(node), node.line)
+        add_node(builder, node.attributes.get("id", ""), data(node), node.line)
     by_default = "true" if graph.attributes.get("edgedefault") == "directed" else "false"
     for edge in graph.find("edge"):
         ends = (edge.attributes.get("source", ""), edge.attributes.get("target", ""))
         directed = edge.attributes.get("directed", by_default) == "true"
-        add_edge(sketch, ends, data(edge), edge.line, directed=directed)
-    return sketch
+        add_edge(builder, ends, data(edge), edge.line, directed=directed)
+    return builder

@@ -1,4 +1,4 @@
-"""Where the nodes of a map go."""
+"""Places the nodes of a map."""
 
 import math
 from typing import TYPE_CHECKING
@@ -12,7 +12,10 @@ _MOST_LAID_OUT = 499  # From 500 nodes networkx's layouts need SciPy.
 
 
 def lay_out(graph: "networkx.MultiGraph[int]") -> dict[int, tuple[float, float]]:
-    """By geography when most nodes have a place, with the others beside their neighbours; else by springs."""
+    """Places the nodes by their coordinates if most have them, and otherwise by a spring layout.
+
+    In the first case, a node without coordinates goes beside its neighbours.
+    """
     import networkx
 
     placed = {node: data for node, data in graph.nodes(data=True) if "Latitude" in data}

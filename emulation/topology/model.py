@@ -18,38 +18,38 @@ class Router(msgspec.Struct, frozen=True, kw_only=True):
     name: str
     daemon: Daemon = "qosd"
     priority: int = 1
-    """For the DR election on its broadcast links."""
+    """The router has this priority in the DR election on its broadcast links."""
     area: int | None = None
-    """Of its loopback and its hosts. None means the lowest area of its links."""
+    """The router's loopback and hosts lie in this area. None means the lowest area of its links."""
     stub_router: bool = False
     latitude: float | None = None
     longitude: float | None = None
 
 
 class Host(msgspec.Struct, frozen=True, kw_only=True):
-    """An end system on a stub link of its own behind one router."""
+    """A host is an end system on a stub link of its own behind one router."""
 
     name: str
     router: str
     bandwidth: int | None = None
     ospf: bool = True
-    """Otherwise its link is outside OSPF, and only an external route leads to it."""
+    """If this is false, the host's link is outside OSPF, and only an external route leads to it."""
 
 
 class Link(msgspec.Struct, frozen=True, kw_only=True):
-    """A wire between two routers, or a LAN between more. Both directions have the same figures."""
+    """A link is a cable between two routers, or a LAN between more. Both directions are alike."""
 
     ends: tuple[str, ...]
     type: LinkType = "point-to-point"
-    """Always "broadcast" with more than two ends."""
+    """A link with more than two ends is always "broadcast"."""
     bandwidth: int = 100_000_000
     cost: int = 10
     area: int = 0
     instance: int = 0
     keys: tuple[int, ...] | None = None
-    """None means all."""
+    """The link is authenticated with the keys that have these IDs. None means all keys."""
     delay: float = 0.0
-    """One way, in seconds."""
+    """The delay is one-way, in seconds."""
     jitter: float = 0.0
     loss: float = 0.0
     price: int = 0
@@ -58,7 +58,7 @@ class Link(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Demand(msgspec.Struct, frozen=True, kw_only=True):
-    """One entry of a traffic matrix, between two routers."""
+    """A demand is one entry of a traffic matrix, between two routers."""
 
     source: str
     target: str
@@ -76,7 +76,7 @@ class External(ExternalSettings, frozen=True, kw_only=True):
 
 
 class ExplicitPath(PathTerms, frozen=True, kw_only=True):
-    """As in a router's configuration, but with names: `to` and `source` are a node or a prefix."""
+    """The keys are those of a router's configuration, but `to` and `source` may also name a node."""
 
     ingress: str
     via: tuple[str, ...] = ()
@@ -84,7 +84,10 @@ class ExplicitPath(PathTerms, frozen=True, kw_only=True):
 
 
 class Topology(msgspec.Struct, frozen=True, kw_only=True):
-    """Names are any printable text, and unique among routers and hosts together."""
+    """A topology lists a network's nodes and links, and the settings that its routers share.
+
+    Names are any printable text, and are unique among routers and hosts together.
+    """
 
     name: str
     routers: tuple[Router, ...]
@@ -101,17 +104,17 @@ class Topology(msgspec.Struct, frozen=True, kw_only=True):
     engineering: EngineeringSettings | None = None
     paths: tuple[ExplicitPath, ...] = ()
     request_bandwidth: int | None = None
-    """What the hosts of each router may hold together through Pre_Resv."""
+    """The hosts of each router may together reserve this many bit/s through Pre_Resv."""
     bfd: bool = False
-    """At 3 x 50 ms, between all routers."""
+    """If this is true, all routers run BFD at 3 x 50 ms."""
     hello: int = 1
     dead: int = 4
     demands: tuple[Demand, ...] = ()
     notes: tuple[str, ...] = ()
-    """What the reader assumed or left out. Commands show these on stderr."""
+    """The notes say what the reader assumed or left out. Commands show them on stderr."""
 
     def areas_of_routers(self) -> dict[str, list[int]]:
-        """The first of each is where its loopback lies."""
+        """Returns each router's areas, starting with the area of its loopback."""
         linked: dict[str, set[int]] = {router.name: set() for router in self.routers}
         for link in self.links:
             for end in link.ends:

@@ -25,6 +25,12 @@ from qosd.base.units import Rate
 from qosd.config.ospf import check_timers
 from qosd.config.toml_file import check_classes, check_engineering
 
+# A file that gives one of these keys replaces its base's value, and nothing is merged.
+_REPLACED_WHOLE = (
+    *("areas", "externals", "keys", "graceful_restart", "bfd"),
+    *("classes", "qos", "recovery", "engineering", "paths"),
+)
+
 
 def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topology]) -> Topology:
     document = YamlFile(text, source, TopologyFile, VERSION)
@@ -79,23 +85,14 @@ def build_topology(file: TopologyFile, base: Topology) -> Topology:
         check_classes(file.classes, "classes")
     hello, dead = _timers(file, base)
     notes = [f"links with an end that has no coordinates, so no delay by distance: {unplaced}"]
-    return Topology(
-        name=base.name,
+    return replace(
+        base,
+        **{key: value for key in _REPLACED_WHOLE if (value := getattr(file, key)) is not None},
         routers=tuple(routers.values()),
         links=tuple(links),
         hosts=_hosts(file, base, routers),
-        areas=base.areas if file.areas is None else file.areas,
         virtual_links=base.virtual_links if file.virtual_links is None else _virtual_links(file, routers),
-        externals=base.externals if file.externals is None else file.externals,
-        keys=base.keys if file.keys is None else file.keys,
-        graceful_restart=file.graceful_restart or base.graceful_restart,
-        classes=base.classes if file.classes is None else file.classes,
-        qos=file.qos or base.qos,
-        recovery=file.recovery or base.recovery,
-        engineering=file.engineering or base.engineering,
-        paths=base.paths if file.paths is None else file.paths,
         request_bandwidth=int(file.pre_resv.bandwidth) if file.pre_resv else base.request_bandwidth,
-        bfd=base.bfd if file.bfd is None else file.bfd,
         hello=hello,
         dead=dead,
         demands=base.demands if file.demands is None else _demands(file, routers),
@@ -133,7 +130,7 @@ def _refuse_stray_routers(file: TopologyFile, base: Topology, links: list[Link])
 
 
 def _links(file: TopologyFile, base: Topology, routers: Mapping[str, Router]) -> tuple[list[Link], int]:
-    """The links, and how many of them could not get the delay by distance that they ask for."""
+    """Returns the links, and how many of them lack the coordinates for a delay by distance."""
     wanted = [(link, [file.defaults]) for link in base.links]
     inherited: dict[frozenset[str], list[list[LinkOptions]]] = {}
     for link, layers in wanted:

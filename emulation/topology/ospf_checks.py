@@ -11,7 +11,7 @@ _NOT_IN_STOCK_SECRETS = frozenset(' "\\?!#')
 
 
 def check_ospf(topology: Topology) -> None:
-    """Raises SchemaError."""
+    """Raises SchemaError for the first inconsistency that it finds."""
     areas = topology.areas_of_routers()
     kinds = {int(each.id): each.type for each in topology.areas}
     check_unique("areas", "id", [format_id(each.id) for each in topology.areas])
@@ -32,7 +32,10 @@ def check_ospf(topology: Topology) -> None:
 
 
 def _check_forwarding_address(topology: Topology, name: str, place: Place) -> None:
-    """RFC 3101 2.3. BIRD ignores lo, and a point-to-point link has no global address."""
+    """An NSSA's ASBR needs a forwarding address (RFC 3101 2.3).
+
+    BIRD ignores lo, and a point-to-point link has no global address.
+    """
     daemon = next(router.daemon for router in topology.routers if router.name == name)
     on_a_lan = any(name in link.ends and link.type == "broadcast" for link in topology.links)
     if daemon == "bird" and not (

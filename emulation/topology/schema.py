@@ -7,7 +7,7 @@ from msgspec import Meta
 from msgspec.structs import asdict
 
 from emulation.topology.model import FASTEST_LINK, SLOWEST_LINK, Daemon, ExplicitPath, External
-from emulation.topology.yaml_file import Entry
+from emulation.topology.yaml_file import ShortFormSection
 from qosd.base.schema import DottedId, Place, SchemaError, Section, suggest
 from qosd.base.units import Delay, Fraction, Rate, Seconds
 from qosd.config.lsp import EngineeringSettings
@@ -27,7 +27,7 @@ class Name(str):
         return cls(value.strip())
 
 
-class Bandwidth(Rate):
+class LinkBandwidth(Rate):
     @classmethod
     def parse(cls, value: object) -> Self:
         rate = super().parse(value)
@@ -37,7 +37,7 @@ class Bandwidth(Rate):
 
 
 class LinkDelay(Delay):
-    """A time, or the word `distance`."""
+    """A link's delay is a time, or the word `distance`."""
 
     by_distance = False
 
@@ -50,7 +50,7 @@ class LinkDelay(Delay):
         return delay
 
 
-class RouterEntry(Entry, frozen=True, kw_only=True):
+class RouterEntry(ShortFormSection, frozen=True, kw_only=True):
     short_keys: ClassVar = ("name", "daemon")
 
     name: Name
@@ -62,22 +62,22 @@ class RouterEntry(Entry, frozen=True, kw_only=True):
     longitude: Annotated[float, Meta(ge=-180, le=180)] | None = None
 
 
-class HostEntry(Entry, frozen=True, kw_only=True):
+class HostEntry(ShortFormSection, frozen=True, kw_only=True):
     short_keys: ClassVar = ("name", "router")
 
     name: Name
     router: Name
-    bandwidth: Bandwidth | None = None
+    bandwidth: LinkBandwidth | None = None
     ospf: bool | None = None
 
 
-class QualityKeys(Entry, frozen=True, kw_only=True):
+class QualityKeys(ShortFormSection, frozen=True, kw_only=True):
     """A topology gives a link these keys, and a scenario's `impair` changes them."""
 
     delay: Delay | None = None
     jitter: Delay | None = None
     loss: Fraction | None = None
-    bandwidth: Bandwidth | None = None
+    bandwidth: LinkBandwidth | None = None
 
 
 class LinkOptions(QualityKeys, frozen=True, kw_only=True):
@@ -141,7 +141,7 @@ class TopologyFile(Section, frozen=True, kw_only=True):
 
 
 def given_values(entry: Section) -> dict[str, Any]:
-    """The keys that the file sets, with the parsers' subclasses turned back into built-in values."""
+    """Returns the keys that the file sets, with the parsers' subclasses turned into built-in values."""
     given = {key: value for key, value in asdict(entry).items() if value is not None}
     for key, value in given.items():
         if hasattr(value, "parse"):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from emulation.topology.builder import FormatError, TopologyBuilder, check_size
 from emulation.topology.catalogue import COLLECTIONS, read_catalogue
 from emulation.topology.decoding import decode
 from emulation.topology.edge_list import read_edge_list
@@ -16,7 +17,6 @@ from emulation.topology.gml import read_gml
 from emulation.topology.graphml import read_graphml
 from emulation.topology.model import Topology
 from emulation.topology.native import read_yaml
-from emulation.topology.sketch import FormatError, Sketch, check_size
 from emulation.topology.sndlib import read_sndlib_text, read_sndlib_xml
 from emulation.topology.xml_tree import parse_xml
 from qosd.base.errors import UserError
@@ -32,7 +32,7 @@ _SNDLIB_START = re.compile(r"\?SNDlib|(META|NODES)\s*\(")
 
 
 def load_topology(spec: str, folder: Path = Path()) -> Topology:
-    """The topology that `spec` names, with a relative path taken from `folder`. Raises UserError."""
+    """Loads the topology that `spec` names, taking a relative path from `folder`. Raises UserError."""
     return _load(spec, folder, ())
 
 
@@ -86,8 +86,8 @@ def _load_file(path: Path, readers: tuple[str, ...]) -> Topology:
     return replace(topology, notes=(*notes, *topology.notes))
 
 
-def _foreign_reader(text: str, suffix: str) -> Callable[[str], Sketch] | None:
-    """None for our YAML. The content decides first, since downloads often end in .txt or .xml."""
+def _foreign_reader(text: str, suffix: str) -> Callable[[str], TopologyBuilder] | None:
+    """Returns None for our own YAML. The content counts most, since downloads often end in .txt or .xml."""
     first = re.search(r"^[^\S\n]*([^#\s].*)", text, re.MULTILINE)
     start = first[1].rstrip() if first else ""
     if suffix in (".yaml", ".yml", ".json"):
@@ -107,7 +107,7 @@ def _foreign_reader(text: str, suffix: str) -> Callable[[str], Sketch] | None:
     raise FormatError("this is not YAML, GraphML, GML or SNDlib; an edge list's name ends in .txt or .csv")
 
 
-def _read_xml(text: str) -> Sketch:
+def _read_xml(text: str) -> TopologyBuilder:
     root = parse_xml(text)
     if root.tag == "graphml":
         return read_graphml(root)

@@ -1,4 +1,4 @@
-"""Link speeds from the words on a network map."""
+"""Reads link speeds from the labels of a network map."""
 
 import re
 
@@ -27,7 +27,10 @@ _CARRIER = re.compile(r"\b((?:t|e|ds)-?[13]|fe|gb?e|gige|(?:fast|gigabit) ?ether
 
 
 def speed_from_label(label: str) -> int | None:
-    """Bit/s for the likes of "45 Mbps DS-3", "OC-192c" and "2x10GE". A number wins over a carrier's name."""
+    """Returns bit/s for labels such as "45 Mbps DS-3", "OC-192c" and "2x10GE".
+
+    A number takes precedence over a carrier's name.
+    """
     label = label.lower()
     circuits = int(bundle[1]) if (bundle := _BUNDLE.search(label)) else 1
     label = _BUNDLE.sub("", label)

@@ -1,10 +1,10 @@
-"""XML as a small tree that keeps line numbers and drops namespaces."""
+"""Parses XML into a small tree that keeps line numbers and drops namespaces."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
-from emulation.topology.sketch import FormatError
+from emulation.topology.builder import FormatError
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Element:
         return "".join(self.pieces).strip()
 
     def find(self, path: str) -> Iterator["Element"]:
-        """The elements at a path such as "nodes/node"."""
+        """Yields the elements at a path such as "nodes/node"."""
         tag, _, rest = path.partition("/")
         for child in self.children:
             if child.tag == tag:

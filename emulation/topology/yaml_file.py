@@ -22,8 +22,8 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-class Entry(Section, frozen=True, kw_only=True):
-    """An item of a list that may be written short.
+class ShortFormSection(Section, frozen=True, kw_only=True):
+    """A list item of this kind may be written in a short form.
 
     A bare item is the value of the first short key. With two short keys the list may be a mapping from the
     first, either to the second or to the remaining keys: `[a]`, `{a: frr}`, `{a: {daemon: frr}}`.
@@ -33,7 +33,7 @@ class Entry(Section, frozen=True, kw_only=True):
 
 
 class _Loader(yaml.BaseLoader):
-    """The pure Python loader, because libyaml overflows the C stack on deep nesting."""
+    """This is the pure Python loader, because libyaml overflows the C stack on deep nesting."""
 
     def fetch_more_tokens(self) -> None:
         try:
@@ -50,7 +50,10 @@ class _Loader(yaml.BaseLoader):
 
 
 class YamlFile(Generic[T]):
-    """`content` is the text as a `kind`, whose format is at most `version`. Raises UserError."""
+    """Parses YAML text into `content`, a value of type `kind`.
+
+    Raises UserError if the text is invalid, or its format is newer than `version`.
+    """
 
     def __init__(self, text: str, source: str, kind: type[T], version: int) -> None:
         self._source = source
@@ -66,7 +69,7 @@ class YamlFile(Generic[T]):
             raise UserError(f"{source}: the YAML is nested too deeply") from None
 
     def explain(self, error: SchemaError) -> UserError:
-        """`error` with the file, the line and the key."""
+        """Returns an error that names the file, the line and the key."""
         place = error.place
         keys = [step for step in place if isinstance(step, str)][-1:]
         while place and place not in self._lines:
@@ -92,7 +95,7 @@ class YamlFile(Generic[T]):
         return documents[0]
 
     def _check_version(self, root: yaml.Node, newest: int) -> None:
-        """Comes first, so that a newer file is refused for its version and not for its new keys."""
+        """This runs first, so that a newer file is refused for its version and not for its new keys."""
         if isinstance(root, yaml.MappingNode) and (pair := self._pairs(root).get("version")):
             version = self._read(pair[1], inspect.IntType(), ("version",))
             if isinstance(version, int) and version > newest:
@@ -187,7 +190,7 @@ class YamlFile(Generic[T]):
 
 
 def _short_keys(section: inspect.StructType) -> tuple[str, ...]:
-    return section.cls.short_keys if issubclass(section.cls, Entry) else ()
+    return section.cls.short_keys if issubclass(section.cls, ShortFormSection) else ()
 
 
 def _is_null(node: yaml.Node) -> bool:

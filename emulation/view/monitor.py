@@ -11,8 +11,8 @@ import msgspec
 
 from emulation.lab.instruments.meters import bytes_sent, open_counters
 from emulation.lab.lab import Lab
-from emulation.plan.faults import FAILURE_VERBS, IMPAIRMENT_STYLES, Failure, SetLink, SetNode
-from emulation.plan.plan import Port, Segment
+from emulation.plan.faults import FAILURE_VERBS, IMPAIRMENT_STYLES, FailureMode, SetLink, SetNode
+from emulation.plan.plan import LabPort, NetworkSegment
 from emulation.report.network_map import MOST_NODES, place_nodes
 from emulation.report.page import Json
 from emulation.view.feed import Event, Feed, holds
@@ -32,7 +32,7 @@ class Change(msgspec.Struct, forbid_unknown_fields=True):
     """Of a node, or with `link` of that link at the node's end."""
 
     node: str
-    failure: Failure | None
+    failure: FailureMode | None
     link: int | None = None
 
 
@@ -59,7 +59,7 @@ class Monitor:
         self._feed = Feed(lab)
         self._tracer = Tracer(lab)
         self._counters: dict[str, IO[bytes]] = {}
-        self._sent: deque[tuple[float, dict[Port, int]]] = deque(maxlen=_SAMPLES_A_LOAD)
+        self._sent: deque[tuple[float, dict[LabPort, int]]] = deque(maxlen=_SAMPLES_A_LOAD)
         self._picture: Json = {}
         self._conditions: dict[tuple[str, str], str] = {}
         self._sampled = time.time()
@@ -152,7 +152,7 @@ class Monitor:
         prefixes = (prefix for each in classes if each["dscp"] == probe.dscp for prefix in each["fallbacks"])
         return any(holds(prefix, self._lab.address(probe.target)) for prefix in prefixes)
 
-    def _segment(self, number: int) -> Segment:
+    def _segment(self, number: int) -> NetworkSegment:
         if not 1 <= number <= len(self._plan.segments):
             raise UserError(f"there is no link {number}")
         return self._plan.segments[number - 1]
@@ -162,13 +162,13 @@ class Monitor:
             self._feed.listen()
             self._stopping.wait(SAMPLE_SECONDS)
 
-    def _read_counters(self) -> dict[Port, int]:
-        sent: dict[Port, int] = {}
+    def _read_counters(self) -> dict[LabPort, int]:
+        sent: dict[LabPort, int] = {}
         for node in self._nodes:
             sent |= bytes_sent(node, self._counters[node.key])
         return sent
 
-    def _load(self, port: Port) -> int:
+    def _load(self, port: LabPort) -> int:
         (start, before), (end, after) = self._sent[0], self._sent[-1]
         return round(8 * max(after.get(port, 0) - before.get(port, 0), 0) / (end - start or 1))
 

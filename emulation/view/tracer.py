@@ -19,7 +19,7 @@ from emulation.lab.instruments.wiretap import open_taps
 from emulation.lab.instruments.worker import STAMP, TRACED
 from emulation.lab.lab import Lab
 from emulation.lab.sockets import IP_FREEBIND, close_taps, waiting_frames
-from emulation.plan.plan import Port
+from emulation.plan.plan import LabPort
 
 PROBES = 16
 """From as many source ports, so that they spread over equal paths."""
@@ -46,7 +46,7 @@ class Journey:
     stream: Stream
     dscp: int
     """As first seen; a reservation may mark it anew."""
-    sightings: list[tuple[float, Port]] = field(default_factory=list)
+    sightings: list[tuple[float, LabPort]] = field(default_factory=list)
 
     @property
     def last_seen(self) -> float:
@@ -63,7 +63,7 @@ class Tracer:
     """Listens inside a `with` block."""
 
     def __init__(self, lab: Lab) -> None:
-        self.deaf: set[Port] = set()
+        self.deaf: set[LabPort] = set()
         """Ports that have failed silently. A tap still sees what they drop."""
         self.patience = 0.2
         """How long a packet may take over one link before it counts as lost."""
@@ -71,7 +71,7 @@ class Tracer:
         nodes = lab.plan.routers + lab.plan.hosts
         self._names = {socket.inet_pton(socket.AF_INET6, node.address): node.name for node in nodes}
         self._journeys: dict[tuple[int, int, int], Journey] = {}
-        self._taps: dict[socket.socket, Port] = {}
+        self._taps: dict[socket.socket, LabPort] = {}
         self._selector = selectors.DefaultSelector()
         self._lock = threading.Lock()
         self._thread = Periodic(_COLLECT_SECONDS, self._refresh)
@@ -149,7 +149,7 @@ class Tracer:
             with contextlib.suppress(struct.error, LookupError):  # Someone else's frame that ends alike.
                 self._record(moment, port, frame)
 
-    def _record(self, moment: float, port: Port, frame: bytes) -> None:
+    def _record(self, moment: float, port: LabPort, frame: bytes) -> None:
         flow, number, stamp, _ = STAMP.unpack_from(frame, -STAMP.size)
         start = _ETHERNET + 4 * (frame[12:14] == _MPLS)
         first_word, protocol, source, target, *ports = _HEADERS.unpack_from(frame, start)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from emulation.sim.nodes import End
+from emulation.sim.nodes import LinkEnd
 from packets.bfd import BfdState
 from packets.checksums import packet_checksum
 from packets.codepoints import ALL_SPF_ROUTERS, PacketType
@@ -75,7 +75,7 @@ bfd: true
 class _Peer(NamedTuple):
     sender: Interface
     """A neighbour's own, which knows its area, its addresses and its keys."""
-    arrival: End
+    arrival: LinkEnd
 
     @property
     def source(self):

@@ -8,12 +8,12 @@ from functools import cached_property
 import cloudpickle
 import msgspec
 
-from emulation.sim.network import Network
 from emulation.topology.native import read_yaml
 from qosd.base.driver import DETOUR_LABELS, PATH_LABELS
 from qosd.base.errors import UserError
 from qosd.cli.show import PRINTERS
 from qosd.paths.registry import algorithm_names
+from tests.support.network import Network
 
 FUZZED = "a"
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import pytest
 
-from emulation.sim.network import Network
 from packets.addresses import Prefix
 from packets.codepoints import PacketType
 from packets.extensions import QosStateAck
@@ -13,6 +12,7 @@ from qosd.base.offers import LspOffer, Override
 from qosd.config.settings import Settings
 from qosd.context import Context
 from qosd.rib import Rib
+from tests.support.network import Network
 from tests.support.virtual import converged, inject, topology
 
 WIDE, NARROW = Prefix.parse("2001:db8::/32"), Prefix.parse("2001:db8:1::/64")

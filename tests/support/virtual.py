@@ -6,7 +6,6 @@ import random
 import networkx as nx
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from emulation.topology.model import Link, Router, Topology
 from packets.addresses import Prefix
 from packets.packet import Packet
@@ -14,6 +13,7 @@ from qosd.base.driver import Incoming
 from qosd.base.schema import convert
 from qosd.config.settings import QosSettings, TrafficClass
 from qosd.ospf.states import InterfaceState, NeighborState
+from tests.support.network import Network
 
 UNMEASURED = QosSettings(measure=False)
 

@@ -23,7 +23,7 @@ from emulation.lab.namespace import Namespace
 from emulation.lab.ownership import remove_lab
 from emulation.lab.status import MOST_PROBLEMS
 from emulation.lab.tunnels import Prober
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from qosd.base.errors import UserError
 
 
@@ -104,7 +104,7 @@ class Agent:
         return None
 
     def _build(self, request: requests.Build) -> None:
-        plan = Plan(request.topology)
+        plan = LabPlan(request.topology)
         share = msgspec.structs.replace(request.share, underlay=Namespace.of(os.getpid()))
         self._on_trial = True
         with build(self._directory, plan, request.timeout, share=share, token=self._token) as machine:

@@ -15,12 +15,12 @@ from emulation.lab.convergence import database_problems, neighbor_problems, rout
 from emulation.lab.daemons import Qosd, daemon_of
 from emulation.lab.machine import Machine
 from emulation.lab.messages import Report
-from emulation.plan.expected import Expected
-from emulation.plan.plan import Node, Plan, Port
+from emulation.plan.expected import ExpectedState
+from emulation.plan.plan import LabPlan, LabPort, Node
 from qosd.base.errors import UserError
 
 
-def ports_by_ifindex(plan: Plan, wanted: Collection[int]) -> list[Port]:
+def ports_by_ifindex(plan: LabPlan, wanted: Collection[int]) -> list[LabPort]:
     ports = {port.ifindex: port for node in plan.nodes.values() for port in node.ports}
     return [ports[ifindex] for ifindex in wanted]
 
@@ -36,7 +36,7 @@ def look(machine: Machine, *, with_summaries: bool) -> Sighting:
 
 def own_problems(machine: Machine, report: Report, with_carrier: list[int]) -> Iterator[str]:
     plan = machine.plan
-    expected = Expected(plan, report.conditions, set(ports_by_ifindex(plan, with_carrier)))
+    expected = ExpectedState(plan, report.conditions, set(ports_by_ifindex(plan, with_carrier)))
     routers = [each for each in _living(expected, report) if each.key in machine.namespaces]
     for router in routers:
         yield from neighbor_problems(plan, expected, daemon_of(router, machine.directory.path))
@@ -44,14 +44,14 @@ def own_problems(machine: Machine, report: Report, with_carrier: list[int]) -> I
         yield from route_problems(expected, router, machine.namespaces[router.key])
 
 
-def disagreements(plan: Plan, report: Report, seen: Sighting) -> Iterator[str]:
-    expected = Expected(plan, report.conditions, set(ports_by_ifindex(plan, seen.with_carrier)))
+def disagreements(plan: LabPlan, report: Report, seen: Sighting) -> Iterator[str]:
+    expected = ExpectedState(plan, report.conditions, set(ports_by_ifindex(plan, seen.with_carrier)))
     routers = [router for router in _living(expected, report) if router.daemon == "qosd"]
     daemons: list[Qosd] = [_Seen(router, seen.summaries.get(router.key)) for router in routers]
     return chain(*map(settling_problems, daemons), database_problems(expected, daemons))
 
 
-def _living(expected: Expected, report: Report) -> list[Node]:
+def _living(expected: ExpectedState, report: Report) -> list[Node]:
     return [router for router in expected.routers if router.key not in report.deaths]
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import networkx
 from mininet.examples.cluster import SwitchBinPlacer
 
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from qosd.base.errors import UserError
 
 _STARTS = 8
 
 
-def place(plan: Plan, servers: int) -> dict[str, int]:
+def place(plan: LabPlan, servers: int) -> dict[str, int]:
     """The number of each node's server, by node key. The same on every run."""
     if servers > len(plan.routers):
         raise UserError(f"{servers} servers are too many for {len(plan.routers)} routers")

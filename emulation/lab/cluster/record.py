@@ -13,7 +13,7 @@ from emulation.lab import messages
 from emulation.lab.cluster.connections import Connection
 from emulation.lab.cluster.ssh import Cluster
 from emulation.lab.directory import ROOT, LabDirectory, make_root
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 
@@ -66,7 +66,7 @@ class Record(msgspec.Struct, frozen=True):
 
     def enter(self, node: str, command: Sequence[str], *, terminal: bool = False) -> list[str]:
         """The command line that runs `command` in the named node."""
-        key = Plan(self.topology).node(node).key
+        key = LabPlan(self.topology).node(node).key
         server = self.cluster.servers[self.placement[key]]
         return self.cluster.command(
             server, [*self._words, f"--node={key}", "--", *command], terminal=terminal

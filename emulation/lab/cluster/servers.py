@@ -14,7 +14,7 @@ from emulation.lab.cluster.requests import Request, Sighting
 from emulation.lab.cluster.taps import ServerTaps
 from emulation.lab.directory import LabDirectory
 from emulation.lab.messages import Order, Report
-from emulation.plan.plan import Plan, Port
+from emulation.plan.plan import LabPlan, LabPort
 from qosd.base.errors import UserError
 
 
@@ -23,7 +23,7 @@ class Servers:
 
     def __init__(self, record: Record, agents: Agents | None = None) -> None:
         self.directory = LabDirectory(record.name)
-        self.plan = Plan(record.topology)
+        self.plan = LabPlan(record.topology)
         self._record = record
         self._names = [server.name for server in record.cluster.servers]
         self._agents = agents
@@ -49,7 +49,7 @@ class Servers:
                 )
         return whole
 
-    def with_carrier(self) -> set[Port]:
+    def with_carrier(self) -> set[LabPort]:
         return set(judging.ports_by_ifindex(self.plan, self._look(with_summaries=False).with_carrier))
 
     def problems(self, report: Report) -> Iterator[str]:
@@ -84,7 +84,7 @@ class Servers:
     ) -> tuple[list[str], dict[str, str]]:
         return self._record.enter(node, command), dict(environment)
 
-    def tap(self, ports: list[Port]) -> ServerTaps:
+    def tap(self, ports: list[LabPort]) -> ServerTaps:
         return ServerTaps(self._record, ports)
 
     def remove(self) -> None:

@@ -15,7 +15,7 @@ from emulation.lab.cluster.ssh import Cluster, is_routable
 from emulation.lab.directory import LabDirectory, require_root
 from emulation.lab.share import Share
 from emulation.lab.tunnels import PROBE_SIZES, VXLAN_PORT
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.plan.shaping import FULL_FRAME
 from qosd.base.errors import UserError
 
@@ -25,7 +25,7 @@ _VXLAN_OVERHEAD = {4: 36, 6: 56}
 
 
 @contextlib.contextmanager
-def spread(directory: LabDirectory, plan: Plan, timeout: float, cluster: Cluster) -> Iterator[Servers]:
+def spread(directory: LabDirectory, plan: LabPlan, timeout: float, cluster: Cluster) -> Iterator[Servers]:
     """As `machine.build`. Until the block ends, each agent removes its share if it loses this process."""
     from emulation.lab.cluster.placement import place  # Mininet and networkx are slow to import.
 

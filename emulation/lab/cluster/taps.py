@@ -4,13 +4,13 @@ from emulation.lab.capture import Frame
 from emulation.lab.cluster.connections import Agents
 from emulation.lab.cluster.record import Record
 from emulation.lab.cluster.requests import FinishTaps, ReadTaps, Tap
-from emulation.plan.plan import Port
+from emulation.plan.plan import LabPort
 
 
 class ServerTaps:
     """It has connections of its own, so that orders do not wait behind frames."""
 
-    def __init__(self, record: Record, ports: list[Port]) -> None:
+    def __init__(self, record: Record, ports: list[LabPort]) -> None:
         self._positions: dict[int, list[int]] = {}
         """By server, where its ports are in `ports`."""
         for position, port in enumerate(ports):

@@ -8,7 +8,7 @@ import numpy as np
 
 from emulation.lab.instruments.periodic import Periodic
 from emulation.lab.lab import Lab
-from emulation.plan.plan import Node, Port
+from emulation.plan.plan import LabPort, Node
 from emulation.traffic.records import LinkCounter
 
 _SENT_BYTES = 9  # The column of /proc/net/dev.
@@ -25,7 +25,7 @@ class Meters:
         self._lab = lab
         self._nodes = lab.plan.routers + lab.plan.hosts
         self._files: dict[str, IO[bytes]] = {}
-        self._sent: dict[Port, list[tuple[float, int]]] = {
+        self._sent: dict[LabPort, list[tuple[float, int]]] = {
             port: [] for node in self._nodes for port in node.ports
         }
         self._ticks: list[tuple[float, int, int]] = []
@@ -75,7 +75,7 @@ def open_counters() -> IO[bytes]:
     return open("/proc/thread-self/net/dev", "rb", buffering=0)
 
 
-def bytes_sent(node: Node, counters: IO[bytes]) -> dict[Port, int]:
+def bytes_sent(node: Node, counters: IO[bytes]) -> dict[LabPort, int]:
     """Reads each port's total from the file that `open_counters` opened inside the node."""
     counters.seek(0)
     rows = (line.replace(":", " ").split() for line in counters.read().decode().splitlines()[2:])

@@ -15,7 +15,7 @@ from emulation.lab.instruments.periodic import Periodic
 from emulation.lab.instruments.worker import STAMP, TRACED
 from emulation.lab.lab import Lab
 from emulation.lab.sockets import allow_files, close_taps, open_tap, waiting_frames
-from emulation.plan.plan import Port
+from emulation.plan.plan import LabPort
 from emulation.traffic.records import control_name
 from packets.bfd import BFD_PORT
 from packets.codepoints import IP_PROTOCOL, UDP
@@ -59,7 +59,7 @@ class Wiretap:
         self.control: list[tuple[float, str, int]] = []
         """The Unix time, the type and the Ethernet bytes of each control frame that a node sent."""
         self._lab = lab
-        self._taps: dict[socket.socket, Port] = {}
+        self._taps: dict[socket.socket, LabPort] = {}
         self._sightings: dict[int, list[tuple[int, int, float, str]]] = {}
         self._fragmented: dict[bytes, str] = {}
         self._thread = Periodic(_COLLECT_SECONDS, self._collect)
@@ -86,7 +86,7 @@ class Wiretap:
             for nanoseconds, direction, frame in waiting_frames(tap, 65535):
                 self._record(nanoseconds / 1e9, port, direction, frame)
 
-    def _record(self, moment: float, port: Port, direction: int, frame: bytes) -> None:
+    def _record(self, moment: float, port: LabPort, direction: int, frame: bytes) -> None:
         if direction == socket.PACKET_OUTGOING:
             self.control.append((moment, self._control_type(frame.ljust(_PAYLOAD + 10)), len(frame)))
         else:
@@ -105,7 +105,7 @@ class Wiretap:
         return self._fragmented.get(sender, "fragment")
 
 
-def open_taps(lab: Lab) -> dict[socket.socket, Port]:
+def open_taps(lab: Lab) -> dict[socket.socket, LabPort]:
     """Opens a tap at each port of each router and host. It passes only control frames and traced packets."""
     program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *line) for line in _FILTER))
     description = struct.pack("HP", len(_FILTER), ctypes.addressof(program))

@@ -6,8 +6,8 @@ import pytest
 
 from emulation.lab.preflight import check_limits
 from emulation.plan.conditions import Conditions
-from emulation.plan.expected import Expected
-from emulation.plan.plan import Plan
+from emulation.plan.expected import ExpectedState
+from emulation.plan.plan import LabPlan
 from emulation.topology.model import Host, Link, Router, Topology
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
@@ -16,11 +16,11 @@ from qosd.config.toml_file import dump_config, load_config
 
 def plan_of(names, links=(), hosts=()):
     routers = tuple(Router(name=name) for name in names)
-    return Plan(Topology(name="t", routers=routers, links=tuple(links), hosts=tuple(hosts)))
+    return LabPlan(Topology(name="t", routers=routers, links=tuple(links), hosts=tuple(hosts)))
 
 
 def test_addresses_and_indexes_are_unique():
-    plan = Plan(load_topology("grid:20x20"))
+    plan = LabPlan(load_topology("grid:20x20"))
     ports = [port for node in plan.nodes.values() for port in node.ports]
     assert len({port.ifindex for port in ports}) == len({port.link_local for port in ports}) == 1520
     assert len({ip_address(each.address) for each in plan.routers}) == 400
@@ -71,7 +71,7 @@ def test_expected_next_hops_equal_those_of_networkx(seed):
     graph.add_weighted_edges_from((near.node, far.node, cost) for near, far, cost in pairs)
     distance = dict(networkx.all_pairs_dijkstra_path_length(graph))
 
-    expected = Expected(plan, conditions, with_carrier)
+    expected = ExpectedState(plan, conditions, with_carrier)
     for router in expected.routers:
         for name, _, hops in expected.routes(router):
             target = plan.node(name)
@@ -93,6 +93,6 @@ def test_expected_next_hops_equal_those_of_networkx(seed):
 def test_a_limit_of_the_machine_is_named_with_its_remedy(tmp_path, name, remedy):
     (tmp_path / name).parent.mkdir(parents=True)
     (tmp_path / name).write_text("90\n")
-    check_limits(Plan(load_topology("grid:3x3")), tmp_path)
+    check_limits(LabPlan(load_topology("grid:3x3")), tmp_path)
     with pytest.raises(UserError, match=remedy):
-        check_limits(Plan(load_topology("grid:10x10")), tmp_path)
+        check_limits(LabPlan(load_topology("grid:10x10")), tmp_path)

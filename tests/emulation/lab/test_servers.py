@@ -13,7 +13,7 @@ import pytest
 
 from emulation.lab.cluster.placement import place
 from emulation.lab.cluster.ssh import Cluster
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
 from tests.support.labs import QOSLAB
@@ -100,7 +100,7 @@ def pid_outside(process):
 
 @pytest.mark.parametrize("name", ["fish", "nsfnet", "zoo:Abilene", "grid:3x4"])
 def test_two_servers_cut_as_few_links_as_brute_force(name):
-    plan = Plan(load_topology(name))
+    plan = LabPlan(load_topology(name))
     keys = [router.key for router in plan.routers]
     links = [[port.node for port in each.ports] for each in plan.segments if not each.to_host]
     halves = itertools.combinations(keys, len(keys) // 2)
@@ -111,7 +111,7 @@ def test_two_servers_cut_as_few_links_as_brute_force(name):
 
 @pytest.mark.parametrize(("servers", "most"), [(1, 0), (2, 10), (3, 20), (4, 20)])
 def test_servers_get_equal_shares_of_a_grid(servers, most):
-    plan = Plan(load_topology("grid:10x10"))
+    plan = LabPlan(load_topology("grid:10x10"))
     placement = place(plan, servers)
     sizes = [list(placement.values()).count(server) for server in range(servers)]
     assert max(sizes) - min(sizes) <= 1
@@ -119,7 +119,7 @@ def test_servers_get_equal_shares_of_a_grid(servers, most):
 
 
 def test_every_server_needs_a_router(file_of):
-    plan = Plan(load_topology(str(file_of({"routers": ["a", "b", "c"]}))))
+    plan = LabPlan(load_topology(str(file_of({"routers": ["a", "b", "c"]}))))
     assert sorted(place(plan, 3).values()) == [0, 1, 2]
     with pytest.raises(UserError, match="4 servers are too many for 3 routers"):
         place(plan, 4)

@@ -12,13 +12,13 @@ import traceback
 import networkx as nx
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from packets.addresses import format_address
 from qosd.base.driver import PATH_LABELS
 from qosd.base.errors import UserError
 from qosd.base.schema import convert
 from qosd.config.lsp import EngineeringSettings
 from qosd.qos.link_state import LinkState
+from tests.support.network import Network
 from tests.support.virtual import (
     area_database,
     live_graph,

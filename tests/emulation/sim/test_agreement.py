@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks import reaction
 from emulation import load_scenario, run_scenario
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.scenario.simulator import Simulator
 from emulation.sim.reaction import Reaction
 from packets.capture_file import read_frames
@@ -59,7 +59,7 @@ def test_protection_with_this_machines_reaction_times():
 def signs_of_life(trial, variant, folder):
     """When each end spoke. A detour starts once `a` misses `b`, plain OSPF once either misses the other."""
     ends = [("b", "a")] if trial.topology.recovery.enabled else [("b", "a"), ("a", "b")]
-    plan, protocol = Plan(trial.topology), UDP if trial.topology.bfd else IP_PROTOCOL
+    plan, protocol = LabPlan(trial.topology), UDP if trial.topology.bfd else IP_PROTOCOL
     times = {IPv6Address(plan.ports_towards(*each)[0].link_local).packed: [] for each in ends}
     with (folder / trial.captures[0].file).open("rb") as file:
         for frame in read_frames(file.read):

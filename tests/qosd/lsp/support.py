@@ -2,12 +2,12 @@
 
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from emulation.topology.sources import load_topology
 from packets.addresses import format_address
 from packets.codepoints import PacketType
 from qosd.base.driver import PATH_LABELS
 from qosd.qos.link_state import LinkState
+from tests.support.network import Network
 from tests.support.virtual import converged
 
 PORT = 5004

@@ -2,9 +2,9 @@
 
 import pytest
 
-from emulation.sim.network import Network
 from qosd.config.lsp import EngineeringSettings
 from tests.qosd.lsp.support import PORT, add, built_in, events, leftovers
+from tests.support.network import Network
 from tests.support.virtual import converged, link, paths, topology
 
 ON = EngineeringSettings()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from emulation.plan.plan import Plan
+from emulation.plan.plan import LabPlan
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
 from qosd.base.schema import convert
@@ -20,7 +20,7 @@ def test_a_topology_s_keys_reach_the_router_s_file(tmp_path):
         "base: fish\nengineering: {threshold: 90%}\npre_resv: {bandwidth: 5Mbit}\n"
         "paths:\n- {name: v, ingress: r1, to: h6, source: h1, bandwidth: 4Mbit, via: [r3, r4, r5]}\n"
     )
-    plan = Plan(load_topology(str(tmp_path / "t.yaml")))
+    plan = LabPlan(load_topology(str(tmp_path / "t.yaml")))
     settings = plan.settings(plan.node("r1"), str(tmp_path / "s"))
     (tmp_path / "r.toml").write_text(dump_config(settings))
     assert load_config(tmp_path / "r.toml") == settings

@@ -7,7 +7,6 @@ from statistics import mean
 import networkx as nx
 import pytest
 
-from emulation.sim.network import Network
 from emulation.topology.graph import build_graph
 from emulation.topology.sources import load_topology
 from packets.codepoints import PacketType
@@ -18,6 +17,7 @@ from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
 from qosd.paths.spider import SPARE_HOPS
 from tests.qosd.lsp.support import PORT, add, built_in, delete, events, leftovers, names, router_id
+from tests.support.network import Network
 from tests.support.virtual import converged, inject, link, paths, record, topology
 
 CAPACITY = 102_400_000  # This and its hundredths are advertised without rounding.

@@ -1,11 +1,11 @@
 import pytest
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from packets.codepoints import LsType, Options
 from packets.messages import Hello
 from qosd.base.units import Seconds
 from qosd.ospf.election import Candidate, elect
+from tests.support.network import Network
 from tests.support.virtual import (
     UNMEASURED,
     area_database,

@@ -8,7 +8,6 @@ import pytest
 import yaml
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from emulation.topology.native import read_yaml
 from packets.addresses import DEFAULT_ROUTE, Prefix
 from packets.codepoints import LsType
@@ -18,6 +17,7 @@ from qosd.config.ospf import AreaSettings
 from qosd.control.live_route import RouteQuery, find_route
 from qosd.ospf.route import RouteType
 from qosd.ospf.states import NeighborState
+from tests.support.network import Network
 from tests.support.virtual import loopback, paths, reconfigure
 
 OUTSIDE = Prefix.parse("2001:db8:e::/48")

@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 import pytest
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from packets.codepoints import PacketType
 from packets.packet import Packet
 from packets.qos_lsa import Hop
@@ -16,6 +15,7 @@ from packets.trailer import SigningKey
 from qosd.base.schema import Secret
 from qosd.config.ospf import KeySettings
 from qosd.ospf.states import NeighborState
+from tests.support.network import Network
 from tests.support.virtual import UNMEASURED, converged, inject, paths, reconfigure, topology
 
 

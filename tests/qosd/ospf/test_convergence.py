@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from emulation.sim.network import Network
+from tests.support.network import Network
 from tests.support.virtual import UNMEASURED, area_database, converged, random_links, topology
 
 

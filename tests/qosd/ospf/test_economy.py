@@ -3,9 +3,9 @@
 import gc
 import weakref
 
-from emulation.sim.network import Network
 from emulation.topology.sources import load_topology
 from packets.codepoints import LsType
+from tests.support.network import Network
 from tests.support.virtual import converged, topology, traffic_class
 
 

@@ -3,13 +3,13 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from packets.addresses import Prefix
 from packets.codepoints import INITIAL_SEQUENCE, MAX_AGE, MAX_SEQUENCE, LsType, PacketType
 from packets.lsa import Lsa
 from packets.messages import LinkStateUpdate
 from packets.packet import Packet
 from qosd.base.units import Seconds
+from tests.support.network import Network
 from tests.support.virtual import UNMEASURED, area_database, converged, inject, paths, record, topology
 
 STRANGER = 0x09090909

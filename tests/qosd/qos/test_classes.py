@@ -7,11 +7,11 @@ import networkx as nx
 import pytest
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from packets.addresses import Prefix, parse_address
 from packets.codepoints import PacketType
 from qosd.base.errors import UserError
 from qosd.config.settings import QosSettings
+from tests.support.network import Network
 from tests.support.virtual import (
     UNMEASURED,
     area_database,

@@ -7,9 +7,9 @@ import networkx as nx
 import pytest
 from msgspec.structs import replace
 
-from emulation.sim.network import Network
 from emulation.topology.sources import load_topology
 from qosd.config.settings import RecoverySettings
+from tests.support.network import Network
 from tests.support.streams import Streams
 from tests.support.virtual import UNMEASURED, converged, link, paths, random_links, topology, traffic_class
 

@@ -1,4 +1,4 @@
-"""Gathers what a foreign file says, makes a sound topology of it, and notes each assumption."""
+"""Collects what another tool's file says, makes a valid topology of it, and notes each assumption."""
 
 import math
 from collections import Counter
@@ -14,7 +14,7 @@ MAX_LINKS = 100_000
 
 
 class FormatError(Exception):
-    """A fault in a topology file. The caller adds the file's name."""
+    """A topology file is malformed. The caller adds the file's name to the message."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(f"line {line}: {cause}" if line else cause)
@@ -34,15 +34,18 @@ def read_number(text: str, what: str, line: int | None) -> float:
     raise FormatError(f"{what} must be a number, not {text!r}", line)
 
 
-class Sketch:
-    """Nodes come first, under the file's own IDs; edges and demands then refer to those."""
+class TopologyBuilder:
+    """Builds a Topology step by step.
+
+    Add the nodes first, under the file's own IDs, and then the edges and demands that refer to them.
+    """
 
     def __init__(self) -> None:
         self.notes: list[str] = []
         self._routers: dict[str, Router] = {}
         self._links: list[Link] = []
         self._demands: list[Demand] = []
-        self._unanswered_arcs: Counter[tuple[str, str]] = Counter()
+        self._unpaired_arcs: Counter[tuple[str, str]] = Counter()
         self._assumed: Counter[str] = Counter()
 
     def has_node(self, key: str) -> bool:
@@ -72,11 +75,11 @@ class Sketch:
             raise FormatError(f"{bandwidth:g} bit/s is not between 1kbit and 100Tbit; give a unit", line)
         if a == b:
             self._assumed["self-loops, left out"] += 1
-        elif directed and self._unanswered_arcs[b, a]:
-            self._unanswered_arcs[b, a] -= 1
+        elif directed and self._unpaired_arcs[b, a]:
+            self._unpaired_arcs[b, a] -= 1
             self._assumed["pairs of opposite arcs, each made one link with the first arc's figures"] += 1
         else:
-            self._unanswered_arcs[a, b] += directed
+            self._unpaired_arcs[a, b] += directed
             if not bandwidth:
                 self._assumed[f"links without a speed, given {format_rate(link.bandwidth)}"] += 1
             self._links.append(replace(link, bandwidth=round(bandwidth or link.bandwidth)))
