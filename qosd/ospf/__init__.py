@@ -1,9 +1,14 @@
-"""OSPFv3: RFC 5340, which leans on RFC 2328 for everything but addresses.
+"""OSPFv3 (RFC 5340), which follows RFC 2328 in everything but addressing.
 
-instance.py owns the rest and schedules it. reception.py and authentication.py check each packet.
-interface.py, virtual_link.py and neighbor.py are the state machines, fed by hello.py and election.py.
-exchange.py brings an adjacency up; flooding.py, retransmission.py and ageing.py keep the database.py
-of each area.py in step. own_lsas.py, summaries.py and redistribution.py decide what this router says,
-and origination.py says it. topology.py turns the databases into a graph, and routing.py and
-external_routes.py that graph into routes. restart.py and helping.py are the roles of graceful restart.
+Instance      instance.py owns the areas (area.py) and interfaces, and schedules origination and SPF.
+Input         reception.py checks and dispatches each packet, and authentication.py verifies it.
+Adjacencies   interface.py, virtual_link.py and neighbor.py are the state machines (states.py).
+              hello.py, election.py, exchange.py and requests.py drive them.
+LSDB          lsdb.py stores LSAs, decoded.py decodes them, and lsdb_limit.py bounds their number.
+Flooding      flooding.py, retransmission.py and ageing.py synchronise the LSDBs. batches.py fills packets.
+Origination   own_lsas.py, summaries.py (ABR) and redistribution.py (ASBR) build this router's LSAs.
+              lsa_ids.py numbers them, and origination.py installs, refreshes and flushes them.
+Routes        topology.py turns the LSDBs into a graph. routing.py and external_routes.py compute
+              the routes (route.py) from it.
+Restart       restart.py and gr_helper.py are the two roles of graceful restart.
 """

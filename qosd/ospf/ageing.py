@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from qosd.base.timers import Timer
+from qosd.context import Context
 from qosd.ospf.flooding import flush
 from qosd.ospf.lsdb import LsaEntry
 
@@ -15,32 +16,31 @@ _SWEEP_INTERVAL = 1.0
 
 
 class Ageing:
-    """Ages are worked out when asked for; nothing here runs until an LSA is due."""
+    """Flushes and removes old LSAs. Ages are computed on demand, so nothing runs until an LSA is due."""
 
-    def __init__(self, ospf: Ospf) -> None:
-        self._ospf = ospf
+    def __init__(self, context: Context, ospf: Ospf) -> None:
+        self._context, self._ospf = context, ospf
         self._flushed: list[LsaEntry] = []
-        self._expiry_timer = Timer(ospf.clock, self._expire)
-        self._removal_timer = Timer(ospf.clock, self._remove)
+        self._expiry_timer = Timer(context.clock, self._expire)
+        self._removal_timer = Timer(context.clock, self._remove)
 
     def watch(self, entry: LsaEntry) -> None:
         if entry.flushed:
             self._flushed.append(entry)
             self._removal_timer.fire_within(_SWEEP_INTERVAL)
         else:
-            self._expiry_timer.fire_within(max(entry.expires_at - self._ospf.clock.now, _SWEEP_INTERVAL))
+            self._expiry_timer.fire_within(max(entry.expires_at - self._context.clock.now, _SWEEP_INTERVAL))
 
     def _expire(self) -> None:
-        ospf = self._ospf
-        for entry in [entry for database in ospf.lsdbs() for entry in database if not entry.flushed]:
-            if entry.expires_at <= ospf.clock.now:
-                flush(ospf, entry)
+        now = self._context.clock.now
+        for entry in [entry for lsdb in self._ospf.lsdbs() for entry in lsdb if not entry.flushed]:
+            if entry.expires_at <= now:
+                flush(self._ospf, entry, now)
             else:
                 self.watch(entry)
 
     def _remove(self) -> None:
-        ospf = self._ospf
-        exchanging = ospf.exchanging()
+        exchanging = self._ospf.exchanging()
         flushed, self._flushed = self._flushed, []
         for entry in flushed:
             if entry.lsdb.get(entry.key) is not entry:
@@ -49,7 +49,7 @@ class Ageing:
                 self.watch(entry)
             else:
                 entry.lsdb.remove(entry.key)
-                ospf.originator.removed(entry)
+                self._ospf.originator.removed(entry)
 
     def _unacknowledged(self, entry: LsaEntry) -> bool:
         return any(

@@ -9,17 +9,17 @@ from qosd.ospf.lsdb import LsaEntry
 
 T = TypeVar("T")
 
-LSA_ROOM = 1180
+MAX_LSA_LIST_SIZE = 1180
 """The list in an LSA of ours is at most this long, so that the LSA crosses any IPv6 link unfragmented."""
 
 
-def batches(items: Iterable[T], size_of: Callable[[T], int], room: int) -> Iterator[tuple[T, ...]]:
-    """An item that is larger than `room` travels alone."""
+def batches(items: Iterable[T], size_of: Callable[[T], int], max_size: int) -> Iterator[tuple[T, ...]]:
+    """An item that is larger than `max_size` gets a batch of its own."""
     batch: list[T] = []
     used = 0
     for item in items:
         size = size_of(item)
-        if batch and used + size > room:
+        if batch and used + size > max_size:
             yield tuple(batch)
             batch, used = [], 0
         batch.append(item)
@@ -28,10 +28,10 @@ def batches(items: Iterable[T], size_of: Callable[[T], int], room: int) -> Itera
         yield tuple(batch)
 
 
-def updates(entries: Iterable[LsaEntry], room: int, now: float) -> Iterator[LinkStateUpdate]:
+def updates(entries: Iterable[LsaEntry], max_size: int, now: float) -> Iterator[LinkStateUpdate]:
     lsas = (entry.for_sending(now) for entry in entries)
-    return map(LinkStateUpdate, batches(lsas, lambda lsa: lsa.header.length, room - UPDATE_FIXED_SIZE))
+    return map(LinkStateUpdate, batches(lsas, lambda lsa: lsa.header.length, max_size - UPDATE_FIXED_SIZE))
 
 
-def acks(headers: Iterable[LsaHeader], room: int) -> Iterator[LinkStateAck]:
-    return map(LinkStateAck, batches(headers, lambda _: LSA_HEADER_SIZE, room))
+def acks(headers: Iterable[LsaHeader], max_size: int) -> Iterator[LinkStateAck]:
+    return map(LinkStateAck, batches(headers, lambda _: LSA_HEADER_SIZE, max_size))

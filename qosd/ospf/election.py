@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Candidate(NamedTuple):
-    """A router and whom it declares. Candidates sort by their claim to be elected."""
+    """A router with the DR and BDR that it declares. The greatest candidate wins an election."""
 
     priority: int
     router_id: int
@@ -13,18 +13,18 @@ class Candidate(NamedTuple):
 
 
 def elect(me: Candidate, neighbors: list[Candidate]) -> tuple[int, int]:
-    """The DR and its backup; 0 for none."""
-    dr, backup = _count_votes([me, *neighbors])
+    """Returns the router IDs of the DR and the BDR, with 0 for none."""
+    dr, bdr = _calculate([me, *neighbors])
     own = me.router_id
-    if (dr == own, backup == own) != (me.dr == own, me.bdr == own):  # (4)
-        dr, backup = _count_votes([me._replace(dr=dr, bdr=backup), *neighbors])
-    return dr, backup
+    if (dr == own, bdr == own) != (me.dr == own, me.bdr == own):  # (4)
+        dr, bdr = _calculate([me._replace(dr=dr, bdr=bdr), *neighbors])
+    return dr, bdr
 
 
-def _count_votes(routers: list[Candidate]) -> tuple[int, int]:
+def _calculate(routers: list[Candidate]) -> tuple[int, int]:
     eligible = [router for router in routers if router.priority]
     declared_drs = [router for router in eligible if router.dr == router.router_id]
     others = [router for router in eligible if router.dr != router.router_id]
-    declared_backups = [router for router in others if router.bdr == router.router_id]
-    backup = max(declared_backups or others).router_id if others else 0  # (2)
-    return max(declared_drs).router_id if declared_drs else backup, backup  # (3)
+    declared_bdrs = [router for router in others if router.bdr == router.router_id]
+    bdr = max(declared_bdrs or others).router_id if others else 0  # (2)
+    return max(declared_drs).router_id if declared_drs else bdr, bdr  # (3)

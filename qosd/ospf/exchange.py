@@ -1,4 +1,4 @@
-"""Describing the two databases to each other (RFC 2328 10.6 and 10.8)."""
+"""The Database Description exchange (RFC 2328 10.6 and 10.8)."""
 
 from __future__ import annotations
 
@@ -16,27 +16,29 @@ from qosd.ospf.states import NeighborEvent, NeighborState
 if TYPE_CHECKING:
     from qosd.ospf.neighbor import Neighbor
 
-_OPENING = Flags.INIT | Flags.MORE | Flags.MASTER
+_INITIAL_FLAGS = Flags.INIT | Flags.MORE | Flags.MASTER
 _SEQUENCE_MASK = 0xFFFFFFFF
 
 
 class Exchange:
+    """Negotiates master and slave with one neighbour, and exchanges LSA headers with it."""
+
     def __init__(self, neighbor: Neighbor) -> None:
         self._neighbor = neighbor
-        self._ospf = neighbor.ospf
+        self._context = neighbor.context
         self._master = True
-        self._sequence = self._ospf.random.getrandbits(31)
+        self._sequence = self._context.random.getrandbits(31)
         self._summary: deque[LsaEntry] = deque()
         self._last_sent: DatabaseDescription | None = None
         self._last_received: tuple[int, int, int] | None = None
-        self._timer = Timer(self._ospf.clock, self._transmit)
+        self._timer = Timer(self._context.clock, self._transmit)
         self.mtu_problem: str | None = None
 
     def start(self) -> None:
         self._master = True
         self._sequence = self._sequence + 1 & _SEQUENCE_MASK
-        self._prepare(_OPENING, ())
-        # Through the timer, so that it follows the Hello which tells the neighbour that we hear it.
+        self._prepare(_INITIAL_FLAGS, ())
+        # The timer sends it after the Hello that tells the neighbour that we hear it.
         self._timer.start(0)
 
     def stop(self) -> None:
@@ -56,8 +58,8 @@ class Exchange:
             if _identity(description) == self._last_received:
                 if not self._master:
                     self._transmit()
-            elif fault := self._fault(description):
-                neighbor.handle(NeighborEvent.SEQUENCE_MISMATCH, fault)
+            elif mismatch := self._sequence_mismatch(description):
+                neighbor.handle(NeighborEvent.SEQUENCE_MISMATCH, mismatch)
             else:
                 self._accept(description)
 
@@ -74,28 +76,28 @@ class Exchange:
 
     def _negotiate(self, description: DatabaseDescription) -> None:
         neighbor = self._neighbor
-        opening = description.flags & _OPENING == _OPENING and not description.headers
-        if neighbor.router_id > self._ospf.router_id:
-            if not opening:
+        initial = description.flags & _INITIAL_FLAGS == _INITIAL_FLAGS and not description.headers
+        if neighbor.router_id > self._context.router_id:
+            if not initial:
                 return
             self._master = False
             self._timer.stop()
-        elif opening:
-            # It has only now reached ExStart, so it ignored our opening; spare it the wait.
+        elif initial:
+            # The neighbour has just reached ExStart and ignored our first packet, so resend it now.
             self._transmit()
             return
         elif description.flags & (Flags.INIT | Flags.MASTER) or description.sequence != self._sequence:
             return
         neighbor.handle(NeighborEvent.NEGOTIATION_DONE)
-        for database in neighbor.interface.lsdbs():
-            for entry in database:
+        for lsdb in neighbor.interface.lsdbs():
+            for entry in lsdb:
                 if entry.flushed:  # RFC 2328 14
                     neighbor.retransmissions.add(entry)
                 else:
                     self._summary.append(entry)
         self._accept(description)
 
-    def _fault(self, description: DatabaseDescription) -> str | None:
+    def _sequence_mismatch(self, description: DatabaseDescription) -> str | None:
         if description.flags & Flags.INIT:
             return "it restarted the exchange"
         if self._neighbor.state is not NeighborState.EXCHANGE:
@@ -113,39 +115,33 @@ class Exchange:
         neighbor = self._neighbor
         self._last_received = _identity(description)
         for header in description.headers:
-            database = neighbor.interface.lsdb_for(header.type)
-            if database is None and header.type == LsType.AS_EXTERNAL and not neighbor.interface.is_virtual:
+            lsdb = neighbor.interface.lsdb_for(header.type)
+            if lsdb is None and header.type == LsType.AS_EXTERNAL and not neighbor.interface.is_virtual:
                 neighbor.handle(NeighborEvent.SEQUENCE_MISMATCH, "it described an AS-external-LSA")
                 return
-            if database is not None:
-                entry = database.get(header.key)
-                if entry is None or entry.outdone_by(header, self._ospf.clock.now) > 0:
+            if lsdb is not None:
+                entry = lsdb.get(header.key)
+                if entry is None or entry.compare_header(header, self._context.clock.now) > 0:
                     neighbor.requests.add(header)
-        more_to_hear = description.flags & Flags.MORE
         if self._master:
             self._sequence = self._sequence + 1 & _SEQUENCE_MASK
-            done = not (more_to_hear or self._more_to_say())
-            if not done:
-                self._describe_more()
         else:
             self._sequence = description.sequence
-            self._describe_more()
-            done = not (more_to_hear or self._more_to_say())
-        if done:
+            self._send_next()
+        if not (description.flags & Flags.MORE or (self._last_sent and self._last_sent.flags & Flags.MORE)):
             self._timer.stop()
             neighbor.handle(NeighborEvent.EXCHANGE_DONE)
+        elif self._master:
+            self._send_next()
         neighbor.requests.proceed()
 
-    def _more_to_say(self) -> bool:
-        return self._last_sent is not None and bool(self._last_sent.flags & Flags.MORE)
-
-    def _describe_more(self) -> None:
+    def _send_next(self) -> None:
         limit = (self._neighbor.interface.max_payload - DESCRIPTION_FIXED_SIZE) // LSA_HEADER_SIZE
         headers: list[LsaHeader] = []
         while self._summary and len(headers) < limit:
             listed = self._summary.popleft()
             if current := listed.lsdb.get(listed.key):
-                headers.append(current.header(self._ospf.clock.now))
+                headers.append(current.header(self._context.clock.now))
         flags = (Flags.MASTER if self._master else 0) | (Flags.MORE if self._summary else 0)
         self._prepare(flags, tuple(headers))
         self._transmit()

@@ -18,40 +18,40 @@ _TOPOLOGY = frozenset(LsType) - {LsType.LINK, LsType.GRACE, LsType.QOS}
 
 
 class GrHelper:
+    """The helper role of graceful restart, towards one neighbour."""
+
     def __init__(self, neighbor: Neighbor) -> None:
         self._neighbor = neighbor
         self.active = False
         self.keeps_adjacency = False
-        """A DROther that helps another keeps only its next hop, which comes from Hellos."""
+        """This is False between two DROthers, where only the next hop from the Hellos is kept."""
         self._end_reason = ""
-        self._timer = Timer(neighbor.ospf.clock, lambda: self.end(self._end_reason))
+        self._timer = Timer(neighbor.context.clock, lambda: self.end(self._end_reason))
 
     @property
     def seconds_left(self) -> float | None:
-        return self._timer.deadline - self._neighbor.ospf.clock.now if self.active else None
+        return self._timer.deadline - self._neighbor.context.clock.now if self.active else None
 
-    def follow(self, grace: LsaEntry) -> None:
-        """3.1, for a new instance of the neighbour's Grace-LSA."""
+    def on_grace_lsa(self, grace: LsaEntry) -> None:
+        """Enters, extends or leaves helper mode on a new instance of the Grace-LSA (RFC 3623 3.1)."""
         neighbor = self._neighbor
         if not isinstance(grace.contents, GraceLsa):
             self._end_soon("it has finished")
             return
         left = min(grace.contents.period, LONGEST_GRACE) - grace.age
-        if refusal := None if self.active else self._refusal(left):
-            neighbor.interface.drop(
-                "restart.help_refused", f"{neighbor} restarts without our help: {refusal}"
-            )
+        if reason := None if self.active else self._refusal(left):
+            neighbor.interface.drop("restart.help_refused", f"{neighbor} restarts without our help: {reason}")
             return
         if not self.active:
             self.keeps_adjacency = neighbor.state is NeighborState.FULL
-            neighbor.ospf.log.counters["restart.helped"] += 1
+            neighbor.context.log.counters["restart.helped"] += 1
             neighbor.interface.report(f"{neighbor} restarts gracefully; we help for up to {left} s")
         self.active, self._end_reason = True, "its grace period is over"
         self._timer.start(left)
         neighbor.ospf.local_change()
 
-    def lsa_flooded(self, entry: LsaEntry) -> None:
-        """3.2 (3): its routes are frozen, so after a change they could loop."""
+    def on_lsa_flooded(self, entry: LsaEntry) -> None:
+        """A topology change ends the help, as the neighbour's frozen routes could loop (RFC 3623 3.2 (3))."""
         if _changes_topology(entry):
             self._end_soon("the topology changed")
 
@@ -71,14 +71,14 @@ class GrHelper:
             neighbor.handle(NeighborEvent.KILL, reason)
 
     def _end_soon(self, reason: str) -> None:
-        """Not in the middle of flooding, as the neighbour may go with it."""
+        """Defers the end to a timer, because it may delete the neighbour in the middle of flooding."""
         if self.active:
             self._end_reason = reason
             self._timer.start(0)
 
     def _refusal(self, seconds_left: int) -> str | None:
         neighbor = self._neighbor
-        if not neighbor.ospf.settings.graceful_restart.helper:
+        if not neighbor.context.settings.graceful_restart.helper:
             return "helper is switched off"
         if neighbor.ospf.restart.in_progress:
             return "we are restarting too"
@@ -92,4 +92,4 @@ class GrHelper:
 
 
 def _changes_topology(entry: LsaEntry) -> bool:
-    return entry.is_news and entry.key[0] in _TOPOLOGY
+    return entry.changed and entry.key[0] in _TOPOLOGY

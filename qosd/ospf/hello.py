@@ -16,34 +16,36 @@ from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborEvent, Neig
 if TYPE_CHECKING:
     from qosd.ospf.interface import Interface
 
-# These keep a Hello, and the state that strangers can create, small.
+# These limits bound the size of a Hello, and the state that unknown routers can create.
 _MAX_NEIGHBORS = {"broadcast": 250, "point-to-point": 4}
 _AREA_TYPES = {Options.E: "a normal area", Options.N: "an NSSA", 0: "a stub area"}
 
 
 class HelloSender:
+    """Sends the periodic and the triggered Hellos of one interface."""
+
     def __init__(self, interface: Interface) -> None:
         self._interface = interface
-        self._periodic = Timer(interface.ospf.clock, self._send)
-        self._prompt = Throttle(interface.ospf.clock, self._send, burst=4, interval=0.5)
+        self._periodic = Timer(interface.context.clock, self._send)
+        self._triggered = Throttle(interface.context.clock, self._send, burst=4, interval=0.5)
 
     def send_soon(self) -> None:
-        """News is told at once, which brings an adjacency up in a few round trips."""
-        self._prompt.request()
+        """Sends a triggered Hello, which brings an adjacency up in a few round trips."""
+        self._triggered.request()
 
-    def send_goodbye(self) -> None:
+    def send_empty(self) -> None:
         """A Hello that lists nobody makes the neighbours drop us without waiting."""
         self._interface.send(self._hello(0, 0, ()), ALL_SPF_ROUTERS)
 
     def stop(self) -> None:
         self._periodic.stop()
-        self._prompt.cancel()
+        self._triggered.cancel()
 
     def _send(self) -> None:
         interface = self._interface
         interface.send(self._hello(interface.dr, interface.bdr, tuple(interface.neighbors)), ALL_SPF_ROUTERS)
         # The jitter keeps routers from falling into step.
-        self._periodic.start_coalesced(interface.settings.hello, interface.ospf.random.uniform(0.9, 1.0))
+        self._periodic.start_coalesced(interface.settings.hello, interface.context.random.uniform(0.9, 1.0))
 
     def _hello(self, dr: int, backup: int, neighbors: tuple[int, ...]) -> Hello:
         interface, settings = self._interface, self._interface.settings
@@ -51,15 +53,14 @@ class HelloSender:
         return Hello(interface.id, settings.priority, interface.options, *timers, dr, backup, neighbors)
 
 
-def is_repeated_hello(interface: Interface, incoming: Incoming) -> bool:
-    """Takes a Full neighbour's unchanged Hello as a sign of life, unread. At rest, little else comes."""
+def accept_repeated_hello(interface: Interface, incoming: Incoming) -> bool:
+    """Returns True for a Full neighbour's unchanged Hello, which counts as received without decoding."""
     neighbor = interface.neighbors.get(int.from_bytes(incoming.data[4:8]))
     if neighbor is None or neighbor.steady_hello != (incoming.source, incoming.data):
         return False
-    ospf = interface.ospf
-    neighbor.heard_at = max(neighbor.heard_at, incoming.arrived_at)  # The driver may have let it wait.
+    neighbor.heard_at = max(neighbor.heard_at, incoming.arrived_at)  # The driver may have queued it.
     neighbor.restart_inactivity_timer()
-    ospf.count_packet("received", PacketType.HELLO, len(incoming.data))
+    interface.ospf.count_packet("received", PacketType.HELLO, len(incoming.data))
     return True
 
 
@@ -71,25 +72,22 @@ def receive_hello(interface: Interface, router_id: int, incoming: Incoming, hell
     neighbor = interface.neighbors.get(router_id)
     if neighbor is None:
         neighbor = interface.neighbors[router_id] = Neighbor(interface, router_id)
-    if (neighbor.address, neighbor.interface_id, neighbor.options) != (
-        source,
-        hello.interface_id,
-        hello.options,
-    ):
-        neighbor.address, neighbor.interface_id, neighbor.options = source, hello.interface_id, hello.options
+    identity = source, hello.interface_id, hello.options
+    if (neighbor.address, neighbor.interface_id, neighbor.options) != identity:
+        neighbor.address, neighbor.interface_id, neighbor.options = identity
         if neighbor.state >= NeighborState.TWO_WAY:
             interface.ospf.local_change()
     neighbor.steady_hello = None
-    claims_before = neighbor.claims
+    declared_before = neighbor.declarations
     state_before = neighbor.state
     if not neighbor.gr_helper.active:  # RFC 3623 3: a restarting DR stays DR.
         neighbor.priority, neighbor.dr, neighbor.bdr = hello.priority, hello.dr, hello.backup
 
     neighbor.handle(NeighborEvent.HELLO_RECEIVED)
-    heard = interface.ospf.router_id in hello.neighbors
-    if state_before is NeighborState.DOWN or (not heard and state_before >= NeighborState.TWO_WAY):
+    two_way = interface.ospf.router_id in hello.neighbors
+    if state_before is NeighborState.DOWN or (not two_way and state_before >= NeighborState.TWO_WAY):
         interface.hellos.send_soon()
-    if not heard:
+    if not two_way:
         neighbor.handle(NeighborEvent.ONE_WAY_RECEIVED)
         return
     neighbor.handle(NeighborEvent.TWO_WAY_RECEIVED)
@@ -106,7 +104,7 @@ def receive_hello(interface: Interface, router_id: int, incoming: Incoming, hell
             interface.dr, interface.bdr, backup_seen = hello.dr, hello.backup, True
     if backup_seen and interface.state is InterfaceState.WAITING:
         interface.handle(InterfaceEvent.BACKUP_SEEN, "the link has a DR")
-    elif neighbor.claims != claims_before:
+    elif neighbor.declarations != declared_before:
         interface.handle(InterfaceEvent.NEIGHBOR_CHANGE, "a neighbour's claim changed")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 from packets.codepoints import BACKBONE, LsType, Options, PacketType, Scope
@@ -11,33 +12,34 @@ from qosd.base.schema import DottedId
 from qosd.base.timers import Timer
 from qosd.base.token_bucket import Throttle
 from qosd.config.ospf import AreaSettings
-from qosd.config.settings import InterfaceSettings, Settings
+from qosd.config.settings import Settings
 from qosd.context import Context
 from qosd.ospf.ageing import Ageing
 from qosd.ospf.area import Area
 from qosd.ospf.authentication import KeyChain
-from qosd.ospf.capacity import Capacity
 from qosd.ospf.interface import Interface
 from qosd.ospf.lsdb import Lsdb
+from qosd.ospf.lsdb_limit import LsdbLimit
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.origination import Originator
 from qosd.ospf.own_lsas import own_lsas
 from qosd.ospf.reception import receive
 from qosd.ospf.redistribution import Redistribution
-from qosd.ospf.restart import Restart
+from qosd.ospf.restart import GracefulRestart
 from qosd.ospf.routing import RoutingTable
 from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborState
-from qosd.ospf.summaries import Summaries
+from qosd.ospf.summaries import SummaryOriginator
 from qosd.ospf.virtual_link import VirtualLink, as_interface
 
-_WAIT_FOR_A_NEIGHBOR = 0.5
-_LONGEST_START = 5.0
+_STARTUP_HOLD = 0.5
+_MAX_STARTUP_HOLD = 5.0
 _SPF_BURST = 8
 _SPF_INTERVAL = 0.05
 _SPF_INTERVAL_PER_ROUTER = 0.0025  # So that churn takes the same share of a CPU in a larger area.
-_LONGEST_SPF_INTERVAL = 1.0
+_MAX_SPF_INTERVAL = 1.0
 _INTERVAL_PER_EXTERNAL = 0.00003
-
+# A change of one of these settings resets an interface's adjacencies.
+_reset_key = attrgetter("passive", "type", "instance", "priority", "hello", "dead_interval")
 
 PacketHandler = Callable[[Neighbor, Any, float], None]
 """Takes the sender, the message and its time of arrival."""
@@ -55,9 +57,8 @@ class Ospf:
     """One OSPFv3 instance. The extensions hear from it through the handlers that they register."""
 
     def __init__(self, context: Context, memory: PersistentState, *, q_bit: bool) -> None:
-        self._context, clock, settings = context, context.clock, context.settings
-        self.router_id, self.settings, self.clock = context.router_id, settings, clock
-        self.log, self.random, self.outbox = context.log, context.random, context.outbox
+        self._context, clock = context, context.clock
+        self.router_id = context.router_id
         self.options = Options.V6 | Options.R | (Options.Q if q_bit else 0)
         """Each area adds its own options to these."""
         self.adjacency_handlers: list[Callable[[], None]] = []
@@ -69,36 +70,32 @@ class Ospf:
         self.areas: dict[int, Area] = {}
         self.interfaces: dict[str, Interface] = {}
         self.virtual_links: dict[tuple[int, int], VirtualLink] = {}
-        """By transit area and the other end's ID."""
+        """The key is the transit area and the other end's router ID."""
         self.as_lsdb = Lsdb(Scope.AS)
         self.shares_lsas = False
-        """With the other routers of this process, which then decode each only once."""
-        self.key_chain = KeyChain(self, memory.sequence)
-        self.capacity = Capacity(self)
-        self.originator = Originator(self)
-        self.ageing = Ageing(self)
-        self.restart = Restart(self, memory.grace)
-        self.summaries = Summaries(self)
-        self.redistribution = Redistribution(self)
+        """If True, the routers of this process share decoded LSAs, so each is decoded only once."""
+        self.key_chain = KeyChain(context, memory.sequence)
+        self.lsdb_limit = LsdbLimit(context, self)
+        self.originator = Originator(context, self)
+        self.ageing = Ageing(context, self)
+        self.restart = GracefulRestart(context, self, memory.grace)
+        self.summaries = SummaryOriginator(self)
+        self.redistribution = Redistribution(context, self)
         self._scopes: dict[Lsdb, list[Interface]] = {}
         self._by_index: dict[int, Interface] = {}
-        self._describe_timer = Timer(clock, self._describe_self)
+        self._origination_timer = Timer(clock, self._originate_own_lsas)
         self._spf = Throttle(clock, self._compute_routes, _SPF_BURST, _SPF_INTERVAL)
-        self.held = Timer(clock, self._resume)
+        self.hold_timer = Timer(clock, self._resume)
         self._starting, self._started_at = True, clock.now
-        self._external_news = Throttle(clock, self._spf.request, 1, _SPF_INTERVAL)
+        self._external_spf = Throttle(clock, self._spf.request, 1, _SPF_INTERVAL)
         self.lsa_handlers: dict[int, Callable[[LsaKey], None]] = {
             **dict.fromkeys(_TOPOLOGY_TYPES, lambda _: self._spf.request()),
-            **dict.fromkeys((LsType.AS_EXTERNAL, LsType.NSSA), lambda _: self._external_news.request()),
-            LsType.LINK: lambda _: self._describe_timer.fire_within(0),
+            **dict.fromkeys((LsType.AS_EXTERNAL, LsType.NSSA), lambda _: self._external_spf.request()),
+            LsType.LINK: lambda _: self._origination_timer.fire_within(0),
         }
-        """By LS type, what a change calls for (RFC 5340 4.5.3). Other types are only stored and flooded."""
-        self.configure(settings)
+        """A changed LSA goes to its type's handler (RFC 5340 4.5.3). Other types are only flooded."""
+        self.configure(context.settings)
         self.table: RoutingTable = RoutingTable(self)
-
-    @property
-    def unix_time(self) -> float:
-        return self._context.unix_time
 
     @property
     def is_abr(self) -> bool:
@@ -106,13 +103,12 @@ class Ospf:
 
     def configure(self, settings: Settings) -> None:
         """An interface keeps its adjacencies unless a setting that they rest on changed."""
-        self.settings = settings
         before = self.all_interfaces()
         areas = self._wanted_areas()
         for area in self.areas.values():
             if areas.get(area.id) is not area:
                 self._withdraw(area.lsdb)
-        if not any(area.takes_externals for area in areas.values()):
+        if not any(area.external_routing for area in areas.values()):
             self._withdraw(self.as_lsdb)
             self.as_lsdb = Lsdb(Scope.AS)
         self.areas = areas
@@ -125,12 +121,12 @@ class Ospf:
             interface.authenticator.key_ids = self.key_chain.ids(interface.settings.keys)
         for neighbor in self.all_neighbors():
             neighbor.steady_hello = None
-        self.redistribution.follow_settings()
+        self.redistribution.on_settings_change()
         self.local_change()
 
     def shut_down(self) -> None:
-        for database in self.lsdbs():
-            self._withdraw(database)
+        for lsdb in self.lsdbs():
+            self._withdraw(lsdb)
         for interface in self.all_interfaces():
             _close(interface, "shutting down")
 
@@ -140,8 +136,8 @@ class Ospf:
 
     def count_packet(self, direction: str, kind: PacketType, size: int) -> None:
         packets, octets = _counter_names(direction, kind)
-        self.log.counters[packets] += 1
-        self.log.counters[octets] += size
+        self._context.log.counters[packets] += 1
+        self._context.log.counters[octets] += size
 
     def interface_with(self, interface_id: int) -> Interface | None:
         return self._by_index.get(interface_id)
@@ -150,7 +146,7 @@ class Ospf:
         return [*self.interfaces.values(), *self.virtual_links.values()]
 
     def neighbors(self) -> Iterator[Neighbor]:
-        """Those on real links."""
+        """Yields the neighbours on physical links. `all_neighbors` includes those on virtual links."""
         for interface in self.interfaces.values():
             yield from interface.neighbors.values()
 
@@ -161,22 +157,22 @@ class Ospf:
         links = (each.lsdb for each in self.all_interfaces())
         return [*(area.lsdb for area in self.areas.values()), self.as_lsdb, *links]
 
-    def interfaces_of(self, database: Lsdb) -> Iterable[Interface]:
-        """Where its LSAs are flooded (RFC 5340 4.5.2)."""
-        if database in self._scopes:
-            return self._scopes[database]
-        return [each for each in self.all_interfaces() if each.lsdb is database]
+    def interfaces_of(self, lsdb: Lsdb) -> Iterable[Interface]:
+        """Returns the interfaces in the LSDB's flooding scope (RFC 5340 4.5.2)."""
+        if lsdb in self._scopes:
+            return self._scopes[lsdb]
+        return [each for each in self.all_interfaces() if each.lsdb is lsdb]
 
     def exchanging(self) -> bool:
         return any(NeighborState.EXCHANGE <= each.state < NeighborState.FULL for each in self.all_neighbors())
 
     @property
     def computing(self) -> bool:
-        timers = self._describe_timer.running or self.held.running
-        return timers or self._spf.pending or self._external_news.pending
+        timers = self._origination_timer.running or self.hold_timer.running
+        return timers or self._spf.pending or self._external_spf.pending
 
     def busy(self) -> bool:
-        """Whether a change of topology is still being told or computed."""
+        """Returns True while a topology change is still being originated, flooded or computed."""
         return (
             self.computing
             or self.originator.pending
@@ -190,17 +186,17 @@ class Ospf:
         )
 
     def hold_back(self, seconds: float) -> None:
-        """Neither tells nor computes for this long, so that something more urgent has the area's CPUs."""
-        if not self.held.running:
-            self.held.start(seconds)
+        """Suspends origination and SPF, to leave the area's CPUs to more urgent work."""
+        if not self.hold_timer.running:
+            self.hold_timer.start(seconds)
 
     def local_change(self) -> None:
-        """An interface, an address or a neighbour changed."""
+        """Schedules origination and SPF after a change of an interface, an address or a neighbour."""
         self._by_index = {each.id: each for each in self.interfaces.values()}
-        self._describe_timer.fire_within(0)
+        self._origination_timer.fire_within(0)
 
     def _wanted_areas(self) -> dict[int, Area]:
-        settings = self.settings
+        settings = self._context.settings
         ids = {each.area for each in settings.interfaces} | ({BACKBONE} if settings.virtual_links else set())
         given = {int(each.id): each for each in settings.areas}
         areas = {}
@@ -212,32 +208,34 @@ class Ospf:
 
     def _configure_interfaces(self) -> None:
         old, self.interfaces = self.interfaces, {}
-        for wanted in self.settings.interfaces:
+        for wanted in self._context.settings.interfaces:
             interface, area = old.get(wanted.name), self.areas[wanted.area]
-            if not (interface and interface.area is area and _basis(interface.settings) == _basis(wanted)):
-                interface = Interface(self, wanted, area)
+            if not (
+                interface and interface.area is area and _reset_key(interface.settings) == _reset_key(wanted)
+            ):
+                interface = Interface(self._context, self, wanted, area)
             interface.settings = wanted
             self.interfaces[wanted.name] = interface
         old_links, self.virtual_links = self.virtual_links, {}
-        for each in self.settings.virtual_links:
+        for each in self._context.settings.virtual_links:
             ends, wanted, transit = (each.area, each.router_id), as_interface(each), self.areas[each.area]
             link = old_links.get(ends)
-            if not (link and link.transit is transit and _basis(link.settings) == _basis(wanted)):
-                link = VirtualLink(self, each, self.areas[BACKBONE], transit)
+            if not (link and link.transit is transit and _reset_key(link.settings) == _reset_key(wanted)):
+                link = VirtualLink(self._context, self, each, self.areas[BACKBONE], transit)
             link.settings = wanted
             self.virtual_links[ends] = link
         for area in self.areas.values():
             area.interfaces = [each for each in self.all_interfaces() if each.area is area]
         self._scopes = {area.lsdb: area.interfaces for area in self.areas.values()}
-        self._scopes[self.as_lsdb] = [each for each in self.interfaces.values() if each.takes_externals]
+        self._scopes[self.as_lsdb] = [each for each in self.interfaces.values() if each.external_routing]
 
-    def _withdraw(self, database: Lsdb) -> None:
-        self.originator.flush_all(database)
-        for interface in self.interfaces_of(database):
+    def _withdraw(self, lsdb: Lsdb) -> None:
+        self.originator.flush_all(lsdb)
+        for interface in self.interfaces_of(lsdb):
             interface.flood_queue.send_all()
 
-    def _describe_self(self) -> None:
-        self.redistribution.follow_interfaces()
+    def _originate_own_lsas(self) -> None:
+        self.redistribution.on_interface_change()
         self.originator.publish("ospf", own_lsas(self))
         for handler in self.adjacency_handlers:
             handler()
@@ -246,16 +244,19 @@ class Ospf:
             self._await_first_adjacencies()
 
     def _await_first_adjacencies(self) -> None:
-        """A router that has just started describes itself once, and not again for each neighbour."""
+        """Holds origination at start-up, so the first Router-LSA lists all point-to-point neighbours."""
         links = [each for each in self.interfaces.values() if each.state is InterfaceState.POINT_TO_POINT]
-        if all(each.adjacent() for each in links) or self.clock.now > self._started_at + _LONGEST_START:
+        if (
+            all(each.adjacent() for each in links)
+            or self._context.clock.now > self._started_at + _MAX_STARTUP_HOLD
+        ):
             self._starting = False
-            self.held.start(0)
+            self.hold_timer.start(0)
         else:
-            self.held.start(_WAIT_FOR_A_NEIGHBOR + self.clock.overload_backoff)
+            self.hold_timer.start(_STARTUP_HOLD + self._context.clock.overload_backoff)
 
     def _resume(self) -> None:
-        if self._starting and self.clock.overload_backoff:
+        if self._starting and self._context.clock.overload_backoff:
             self._await_first_adjacencies()
             return
         self._starting = False
@@ -263,18 +264,18 @@ class Ospf:
         self._spf.request()
 
     def _compute_routes(self) -> None:
-        if self.held.running:
+        if self.hold_timer.running:
             return
-        self.log.counters["ospf.spf_runs"] += 1
+        self._context.log.counters["ospf.spf_runs"] += 1
         table = self.table = RoutingTable(self, self.table)
         interval = _SPF_INTERVAL_PER_ROUTER * len(table.topology.router_ids)
-        self._spf.bucket.interval = min(max(interval, _SPF_INTERVAL), _LONGEST_SPF_INTERVAL)
-        self._external_news.bucket.interval = _SPF_INTERVAL + _INTERVAL_PER_EXTERNAL * len(self.as_lsdb)
+        self._spf.bucket.interval = min(max(interval, _SPF_INTERVAL), _MAX_SPF_INTERVAL)
+        self._external_spf.bucket.interval = _SPF_INTERVAL + _INTERVAL_PER_EXTERNAL * len(self.as_lsdb)
         for link in self.virtual_links.values():
-            link.follow_routes(table)
-        self.summaries.follow_routes(table)
-        self.redistribution.follow_routes(table)
-        self.restart.follow_routes()
+            link.on_routes_change(table)
+        self.summaries.on_routes_change(table)
+        self.redistribution.on_routes_change(table)
+        self.restart.on_routes_change()
         for handler in self.route_handlers:
             handler()
 
@@ -284,18 +285,7 @@ def _counter_names(direction: str, kind: PacketType) -> tuple[str, str]:
     return f"{direction}.{kind.name.lower()}.packets", f"{direction}.{kind.name.lower()}.bytes"
 
 
-def _basis(settings: InterfaceSettings) -> tuple[object, ...]:
-    return (
-        settings.passive,
-        settings.type,
-        settings.instance,
-        settings.priority,
-        settings.hello,
-        settings.dead_interval,
-    )
-
-
 def _close(interface: Interface, reason: str) -> None:
     if interface.is_active:
-        interface.hellos.send_goodbye()
+        interface.hellos.send_empty()
     interface.handle(InterfaceEvent.DOWN, reason)

@@ -14,6 +14,7 @@ from packets.trailer import TRAILER_SIZE
 from qosd.base.driver import LinkStatus, Outgoing
 from qosd.base.timers import Timer
 from qosd.config.settings import InterfaceSettings
+from qosd.context import Context
 from qosd.ospf.authentication import Authenticator
 from qosd.ospf.election import Candidate, elect
 from qosd.ospf.flooding import FloodQueue
@@ -34,12 +35,14 @@ _ABSENT = LinkStatus(index=0, up=False)
 
 
 class Interface:
+    """An interface with its neighbours, its link-scope LSDB and its state machine."""
+
     is_virtual = False
 
-    def __init__(self, ospf: Ospf, settings: InterfaceSettings, area: Area) -> None:
-        self.ospf = ospf
+    def __init__(self, context: Context, ospf: Ospf, settings: InterfaceSettings, area: Area) -> None:
+        self.context, self.ospf = context, ospf
         self.area = area
-        self.takes_externals = area.takes_externals and not self.is_virtual
+        self.external_routing = area.external_routing and not self.is_virtual
         self.settings = settings
         self.name = settings.name
         self.link = _ABSENT
@@ -50,8 +53,8 @@ class Interface:
         self.flood_queue = FloodQueue(self)
         self.hellos = HelloSender(self)
         self.authenticator = Authenticator(self)
-        self._refusal, self._refused_at = "", -math.inf
-        self._wait_timer = Timer(ospf.clock, lambda: self.handle(Event.WAIT_TIMER, "wait timer"))
+        self._drop_reason, self._dropped_at = "", -math.inf
+        self._wait_timer = Timer(context.clock, lambda: self.handle(Event.WAIT_TIMER, "wait timer"))
 
     @property
     def id(self) -> int:
@@ -63,12 +66,12 @@ class Interface:
 
     @property
     def options(self) -> int:
-        """Of Hellos and Database Descriptions."""
+        """These options go into Hellos and Database Descriptions."""
         return self.area.options | (Options.AT if self.authenticator.key_ids else 0)
 
     @property
     def is_active(self) -> bool:
-        """Whether OSPF packets are sent and received here."""
+        """An active interface sends and receives OSPF packets."""
         return self.state not in (State.DOWN, State.LOOPBACK, State.PASSIVE)
 
     @property
@@ -77,7 +80,7 @@ class Interface:
 
     @property
     def prefixes(self) -> list[Prefix]:
-        """What this interface adds to the area. A loopback gives host routes (RFC 5340 4.4.3.9)."""
+        """Returns the prefixes to advertise. A loopback gives host routes (RFC 5340 4.4.3.9)."""
         if self.state is State.DOWN:
             return []
         host = self.state is State.LOOPBACK
@@ -95,12 +98,12 @@ class Interface:
 
     @property
     def flooding_address(self) -> int:
-        """RFC 2328 13.3 (5) and 13.5."""
+        """A DROther floods to the DR and the BDR only (RFC 2328 13.3 (5) and 13.5)."""
         return ALL_D_ROUTERS if self.state is State.DR_OTHER else ALL_SPF_ROUTERS
 
     @property
     def down_reason(self) -> str | None:
-        """Why the interface cannot be up."""
+        """Returns the reason that the interface cannot be up, or None if it can."""
         if self.link is _ABSENT:
             return "no such device"
         if not self.link.up:
@@ -111,15 +114,15 @@ class Interface:
 
     @property
     def recent_drop_reason(self) -> str | None:
-        """Why a packet was last dropped, for as long as its sender may still be trying."""
-        recent = self.ospf.clock.now - self._refused_at < self.settings.dead_interval
-        return self._refusal if recent else None
+        """Returns the reason for the last dropped packet, until a dead interval has passed."""
+        recent = self.context.clock.now - self._dropped_at < self.settings.dead_interval
+        return self._drop_reason if recent else None
 
     def neighbors_from(self, state: NeighborState) -> list[Neighbor]:
         return [neighbor for neighbor in self.neighbors.values() if neighbor.state >= state]
 
     def adjacent(self) -> list[Neighbor]:
-        """The neighbours that our LSAs list: the Full ones, and those that restart gracefully."""
+        """Returns the neighbours that our LSAs list: the Full ones, and those that restart gracefully."""
         return [
             each
             for each in self.neighbors.values()
@@ -127,19 +130,19 @@ class Interface:
         ]
 
     def lsdbs(self) -> list[Lsdb]:
-        return [self.lsdb, self.area.lsdb, *([self.ospf.as_lsdb] if self.takes_externals else [])]
+        return [self.lsdb, self.area.lsdb, *([self.ospf.as_lsdb] if self.external_routing else [])]
 
     def lsdb_for(self, ls_type: int) -> Lsdb | None:
-        """Where an LSA of this type is kept when it arrives here; None if it has no business here."""
+        """Returns the LSDB for an LSA that arrives here, or None if its type is not allowed here."""
         scope = scope_of(ls_type)
         if scope is Scope.AREA:
             return self.area.lsdb if ls_type != LsType.NSSA or self.area.is_nssa else None
         if scope is Scope.AS:
-            return self.ospf.as_lsdb if self.takes_externals else None
+            return self.ospf.as_lsdb if self.external_routing else None
         return self.lsdb if scope is Scope.LINK else None
 
     def way_to(self, destination: int) -> tuple[int, int]:
-        """The device and the address to send to."""
+        """Returns the device index and the address to send to."""
         return self.link.index, destination
 
     def send(
@@ -154,16 +157,18 @@ class Interface:
                 packet, source, destination
             )
         if data:
-            self.ospf.outbox.append(Outgoing(device, source, destination, data, after_forwarding, dscp=dscp))
+            self.context.outbox.append(
+                Outgoing(device, source, destination, data, after_forwarding, dscp=dscp)
+            )
             self.ospf.count_packet("sent", message.TYPE, len(data))
 
-    def report(self, news: str) -> None:
-        """For what neighbours cause, which must not fill the log."""
-        self.ospf.log.record_rate_limited(self.name, news)
+    def report(self, message: str) -> None:
+        """Logs an event at a limited rate, so that neighbours cannot fill the log."""
+        self.context.log.record_rate_limited(self.name, message)
 
     def drop(self, counter: str, reason: str) -> None:
-        self._refusal, self._refused_at = reason, self.ospf.clock.now
-        self.ospf.log.count_fault(counter, self.name, reason)
+        self._drop_reason, self._dropped_at = reason, self.context.clock.now
+        self.context.log.count_fault(counter, self.name, reason)
 
     def update_link(self, link: LinkStatus | None) -> None:
         old, self.link = self.link, link or _ABSENT
@@ -184,7 +189,7 @@ class Interface:
         self.ospf.local_change()
 
     def handle(self, event: Event, reason: str) -> None:
-        """RFC 2328 9.3."""
+        """Runs the interface state machine (RFC 2328 9.3)."""
         match self.state, event:
             case State.DOWN, Event.UP:
                 first = self._first_state()

@@ -7,14 +7,14 @@ from packets.addresses import Prefix
 
 
 class LsaIds:
-    """An ID follows from its prefix, so that it is the same after a restart (RFC 5187 3.1)."""
+    """Derives each ID from its prefix, so that it is the same after a restart (RFC 5187 3.1)."""
 
     def __init__(self) -> None:
         self._ids: dict[Prefix, int] = {}
         self._taken: set[int] = set()
 
     def take(self, prefix: Prefix) -> int:
-        """The same until it is released."""
+        """A prefix keeps its ID until it is released."""
         ls_id = self._ids.get(prefix)
         if ls_id is None:
             ls_id = zlib.crc32(prefix.address.to_bytes(16), prefix.length)

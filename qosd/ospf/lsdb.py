@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from packets.codepoints import MAX_AGE, U_BIT, Scope
 from packets.lsa import Lsa, LsaHeader, LsaKey
 from packets.lsa_bodies import is_known
-from qosd.ospf.decoded import Decoded
+from qosd.ospf.decoded import DecodedLsa
 
 _MAX_AGE_DIFF = 900
 _TRANSMIT_DELAY = 1
@@ -25,34 +25,34 @@ class LsaEntry:
 
     __slots__ = (
         "age",
-        "answered_at",
+        "changed",
         "contents",
         "decoded",
-        "flooded_in",
         "installed_at",
-        "is_news",
         "key",
         "lsdb",
+        "received",
+        "sent_back_at",
     )
 
-    def __init__(self, database: "Lsdb", decoded: Decoded, age: int, now: float, *, flooded_in: bool) -> None:
-        self.lsdb = database
+    def __init__(self, lsdb: "Lsdb", decoded: DecodedLsa, age: int, now: float, *, received: bool) -> None:
+        self.lsdb = lsdb
         self.decoded = decoded
         self.key = decoded.key
         self.age = age
-        """At `installed_at`; `header` gives the present one."""
+        """This is the age at `installed_at`. `header` gives the current age."""
         self.contents = decoded.contents if age < MAX_AGE else None
-        """None when the type is unknown or the LSA is being flushed."""
+        """The contents are None when the type is unknown or the LSA is being flushed."""
         self.installed_at = now
-        self.flooded_in = flooded_in
-        self.is_news = True
-        """False if it only refreshes the instance before it."""
-        self.answered_at = _NEVER
-        """When it was last sent back to a neighbour that held an older instance."""
+        self.received = received
+        self.changed = True
+        """A refresh of the previous instance does not count as a change."""
+        self.sent_back_at = _NEVER
+        """The time at which the LSA was last sent back to a neighbour with an older instance."""
 
     @property
     def lsa(self) -> Lsa:
-        """Its age means nothing; see `header`."""
+        """The age in this LSA's header is stale. `header` gives the current age."""
         return self.decoded.lsa
 
     @property
@@ -71,8 +71,8 @@ class LsaEntry:
         own = self.decoded.lsa.header
         return own.sequence == header.sequence and own.checksum == header.checksum
 
-    def outdone_by(self, header: LsaHeader, now: float) -> int:
-        """As `compare` with `header` first."""
+    def compare_header(self, header: LsaHeader, now: float) -> int:
+        """Returns a positive number if `header` is more recent than this entry, and 0 if it is the same."""
         own = self.decoded.lsa.header
         if own.sequence != header.sequence:
             return (header.sequence ^ _SIGN) - (own.sequence ^ _SIGN)
@@ -80,11 +80,13 @@ class LsaEntry:
         return 0 if young and own.checksum == header.checksum else compare(header, self.header(now))
 
     def for_sending(self, now: float) -> Lsa:
-        """RFC 2328 13.3 (5)."""
+        """Returns the LSA with InfTransDelay added to its age (RFC 2328 13.3 (5))."""
         return Lsa(self.header(now, _TRANSMIT_DELAY), self.decoded.lsa.body)
 
 
 class Lsdb:
+    """The LSAs of one flooding scope, indexed by type and key."""
+
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
         self._by_type: dict[int, dict[LsaKey, LsaEntry]] = {}
@@ -109,13 +111,13 @@ class Lsdb:
         old, entries[key] = entries.get(key), entry
         self._count += old is None
         self.size += entry.decoded.lsa.header.length - (old.decoded.lsa.header.length if old else 0)
-        entry.is_news = entry.contents != (old.contents if old else None)  # RFC 2328 13.2
-        if entry.is_news:
+        entry.changed = entry.contents != (old.contents if old else None)  # RFC 2328 13.2
+        if entry.changed:
             self._live.pop(key[0], None)
             self._versions[key[0]] += 1
 
     def remove(self, key: LsaKey) -> None:
-        """Only a flushed LSA leaves, so no contents change."""
+        """Only flushed LSAs are removed, so the version and the cached contents stay valid."""
         self._count -= 1
         self.size -= self._by_type[key[0]].pop(key).lsa.header.length
 
@@ -123,13 +125,13 @@ class Lsdb:
         return self._by_type.get(ls_type, {}).values()
 
     def version(self, ls_type: int) -> int:
-        """Grows whenever the contents of one of that type's LSAs change."""
+        """The version rises whenever the contents of an LSA of that type change."""
         return self._versions[ls_type]
 
     def live(self, ls_type: int, kind: type[Body]) -> list[tuple[LsaKey, Body]]:
-        """The contents of that type's LSAs, in an order that is the same on every router.
+        """Returns the contents of that type's LSAs, in an order that is the same on every router.
 
-        It is the very same list for as long as none of them changes.
+        The same list object is returned until one of them changes.
         """
         if ls_type not in self._live:
             entries = self._by_type.get(ls_type, {})
@@ -151,7 +153,7 @@ def age_of(header: LsaHeader) -> int:
 
 
 def compare(first: LsaHeader, second: LsaHeader) -> int:
-    """RFC 2328 13.1: positive when `first` is the more recent instance, 0 when they are the same."""
+    """Returns a positive number if `first` is more recent, and 0 if both are the same (RFC 2328 13.1)."""
     if first.sequence != second.sequence:
         return (first.sequence ^ _SIGN) - (second.sequence ^ _SIGN)
     if first.checksum != second.checksum:

@@ -22,29 +22,29 @@ from qosd.ospf.states import NeighborState as State
 if TYPE_CHECKING:
     from qosd.ospf.interface import Interface
 
-_SMALL_EXTENSIONS_A_SECOND = 2000
+_MAX_EXTENSION_RATE = 2000
 
 
 class Neighbor:
+    """A neighbour with its state machine, database exchange, request list and retransmission list."""
+
     def __init__(self, interface: Interface, router_id: int) -> None:
         self.interface = interface
-        self.ospf = interface.ospf
+        self.context, self.ospf = interface.context, interface.ospf
         self.router_id = router_id
         self.state = State.DOWN
-        self.state_since = self.heard_at = self.ospf.clock.now
+        self.state_since = self.heard_at = self.context.clock.now
         self.state_reason = ""
-        # From its Hellos.
+        # These fields come from the neighbour's Hellos.
         self.address = self.interface_id = self.options = self.priority = self.dr = self.bdr = 0
         self.steady_hello: tuple[int, bytes] | None = None
-        """Its last Hello and that one's source, while hearing it again would change nothing."""
+        """The source and bytes of the last Hello are kept while a repeat would change nothing."""
         self.exchange = Exchange(self)
         self.requests = RequestList(self)
         self.retransmissions = RetransmissionList(self)
         self.gr_helper = GrHelper(self)
-        self._rate_limit = TokenBucket(
-            self.ospf.clock, 1 / _SMALL_EXTENSIONS_A_SECOND, _SMALL_EXTENSIONS_A_SECOND
-        )
-        self.inactivity_timer = Timer(self.ospf.clock, lambda: self.handle(Event.INACTIVITY))
+        self._rate_limit = TokenBucket(self.context.clock, 1 / _MAX_EXTENSION_RATE, _MAX_EXTENSION_RATE)
+        self.inactivity_timer = Timer(self.context.clock, lambda: self.handle(Event.INACTIVITY))
 
     def __str__(self) -> str:
         return f"neighbour {format_id(self.router_id)} on {self.interface.name}"
@@ -55,17 +55,17 @@ class Neighbor:
 
     @property
     def exchanges_extensions(self) -> bool:
-        """Whether we exchange extension packets with it. Two DROthers never get beyond 2-Way."""
+        """Extension packets need the Q-bit and state Full, or 2-Way, where two DROthers stay."""
         return self.speaks_qos and self.state in (State.FULL, State.TWO_WAY)
 
     @property
     def may_change_forwarding(self) -> bool:
-        """Whether its packets may change our forwarding: it is Full with us, or with our link's DR."""
+        """Only a neighbour that is Full with us or with the link's DR may change our forwarding."""
         if self.state is not State.TWO_WAY:
             return self.exchanges_extensions
         dr = self.interface.neighbors.get(self.interface.dr)
-        held = dr and self.interface.area.lsdb.get((LsType.NETWORK, dr.interface_id, dr.router_id))
-        network = held.contents if held else None
+        entry = dr and self.interface.area.lsdb.get((LsType.NETWORK, dr.interface_id, dr.router_id))
+        network = entry.contents if entry else None
         return (
             self.exchanges_extensions
             and isinstance(network, NetworkLsa)
@@ -73,8 +73,8 @@ class Neighbor:
         )
 
     @property
-    def claims(self) -> tuple[int, bool, bool]:
-        """What the election takes from its Hellos."""
+    def declarations(self) -> tuple[int, bool, bool]:
+        """Returns the priority, and whether the neighbour declares itself DR and BDR."""
         return self.priority, self.dr == self.router_id, self.bdr == self.router_id
 
     def send(self, message: Message) -> None:
@@ -85,7 +85,7 @@ class Neighbor:
     def send_extension(
         self, message: Extension, *, after_forwarding: bool = False, dscp: int | None = None
     ) -> None:
-        """Unicast, and only with the Q-bit: a stock router logs an error for each one that it sees."""
+        """Unicasts the packet if the neighbour has the Q-bit. A stock router would log an error for it."""
         if self.speaks_qos:
             self.interface.send(message, self.address, after_forwarding=after_forwarding, dscp=dscp)
 
@@ -96,14 +96,14 @@ class Neighbor:
         return allowed
 
     def restart_inactivity_timer(self) -> None:
-        """Short of CPU, we read its packets late; and in a lab it sends them late too."""
-        clock = self.ospf.clock
+        """Overload extends the dead interval, as we read packets late and a lab's routers send them late."""
+        clock = self.context.clock
         self.inactivity_timer.start(
             self.interface.settings.dead_interval + 3 * clock.overload_backoff - (clock.now - self.heard_at)
         )
 
     def handle(self, event: Event, reason: str | None = None) -> None:
-        """RFC 2328 10.3."""
+        """Runs the neighbour state machine (RFC 2328 10.3)."""
         reason = reason or event.value
         match self.state, event:
             case _, Event.ONE_WAY_RECEIVED | Event.INACTIVITY if self.gr_helper.active:
@@ -112,9 +112,9 @@ class Neighbor:
                 self.restart_inactivity_timer()
                 self._enter(max(state, State.INIT), reason)
             case (State.INIT, Event.TWO_WAY_RECEIVED) | (State.TWO_WAY, Event.ADJACENCY_OK):
-                self._restart(State.EXSTART if self._should_be_adjacent() else State.TWO_WAY, reason)
+                self._reset_to(State.EXSTART if self._should_be_adjacent() else State.TWO_WAY, reason)
             case state, Event.ADJACENCY_OK if state >= State.EXSTART and not self._should_be_adjacent():
-                self._restart(State.TWO_WAY, reason)
+                self._reset_to(State.TWO_WAY, reason)
             case State.EXSTART, Event.NEGOTIATION_DONE:
                 self._enter(State.EXCHANGE, reason)
             case State.EXCHANGE, Event.EXCHANGE_DONE:
@@ -122,14 +122,14 @@ class Neighbor:
             case State.LOADING, Event.LOADING_DONE:
                 self._enter(State.FULL, reason)
             case state, Event.SEQUENCE_MISMATCH | Event.BAD_REQUEST if state >= State.EXSTART:
-                self.ospf.log.counters["ospf.exchange_restarts"] += 1
-                self._restart(State.EXSTART, reason)
+                self.context.log.counters["ospf.exchange_restarts"] += 1
+                self._reset_to(State.EXSTART, reason)
             case state, Event.ONE_WAY_RECEIVED if state >= State.TWO_WAY:
-                self._restart(State.INIT, reason)
+                self._reset_to(State.INIT, reason)
             case _, Event.INACTIVITY | Event.KILL:
                 self.inactivity_timer.stop()
                 del self.interface.neighbors[self.router_id]
-                self._restart(State.DOWN, reason)
+                self._reset_to(State.DOWN, reason)
                 self.gr_helper.end(reason)
 
     def _should_be_adjacent(self) -> bool:
@@ -141,7 +141,7 @@ class Neighbor:
             or self.router_id in (interface.dr, interface.bdr)
         )
 
-    def _restart(self, state: State, reason: str) -> None:
+    def _reset_to(self, state: State, reason: str) -> None:
         self.exchange.stop()
         self.requests.clear()
         self.retransmissions.clear()
@@ -153,10 +153,10 @@ class Neighbor:
         old, self.state = self.state, state
         if old is state:
             return
-        self.state_since, self.state_reason, self.steady_hello = self.ospf.clock.now, reason, None
+        self.state_since, self.state_reason, self.steady_hello = self.context.clock.now, reason, None
         self.interface.report(f"{self}: {old.label} -> {state.label} ({reason})")
         if self.exchanges_extensions:
-            self.interface.authenticator.neighbor_trusted(self)
+            self.interface.authenticator.raise_replay_floor(self)
         two_way_changed = (old >= State.TWO_WAY) != (state >= State.TWO_WAY)
         if two_way_changed or State.FULL in (old, state):
             self.ospf.local_change()

@@ -10,23 +10,23 @@ from packets.errors import MalformedPacket
 from packets.messages import DatabaseDescription, Hello, LinkStateAck, LinkStateRequest, LinkStateUpdate
 from packets.packet import checksum_ok, decode_header, decode_message
 from qosd.base.driver import Incoming
-from qosd.ospf.authentication import Refusal
+from qosd.ospf.authentication import DropReason
 from qosd.ospf.flooding import receive_ack, receive_update
-from qosd.ospf.hello import is_repeated_hello, receive_hello
+from qosd.ospf.hello import accept_repeated_hello, receive_hello
 from qosd.ospf.requests import receive_request
 
 if TYPE_CHECKING:
     from qosd.ospf.interface import Interface
 
-_PROBE_ANSWER = int(PacketType.QOS_STATE_ACK)
+_PROBE_ACK = int(PacketType.QOS_STATE_ACK)
 _LINK_LOCAL_BITS = LINK_LOCAL.address >> 118
 
 
 def receive(interface: Interface, incoming: Incoming) -> None:
-    ospf, data = interface.ospf, incoming.data
+    context, ospf, data = interface.context, interface.ospf, incoming.data
     if incoming.destination == ALL_D_ROUTERS and not interface.is_dr_or_bdr:
         return
-    if is_repeated_hello(interface, incoming):
+    if accept_repeated_hello(interface, incoming):
         return
     try:
         code, length, router_id, area, _, instance = decode_header(data)
@@ -35,15 +35,15 @@ def receive(interface: Interface, incoming: Incoming) -> None:
         if not interface.is_active:
             return
         if instance != interface.settings.instance:
-            ospf.log.counters["dropped.other_instance"] += 1
+            context.log.counters["dropped.other_instance"] += 1
             return
-        if refusal := _refusal(interface, incoming, router_id, area):
-            counter, fault = refusal
-            interface.drop(f"dropped.{counter}", f"a packet from {format_address(incoming.source)} {fault}")
+        if reason := _drop_reason(interface, incoming, router_id, area):
+            counter, text = reason
+            interface.drop(f"dropped.{counter}", f"a packet from {format_address(incoming.source)} {text}")
             return
         neighbor = interface.neighbors.get(router_id)
         if neighbor is None and code != PacketType.HELLO:
-            ospf.log.counters["dropped.unknown_neighbor"] += 1
+            context.log.counters["dropped.unknown_neighbor"] += 1
             return
         message = decode_message(code, data[:length])
     except MalformedPacket as error:
@@ -52,16 +52,16 @@ def receive(interface: Interface, incoming: Incoming) -> None:
         return
     ospf.count_packet("received", message.TYPE, len(data))
     if neighbor:
-        # The driver may let the answer to a probe wait.
+        # The driver may have queued the answer to a probe.
         neighbor.heard_at = (
-            max(neighbor.heard_at, incoming.arrived_at) if code == _PROBE_ANSWER else ospf.clock.now
+            max(neighbor.heard_at, incoming.arrived_at) if code == _PROBE_ACK else context.clock.now
         )
     if isinstance(message, Hello):
         receive_hello(interface, router_id, incoming, message)
         return
     assert neighbor
     if code <= PacketType.LINK_STATE_ACK and neighbor.inactivity_timer.running:
-        # RFC 4222 2 (2): its Hello may be waiting behind many of these.
+        # RFC 4222 2 (2): any packet shows liveness, as the Hello may be queued behind many others.
         neighbor.restart_inactivity_timer()
     match message:
         case LinkStateUpdate():
@@ -75,10 +75,10 @@ def receive(interface: Interface, incoming: Incoming) -> None:
         case _ if handler := ospf.packet_handlers.get(message.TYPE):
             handler(neighbor, message, incoming.arrived_at)
         case _:
-            ospf.log.counters["dropped.unwanted_extension"] += 1
+            context.log.counters["dropped.unwanted_extension"] += 1
 
 
-def _refusal(interface: Interface, incoming: Incoming, router_id: int, area: int) -> Refusal | None:
+def _drop_reason(interface: Interface, incoming: Incoming, router_id: int, area: int) -> DropReason | None:
     source, destination, data = incoming.source, incoming.destination, incoming.data
     # RFC 7166 4.2: the digest stands in for the checksum.
     if not (interface.authenticator.key_ids or checksum_ok(data, source, destination)):

@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 
 
 class RequestList:
+    """The link state request list of one neighbour. One request packet is outstanding at a time."""
+
     def __init__(self, neighbor: Neighbor) -> None:
         self._neighbor = neighbor
         self._wanted: dict[LsaKey, LsaHeader] = {}
         self._outstanding: set[LsaKey] = set()
-        self._timer = Timer(neighbor.ospf.clock, self._ask)
+        self._timer = Timer(neighbor.context.clock, self._send_request)
 
     def __len__(self) -> int:
         return len(self._wanted)
@@ -29,7 +31,7 @@ class RequestList:
         return self._wanted.get(key)
 
     def add(self, header: LsaHeader) -> None:
-        if len(self._wanted) < self._neighbor.ospf.settings.max_lsas:
+        if len(self._wanted) < self._neighbor.context.settings.max_lsas:
             self._wanted[header.key] = header
 
     def remove(self, key: LsaKey) -> None:
@@ -38,7 +40,7 @@ class RequestList:
         self.proceed()
 
     def give_up(self, key: LsaKey) -> None:
-        """It came and was refused, which must not keep the adjacency in Loading."""
+        """Drops the request for an LSA that we rejected, so the adjacency does not stay in Loading."""
         if key in self._wanted:
             self.remove(key)
 
@@ -54,7 +56,7 @@ class RequestList:
         elif not self._outstanding:
             self._timer.fire_within(0)
 
-    def _ask(self) -> None:
+    def _send_request(self) -> None:
         interface = self._neighbor.interface
         keys = tuple(islice(self._wanted, interface.max_payload // REQUEST_ENTRY_SIZE))
         self._outstanding = set(keys)
@@ -67,11 +69,11 @@ def receive_request(neighbor: Neighbor, request: LinkStateRequest) -> None:
         return
     entries = []
     for key in dict.fromkeys(request.keys):
-        database = neighbor.interface.lsdb_for(key[0])
-        entry = database.get(key) if database is not None else None
+        lsdb = neighbor.interface.lsdb_for(key[0])
+        entry = lsdb.get(key) if lsdb is not None else None
         if entry is None:
             neighbor.handle(NeighborEvent.BAD_REQUEST, "it asked for an LSA that we do not have")
             return
         entries.append(entry)
-    for update in updates(entries, neighbor.interface.max_payload, neighbor.ospf.clock.now):
+    for update in updates(entries, neighbor.interface.max_payload, neighbor.context.clock.now):
         neighbor.send(update)

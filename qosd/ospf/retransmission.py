@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from qosd.ospf.neighbor import Neighbor
 
 _MAX_BACKOFF = 4  # RFC 4222 2 (3)
-_LSAS_PER_ROUND = 500
-_BETWEEN_ROUNDS = 0.05
-_PATIENCE = 2
+_BATCH_SIZE = 500
+_BATCH_INTERVAL = 0.05
+_OVERLOAD_FACTOR = 2
 
 
 class _Pending(Struct, gc=False):
@@ -28,9 +28,11 @@ class _Pending(Struct, gc=False):
 
 
 class RetransmissionList:
+    """Resends unacknowledged LSAs to one neighbour, with exponential backoff."""
+
     def __init__(self, neighbor: Neighbor) -> None:
         self._neighbor = neighbor
-        self._clock = neighbor.ospf.clock
+        self._clock = neighbor.context.clock
         self._pending: dict[LsaKey, _Pending] = {}
         self._timer = Timer(self._clock, self._retransmit)
 
@@ -60,7 +62,7 @@ class RetransmissionList:
     def acknowledge(self, header: LsaHeader) -> None:
         key = header.key
         pending = self._pending.get(key)
-        if pending and pending.entry.outdone_by(header, self._clock.now) == 0:
+        if pending and pending.entry.compare_header(header, self._clock.now) == 0:
             self.discard(key)
 
     def clear(self) -> None:
@@ -69,15 +71,15 @@ class RetransmissionList:
 
     def _retransmit(self) -> None:
         neighbor, now = self._neighbor, self._clock.now
-        # Short of CPU, we are late to send and late to read the acknowledgements (RFC 4222 2 (3)).
-        limit = now - _PATIENCE * self._clock.overload_backoff
-        overdue = [pending for pending in self._pending.values() if pending.due <= limit][:_LSAS_PER_ROUND]
+        # Under overload we send late and read the acknowledgements late (RFC 4222 2 (3)).
+        limit = now - _OVERLOAD_FACTOR * self._clock.overload_backoff
+        overdue = [pending for pending in self._pending.values() if pending.due <= limit][:_BATCH_SIZE]
         for pending in overdue:
             pending.due = now + neighbor.interface.settings.retransmit * pending.backoff
             pending.backoff = min(2 * pending.backoff, _MAX_BACKOFF)
         for update in updates((pending.entry for pending in overdue), neighbor.interface.max_payload, now):
             neighbor.send(update)
-        neighbor.ospf.log.counters["ospf.lsas_retransmitted"] += len(overdue)
+        neighbor.context.log.counters["ospf.lsas_retransmitted"] += len(overdue)
         self._timer.start(
-            max(min(pending.due for pending in self._pending.values()) - limit, _BETWEEN_ROUNDS)
+            max(min(pending.due for pending in self._pending.values()) - limit, _BATCH_INTERVAL)
         )

@@ -13,7 +13,7 @@ Key = TypeVar("Key")
 
 
 class RouteType(IntEnum):
-    """In order of preference."""
+    """The path types, with the most preferred first."""
 
     INTRA_AREA = 0
     INTER_AREA = 1
@@ -22,31 +22,31 @@ class RouteType(IntEnum):
 
 
 class OspfRoute(NamedTuple):
-    """The first four fields rank routes; the lowest wins."""
+    """A routing table entry. The first four fields rank routes, and the lowest wins."""
 
     type: RouteType
     type_2_cost: int
-    by_backbone: bool
-    """Only of an external route: its way out crosses the backbone, which is second best (16.4.1)."""
+    via_backbone: bool
+    """An external route whose path to the ASBR uses the backbone is less preferred (RFC 2328 16.4.1)."""
     cost: int
     next_hops: NextHops
-    """Empty for a prefix that is configured on one of our interfaces."""
+    """A prefix that is configured on one of our interfaces has no next hops."""
     vertex: int = 0
-    """Where its path through the area ends."""
+    """The vertex at which the route's path through the area ends."""
     area: int = 0
 
 
 def offer(table: dict[Key, OspfRoute], key: Key, route: OspfRoute) -> None:
-    """Equal routes share the traffic, but only external ones across areas."""
-    held = table.get(key)
-    if held is None or route[:4] < held[:4]:
+    """Keeps the better route. Equal routes merge their next hops if they are external or in one area."""
+    current = table.get(key)
+    if current is None or route[:4] < current[:4]:
         table[key] = route
-    elif route[:4] == held[:4] and (route.area == held.area or route.type >= RouteType.EXTERNAL_1):
-        table[key] = held._replace(next_hops=merge(held.next_hops + route.next_hops))
+    elif route[:4] == current[:4] and (route.area == current.area or route.type >= RouteType.EXTERNAL_1):
+        table[key] = current._replace(next_hops=merge(current.next_hops + route.next_hops))
 
 
 def merge(next_hops: Iterable[NextHop]) -> NextHops:
-    """One sorted set. The kernel cannot share load with a next hop that has no address, so that one wins."""
+    """Sorts and deduplicates next hops. An on-link one wins, as the kernel cannot use it in ECMP."""
     unique = set(next_hops)
     on_link = [hop for hop in unique if hop.address is None]
     return (min(on_link)._replace(weight=1),) if on_link else tuple(sorted(unique))

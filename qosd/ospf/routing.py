@@ -1,4 +1,4 @@
-"""The routing table: SPF, then the routes that border routers announce (RFC 2328 16, RFC 5340 4.8)."""
+"""The routing table calculation: intra-area, inter-area and external (RFC 2328 16, RFC 5340 4.8)."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 
 class RoutingTable:
+    """The result of one SPF run over all areas. Each run builds a new table."""
+
     def __init__(self, ospf: Ospf, previous: RoutingTable | None = None) -> None:
         self._ospf = ospf
         self._interfaces = {each.id: each for each in ospf.interfaces.values() if each.is_active}
@@ -34,28 +36,25 @@ class RoutingTable:
         self.is_abr = ospf.is_abr
         self.connected = {prefix for each in ospf.interfaces.values() for prefix in each.prefixes}
         self.internal: dict[Prefix, OspfRoute] = {}
-        """The routes inside the AS, ours with their true cost."""
+        """The intra-area and inter-area routes. Our own prefixes have their true cost here."""
         self.ranges: dict[int, dict[Prefix, int]] = {}
-        """By area: its active ranges, each with the cost of its dearest part (RFC 2328 12.4.3)."""
-        self.boundary_options: dict[int, int] = {}
+        """Each area's active ranges have the cost of their costliest component (RFC 2328 12.4.3)."""
+        self.asbr_options: dict[int, int] = {}
         self._add_intra_area()
-        self._add_inter_area()
+        own_ranges = {prefix for ranges in self.ranges.values() for prefix in ranges}
+        self._add_inter_area(own_ranges)
         self.routes = {prefix: route for prefix, route in self.internal.items() if route.next_hops}
         self.topology.prefixes |= {prefix: route.vertex for prefix, route in self.internal.items()}
         self.externals: ExternalRoutes = ExternalRoutes(ospf, self, previous.externals if previous else None)
-        for prefix in (
-            each for ranges in self.ranges.values() for each in ranges if each not in self.internal
-        ):
+        for prefix in own_ranges - self.internal.keys():
             self.routes.pop(prefix, None)  # An external route must not take the place of a range's discard.
         for prefix in self.connected:
             self.routes[prefix] = OspfRoute(RouteType.INTRA_AREA, 0, False, 0, ())
-        self.discards = frozenset(
-            prefix for ranges in self.ranges.values() for prefix in ranges if prefix not in self.routes
-        )
-        """RFC 2328 11.1: what a range attracts and none of its parts takes must not follow a default."""
+        self.discards = frozenset(own_ranges - self.routes.keys())
+        """Traffic for a range that matches no component must not follow a default (RFC 2328 11.1)."""
 
     def next_hop(self, first_hop: FirstHop) -> NextHop | None:
-        """RFC 5340 4.8.2. None when the database still lists a link that we know to be gone."""
+        """Returns None if the LSDB still lists a link that we know to be down (RFC 5340 4.8.2)."""
         interface = self._interfaces.get(first_hop.link.port)
         if interface is None:
             return None
@@ -68,40 +67,40 @@ class RoutingTable:
 
     def reaches(self, router: int) -> bool:
         return any(
-            router in part.routers and self._tree.distance[part.routers[router]] < math.inf
-            for part in self.topology.areas.values()
+            router in area_graph.routers and self._tree.distance[area_graph.routers[router]] < math.inf
+            for area_graph in self.topology.areas.values()
         )
 
     def is_transit(self, area_id: int) -> bool:
-        """RFC 2328 16.1 (2)."""
-        ends = self.topology.areas[area_id].virtual_ends
+        """A transit area is one that a virtual link crosses (RFC 2328 16.1 (2))."""
+        ends = self.topology.areas[area_id].virtual_link_endpoints
         return area_id != BACKBONE and any(self._tree.distance[vertex] < math.inf for vertex in ends)
 
-    def may_leave_spf(self, route: OspfRoute) -> bool:
-        """Whether a class may choose its own path for the route.
+    def allows_class_path(self, route: OspfRoute) -> bool:
+        """Returns True if a class may choose its own path for the route.
 
-        Traffic crosses a transit area for the backbone's sake, and another border router could send it back.
+        Inter-area routes through a transit area follow SPF, since another ABR could send the traffic back.
         """
         if route.type is RouteType.INTER_AREA:
             return not self.is_transit(route.area)
         return route.type is RouteType.INTRA_AREA and bool(route.next_hops)
 
     def depth(self, vertex: int) -> int:
-        """The most hops on any of the shortest paths to it."""
+        """Returns the largest hop count among the shortest paths to the vertex."""
         return self._depths[vertex]
 
     def routers_with(self, flag: int, area_id: int) -> dict[int, OspfRoute]:
-        part = self.topology.areas[area_id]
+        area_graph = self.topology.areas[area_id]
         return {
             router: route
-            for router, lsa in part.first_lsas.items()
+            for router, lsa in area_graph.first_lsas.items()
             if lsa.flags & flag
-            and router in part.routers
-            and (route := self._route_to(part.routers[router], area_id))
+            and router in area_graph.routers
+            and (route := self._route_to(area_graph.routers[router], area_id))
         }
 
     def covering(self, destination: Prefix) -> Prefix:
-        """The prefix of the graph at which a path to `destination` ends. Raises UserError."""
+        """Returns the prefix of the graph at which a path to `destination` ends, or raises UserError."""
         prefix = longest_match(self.topology.prefixes, destination)
         if prefix is None:
             external = longest_match(self.routes, destination)
@@ -110,25 +109,25 @@ class RoutingTable:
         return prefix
 
     def range_of(self, area_id: int, prefix: Prefix) -> Prefix | None:
-        """The narrowest of the area's ranges that covers the prefix."""
+        """Returns the longest of the area's ranges that covers the prefix."""
         settings = self._ospf.areas[area_id].settings
         covering = (each.prefix for each in settings.ranges + settings.hidden_ranges)
         return max((each for each in covering if each.covers(prefix)), key=lambda p: p.length, default=None)
 
     @cached_property
     def asbrs(self) -> dict[int, OspfRoute]:
-        """The preferred route to each that can be reached without crossing a stub area or an NSSA."""
+        """Maps each ASBR that is reachable outside stub areas and NSSAs to its preferred route."""
         by_area: dict[int, dict[int, OspfRoute]] = {}
-        for area_id, part in self.topology.areas.items():
-            if part.area.takes_externals:
+        for area_id, area_graph in self.topology.areas.items():
+            if area_graph.area.external_routing:
                 by_area[area_id] = self.routers_with(RouterFlags.EXTERNAL, area_id)
-                self.boundary_options |= {each: part.first_lsas[each].options for each in by_area[area_id]}
-        for part in self._parts_that_lead_on():
-            for router, route in self._summarised_routers(part):
-                offer(by_area[part.area.id], router, route)
-        for part in self._transit_parts():
-            for router, route in self._summarised_routers(part):
-                _shorten(by_area[BACKBONE], router, route)
+                self.asbr_options |= {each: area_graph.first_lsas[each].options for each in by_area[area_id]}
+        for area_graph in self._summary_areas():
+            for router, route in self._summarised_routers(area_graph):
+                offer(by_area[area_graph.area.id], router, route)
+        for area_graph in self._transit_areas():
+            for router, route in self._summarised_routers(area_graph):
+                _apply_shortcut(by_area[BACKBONE], router, route)
         found = [each for routes in by_area.values() for each in routes.items()]
         # 16.4 (3): the best comes last.
         found.sort(key=lambda each: (not crosses_backbone(each[1]), -each[1].cost, each[1].area))
@@ -155,7 +154,7 @@ class RoutingTable:
             for first_hop in first_hops:
                 if link := self._virtual_links.get(first_hop.link.port):
                     far_end = self.topology.areas[link.transit.id].routers.get(link.peer)
-                    # Real links only: a forged copy of our own LSA could lead back to this one.
+                    # Only physical links count: a forged copy of our LSA could lead back to this link.
                     crossing = self._tree.first_hops[far_end] if far_end is not None else ()
                     hops += filter(None, map(self.next_hop, crossing))
             self._resolved[first_hops] = merge(hops)
@@ -168,14 +167,14 @@ class RoutingTable:
         return None
 
     def _add_intra_area(self) -> None:
-        for area_id, part in self.topology.areas.items():
-            settings = part.area.settings
+        for area_id, area_graph in self.topology.areas.items():
+            settings = area_graph.area.settings
             ranges = self.ranges[area_id] = {}
-            crossed = self.is_transit(area_id) or any(
-                each.transit is part.area for each in self._virtual_links.values()
+            transit_area = self.is_transit(area_id) or any(
+                each.transit is area_graph.area for each in self._virtual_links.values()
             )
             has_ranges = self.is_abr and (settings.ranges or settings.hidden_ranges)
-            for prefix, vertex in part.prefixes.items():
+            for prefix, vertex in area_graph.prefixes.items():
                 route = self._route_to(vertex, area_id)
                 if route is None and any(
                     each.link.target == vertex for each in self._tree.first_hops[vertex]
@@ -183,57 +182,66 @@ class RoutingTable:
                     cost = int(self._tree.distance[vertex])
                     route = OspfRoute(RouteType.INTRA_AREA, 0, False, cost, (), vertex, area_id)
                 if route:
-                    held = self.internal.get(prefix)
-                    if crossed and held and held.area == BACKBONE and held.next_hops:
+                    current = self.internal.get(prefix)
+                    if transit_area and current and current.area == BACKBONE and current.next_hops:
                         # A virtual link's end is in both areas, and the routers between know only this way.
                         del self.internal[prefix]
                     offer(self.internal, prefix, route)
                     if has_ranges and (covering := self.range_of(area_id, prefix)):
                         ranges[covering] = max(ranges.get(covering, 0), route.cost)
 
-    def _parts_that_lead_on(self) -> list[AreaGraph]:
-        """RFC 2328 16.2: a border router believes only the backbone's summaries, if it has a backbone."""
-        parts = self.topology.areas
-        if self.is_abr and BACKBONE in parts and parts[BACKBONE].area.has_adjacency:
-            return [parts[BACKBONE]]
-        return list(parts.values())
+    def _summary_areas(self) -> list[AreaGraph]:
+        """An ABR with a backbone adjacency uses only the backbone's summaries (RFC 2328 16.2)."""
+        area_graphs = self.topology.areas
+        if self.is_abr and BACKBONE in area_graphs and area_graphs[BACKBONE].area.has_adjacency:
+            return [area_graphs[BACKBONE]]
+        return list(area_graphs.values())
 
-    def _transit_parts(self) -> list[AreaGraph]:
-        parts = self.topology.areas
-        return [part for part in parts.values() if self.is_transit(part.area.id)] if BACKBONE in parts else []
+    def _transit_areas(self) -> list[AreaGraph]:
+        area_graphs = self.topology.areas
+        return (
+            [area_graph for area_graph in area_graphs.values() if self.is_transit(area_graph.area.id)]
+            if BACKBONE in area_graphs
+            else []
+        )
 
-    def _add_inter_area(self) -> None:
-        own_ranges = {prefix for ranges in self.ranges.values() for prefix in ranges}
-        for part in self._parts_that_lead_on():
-            # Two border routers of a stub area would each follow the other's default.
-            ignored = own_ranges | ({DEFAULT_ROUTE} if self.is_abr and part.area.id != BACKBONE else set())
-            for prefix, route in self._summarised_prefixes(part):
+    def _add_inter_area(self, own_ranges: set[Prefix]) -> None:
+        for area_graph in self._summary_areas():
+            # Two ABRs of a stub area would each follow the other's default.
+            ignored = own_ranges | (
+                {DEFAULT_ROUTE} if self.is_abr and area_graph.area.id != BACKBONE else set()
+            )
+            for prefix, route in self._summarised_prefixes(area_graph):
                 if prefix not in ignored:
                     offer(self.internal, prefix, route)
-        for part in self._transit_parts():
-            for prefix, route in self._summarised_prefixes(part):
-                _shorten(self.internal, prefix, route)
+        for area_graph in self._transit_areas():
+            for prefix, route in self._summarised_prefixes(area_graph):
+                _apply_shortcut(self.internal, prefix, route)
 
-    def _summarised_prefixes(self, part: AreaGraph) -> Iterator[tuple[Prefix, OspfRoute]]:
-        area_id = part.area.id
-        for prefix, (vertex, extra_cost) in part.summaries.items():
+    def _summarised_prefixes(self, area_graph: AreaGraph) -> Iterator[tuple[Prefix, OspfRoute]]:
+        area_id = area_graph.area.id
+        for prefix, (vertex, extra_cost) in area_graph.summaries.items():
             if next_hops := self._next_hops(vertex):
                 cost = int(self._tree.distance[vertex]) + extra_cost
                 yield prefix, OspfRoute(RouteType.INTER_AREA, 0, False, cost, next_hops, vertex, area_id)
 
-    def _summarised_routers(self, part: AreaGraph) -> Iterator[tuple[int, OspfRoute]]:
-        lsas = part.area.lsdb.live(LsType.INTER_AREA_ROUTER, InterAreaRouterLsa)
-        borders = self.routers_with(RouterFlags.BORDER, part.area.id) if part.area.takes_externals else {}
+    def _summarised_routers(self, area_graph: AreaGraph) -> Iterator[tuple[int, OspfRoute]]:
+        lsas = area_graph.area.lsdb.live(LsType.INTER_AREA_ROUTER, InterAreaRouterLsa)
+        abrs = (
+            self.routers_with(RouterFlags.BORDER, area_graph.area.id)
+            if area_graph.area.external_routing
+            else {}
+        )
         for (_, _, router), lsa in lsas:
-            if router in borders and lsa.metric < LS_INFINITY and lsa.router != self._ospf.router_id:
-                self.boundary_options.setdefault(lsa.router, lsa.options)
-                via = borders[router]
+            if router in abrs and lsa.metric < LS_INFINITY and lsa.router != self._ospf.router_id:
+                self.asbr_options.setdefault(lsa.router, lsa.options)
+                via = abrs[router]
                 yield lsa.router, via._replace(type=RouteType.INTER_AREA, cost=via.cost + lsa.metric)
 
 
-def _shorten(table: dict[Key, OspfRoute], key: Key, shortcut: OspfRoute) -> None:
-    """RFC 2328 16.3: a transit area may know a better way than the backbone does."""
-    held = table.get(key)
-    if held and held.area == BACKBONE and held.next_hops and shortcut.cost <= held.cost:
-        kept = held.next_hops if shortcut.cost == held.cost else ()
-        table[key] = held._replace(cost=shortcut.cost, next_hops=merge(kept + shortcut.next_hops))
+def _apply_shortcut(table: dict[Key, OspfRoute], key: Key, shortcut: OspfRoute) -> None:
+    """A transit area may offer a shorter path than the backbone does (RFC 2328 16.3)."""
+    current = table.get(key)
+    if current and current.area == BACKBONE and current.next_hops and shortcut.cost <= current.cost:
+        kept = current.next_hops if shortcut.cost == current.cost else ()
+        table[key] = current._replace(cost=shortcut.cost, next_hops=merge(kept + shortcut.next_hops))

@@ -13,6 +13,7 @@ from packets.lsa_bodies import IntraAreaPrefixLsa
 from qosd.base.driver import ROUTED, LinkStatus
 from qosd.config.ospf import VirtualLinkSettings
 from qosd.config.settings import InterfaceSettings
+from qosd.context import Context
 from qosd.ospf.area import Area
 from qosd.ospf.interface import Interface
 from qosd.ospf.states import InterfaceState
@@ -26,16 +27,20 @@ _FIRST_ID = 0x80000000  # Above every device's index.
 
 
 class VirtualLink(Interface):
+    """A point-to-point backbone interface whose state, cost and addresses come from the transit area."""
+
     is_virtual = True
 
-    def __init__(self, ospf: Ospf, wanted: VirtualLinkSettings, backbone: Area, transit: Area) -> None:
-        super().__init__(ospf, as_interface(wanted), backbone)
+    def __init__(
+        self, context: Context, ospf: Ospf, wanted: VirtualLinkSettings, backbone: Area, transit: Area
+    ) -> None:
+        super().__init__(context, ospf, as_interface(wanted), backbone)
         self.transit = transit
         self.peer = int(wanted.router_id)
         self.name = f"virtual {format_id(self.peer)} across {format_id(transit.id)}"
         self._peer_address = self._cost = 0
-        self._obstacle: str | None = "the other end is out of reach"
-        # The same after a restart (RFC 5187 3.2), whichever other links are configured.
+        self._down_reason: str | None = "the other end is out of reach"
+        # The ID survives a restart (RFC 5187 3.2), whichever other links are configured.
         self.link = LinkStatus(index=_FIRST_ID | zlib.crc32(self.name.encode()), up=False)
 
     @property
@@ -44,16 +49,16 @@ class VirtualLink(Interface):
 
     @property
     def options(self) -> int:
-        """The extensions need a real link."""
+        """The Q-bit is cleared, because the extensions need a physical link."""
         return super().options & ~Options.Q
 
     @property
     def down_reason(self) -> str | None:
-        return self._obstacle
+        return self._down_reason
 
     @property
     def own_address(self) -> int | None:
-        """One in the transit area if there is any, and a loopback's before others."""
+        """An address in the transit area is preferred, and then a loopback's."""
         up = [each for each in self.ospf.interfaces.values() if each.state is not InterfaceState.DOWN]
         up.sort(key=lambda each: (each.area is not self.transit, not each.link.loopback))
         return next((address for each in up for address, _ in each.link.addresses), None)
@@ -61,26 +66,26 @@ class VirtualLink(Interface):
     def way_to(self, destination: int) -> tuple[int, int]:
         return ROUTED, self._peer_address
 
-    def follow_routes(self, table: RoutingTable) -> None:
-        """RFC 2328 16.1 (4)."""
+    def on_routes_change(self, table: RoutingTable) -> None:
+        """Brings the link up or down according to the route to its other end (RFC 2328 16.1 (4))."""
         route = table.routers_with(RouterFlags.BORDER, self.transit.id).get(self.peer)
         own, self._peer_address = self.own_address, self._advertised_address()
         if route is None:
-            self._obstacle = "the other end is out of reach, or is no border router"
+            self._down_reason = "the other end is out of reach, or is no border router"
         elif own is None:
-            self._obstacle = "this router has no global address"
+            self._down_reason = "this router has no global address"
         elif not self._peer_address:
-            self._obstacle = "the other end advertises no address in the transit area"
+            self._down_reason = "the other end advertises no address in the transit area"
         else:
-            self._obstacle = None
-            # Not down, as RFC 2328 15 has it: a stub router on the way is to be a last resort, not a cut.
+            self._down_reason = None
+            # RFC 2328 15 would take the link down. We cap the cost, so a stub router stays a last resort.
             if self._cost != (cost := min(route.cost, MAX_LINK_METRIC)):
                 self._cost = cost
                 self.ospf.local_change()
-        self.update_link(replace(self.link, up=not self._obstacle, mtu=_MTU, link_local=own))
+        self.update_link(replace(self.link, up=not self._down_reason, mtu=_MTU, link_local=own))
 
     def _advertised_address(self) -> int:
-        """RFC 5340 4.8.1."""
+        """Returns the other end's first address with the LA-bit, or 0 (RFC 5340 4.8.1)."""
         for (_, _, router), lsa in self.transit.lsdb.live(LsType.INTRA_AREA_PREFIX, IntraAreaPrefixLsa):
             for entry in lsa.entries if router == self.peer else ():
                 if entry.options & PrefixOptions.LOCAL_ADDRESS and entry.prefix.routable:

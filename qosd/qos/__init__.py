@@ -1,6 +1,8 @@
 """QoS routing, from measurement to class routes.
 
-load.py and probing.py measure the links. advertising.py puts the figures in the QoS LSA when
-policies.py says that they changed enough. link_state.py reads everybody's figures into a graph,
-and classes.py turns that into routes.
+Measurement   load.py measures load, and probing.py and loss.py measure delay, jitter and loss.
+              reservations.py counts reserved bandwidth. monitor.py combines all these for each link.
+Advertising   advertising.py originates the QoS LSA when policies.py finds that the figures changed enough.
+Routes        link_state.py reads all routers' figures into a graph, and classes.py computes one class's
+              routes from it. class_routing.py schedules that and offers the routes to the RIB.
 """

@@ -17,23 +17,23 @@ from packets.qos_lsa import (
 )
 from qosd.base.timers import Timer
 from qosd.context import Context
-from qosd.ospf.batches import LSA_ROOM, batches
+from qosd.ospf.batches import MAX_LSA_LIST_SIZE, batches
 from qosd.ospf.instance import Ospf
-from qosd.ospf.origination import Slot
+from qosd.ospf.origination import ScopedKey
 from qosd.qos.link_state import class_digest
 from qosd.qos.monitor import LinkMonitor
 from qosd.qos.policies import reservation_changed, trigger, without_noise
 
-_AUTHOR = "qos"
+_OWNER = "qos"
 
 
-def qos_lsas(ospf: Ospf, tlvs: list[Tlv], first_id: int) -> dict[Slot, bytes]:
-    """Each area hears of its own links, and of the router as a whole."""
-    bodies: dict[Slot, bytes] = {}
+def qos_lsas(ospf: Ospf, tlvs: list[Tlv], first_id: int) -> dict[ScopedKey, bytes]:
+    """Builds each area's QoS LSAs from the TLVs of its own links and those of the whole router."""
+    bodies: dict[ScopedKey, bytes] = {}
     for area in ospf.areas.values():
         elsewhere = {each.id for each in ospf.interfaces.values() if each.area is not area}
         encoded = (encode_tlv(tlv) for tlv in tlvs if _interface_id(tlv) not in elsewhere)
-        for ls_id, batch in enumerate(batches(encoded, len, LSA_ROOM), first_id):
+        for ls_id, batch in enumerate(batches(encoded, len, MAX_LSA_LIST_SIZE), first_id):
             bodies[area.lsdb, (LsType.QOS, ls_id, ospf.router_id)] = b"".join(batch)
     return bodies
 
@@ -45,6 +45,8 @@ def _interface_id(tlv: Tlv) -> int | None:
 
 
 class Advertiser:
+    """Decides when the measured figures are flooded, and remembers what was last advertised."""
+
     def __init__(self, context: Context, ospf: Ospf, monitor: LinkMonitor) -> None:
         self._context, self._ospf = context, ospf
         self._monitor = monitor
@@ -56,7 +58,7 @@ class Advertiser:
         self._period_timer = Timer(context.clock, self._period_over)
 
     def on_adjacency_change(self) -> None:
-        """A link that comes or goes, and a changed setting, wait for no policy."""
+        """A new or lost link, or a changed setting, is advertised at once, whatever the policy."""
         settings = self._context.settings.qos
         if settings.policy == "periodic":
             self._period_timer.fire_within(settings.period)
@@ -72,10 +74,10 @@ class Advertiser:
             self.consider()
 
     def consider(self) -> None:
-        """One link's trigger advertises all links (qosr 4.4)."""
+        """Advertises all links if the update policy triggers for any of them (qosr 4.4)."""
         settings = self._context.settings.qos
         reserved = self._monitor.reserved()
-        if not (self._monitor.stirred or reserved or self._reserved):
+        if not (self._monitor.figures_dirty or reserved or self._reserved):
             return
         for current in self._measure():
             advertised = self.advertised.get(current.interface_id)
@@ -91,11 +93,11 @@ class Advertiser:
                     self._held_back = True
                     self._context.log.counters["qos.updates_held_back"] += 1
                 return
-        self._monitor.stirred = False
+        self._monitor.figures_dirty = False
 
     def _period_over(self) -> None:
         self._advertise("period")
-        self._ospf.originator.refresh(_AUTHOR)
+        self._ospf.originator.refresh(_OWNER)
         self._period_timer.start(self._context.settings.qos.period)
 
     def _measure(self) -> list[LinkTlv]:
@@ -121,7 +123,7 @@ class Advertiser:
         }
         self._reserved = self._monitor.reserved()
         bodies = qos_lsas(ospf, [*self._configured(), *self.advertised.values(), *self._reserved.values()], 0)
-        ospf.originator.publish(_AUTHOR, bodies)
+        ospf.originator.publish(_OWNER, bodies)
         self._context.log.counters[f"qos.updates.{reason}"] += 1
         self._context.log.counters["qos.update_bytes"] += sum(
             LSA_HEADER_SIZE + len(body) for body in bodies.values()

@@ -22,7 +22,7 @@ class ClassRouting:
     def __init__(self, context: Context, ospf: Ospf, rib: RibInput, updated: Callable[[], None]) -> None:
         self._context, self._ospf, self._rib, self._updated = context, ospf, rib, updated
         self.classes: dict[str, ClassRoutes] = {}
-        """By name. The dictionary is replaced by each computation."""
+        """The key is the class's name. Each computation replaces the dictionary."""
         self.throttle = Throttle(context.clock, self._update, _BURST, _INTERVAL)
         self._inputs: object = None
 

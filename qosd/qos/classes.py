@@ -25,6 +25,8 @@ _ANY_LINK = Link(_TWO_ROUTERS.add_vertex("near"), _TWO_ROUTERS.add_vertex("far")
 
 
 class ClassRoutes:
+    """The next hops that one class's algorithm chooses for each prefix."""
+
     def __init__(self, traffic_class: TrafficClass, table: RoutingTable, link_state: LinkState) -> None:
         self.traffic_class = traffic_class
         self.request = as_advertised(traffic_class, traffic_class.algorithm)
@@ -41,7 +43,7 @@ class ClassRoutes:
         except UserError as error:  # A plug-in's fault must not take best effort down with it.
             first_hops, self.failure = [()] * len(self.graph), str(error)
         for prefix, route in table.internal.items():
-            if prefix not in table.connected and table.may_leave_spf(route):
+            if prefix not in table.connected and table.allows_class_path(route):
                 if next_hops := self._next_hops(first_hops[route.vertex]):
                     self.routes[prefix] = next_hops
                 else:
@@ -52,7 +54,7 @@ class ClassRoutes:
         return paths[0] if paths else None
 
     def depth(self, vertex: int) -> int:
-        """The hops of its path. Each takes a search, so after many, best effort's figure stands in."""
+        """Returns the hop count to the vertex. Each costs a search, so after many, SPF's count is used."""
         if vertex not in self._depths and len(self._depths) < _MAX_DEPTH_SEARCHES:
             path = self.path(self._table.topology.source, vertex)
             self._depths[vertex] = sum(map(self.graph.hops, path.links)) if path else 0

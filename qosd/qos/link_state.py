@@ -1,4 +1,4 @@
-"""Everybody's QoS LSAs, laid over the areas' topology."""
+"""Combines all routers' QoS LSAs with the SPF topology."""
 
 import zlib
 from typing import TypeVar
@@ -23,33 +23,35 @@ AnyRequest = TypeVar("AnyRequest", bound=Request)
 
 NO_VIRTUAL_LINKS = " Virtual links do not count: no path crosses one."
 FIRST_RECOVERY_ID = 1 << 16
-"""Recovery's QoS LSAs are apart from the link figures, so that an update of those carries no detours."""
+"""Recovery's QoS LSAs start at this ID, so that an update of the link figures carries no detours."""
 
 
 def figure_lsas(topology: SpfTopology) -> list[tuple[LsaKey, QosLsa]]:
-    lists = (part.area.lsdb.live(LsType.QOS, QosLsa) for part in topology.areas.values())
+    lists = (area_graph.area.lsdb.live(LsType.QOS, QosLsa) for area_graph in topology.areas.values())
     return [each for lsas in lists for each in lsas if each[0][1] < FIRST_RECOVERY_ID]
 
 
 class LinkState:
+    """The advertised link figures, reservations, classes and capabilities of all routers."""
+
     def __init__(self, topology: SpfTopology) -> None:
         self.topology = topology
-        # All by the advertising router's vertex.
+        # Each key starts with the advertising router's vertex.
         self.capabilities: dict[int, int] = {}
         self.reservable: dict[int, float] = {}
         self.reserved: dict[tuple[int, int], ReservationTlv] = {}
         self._links: dict[tuple[int, int], LinkTlv] = {}
         self._stub_ports: dict[tuple[int, int], int] = {}
         self._digests: dict[tuple[int, int], int] = {}
-        for part in topology.areas.values():
-            for (_, _, router), lsa in part.area.lsdb.live(LsType.QOS, QosLsa):
-                # The Q-bit is the flag: without it this is a leftover from before a stock router took the ID.
-                router_lsa = part.first_lsas.get(router)
-                if router in part.routers and router_lsa and router_lsa.options & Options.Q:
-                    self._read(part, part.routers[router], lsa)
+        for area_graph in topology.areas.values():
+            for (_, _, router), lsa in area_graph.area.lsdb.live(LsType.QOS, QosLsa):
+                # Without the Q-bit, the LSA is left over from before a stock router took this ID.
+                router_lsa = area_graph.first_lsas.get(router)
+                if router in area_graph.routers and router_lsa and router_lsa.options & Options.Q:
+                    self._read(area_graph, area_graph.routers[router], lsa)
 
     def graph(self, traffic_class: TrafficClass | None = None) -> Graph:
-        """The links whose figures are known.
+        """Returns the graph of the links whose figures are known.
 
         For a class, only routers that define it as we do are crossed. The others follow SPF or a
         definition of their own, and could hand its packets back.
@@ -71,22 +73,22 @@ class LinkState:
         return graph
 
     def outsiders(self, traffic_class: TrafficClass | None) -> list[int]:
-        """The routers that a path may end at, but not cross."""
+        """Returns the routers that a path may end at, but not cross."""
         if traffic_class:
             ours = traffic_class.dscp, class_digest(traffic_class)
-            insiders = {vertex for (vertex, dscp), digest in self._digests.items() if (dscp, digest) == ours}
+            capable = {vertex for (vertex, dscp), digest in self._digests.items() if (dscp, digest) == ours}
         else:
-            insiders = {vertex for vertex, _ in self._links}
+            capable = {vertex for vertex, _ in self._links}
         vertices = range(len(self.topology.router_ids))
-        return [vertex for vertex in vertices if vertex not in insiders or self._is_stub_router(vertex)]
+        return [vertex for vertex in vertices if vertex not in capable or self._is_stub_router(vertex)]
 
     def _is_stub_router(self, vertex: int) -> bool:
-        """RFC 6987. An algorithm that ignores cost would cross it."""
+        """A stub router (RFC 6987) is excluded outright, as an algorithm that ignores cost would cross it."""
         graph = self.topology.graph
         costs = {link.cost for link in graph.links[vertex] if graph.hops(link)}
         return costs == {MAX_LINK_METRIC} and vertex != self.topology.source
 
-    def _read(self, part: AreaGraph, vertex: int, lsa: QosLsa) -> None:
+    def _read(self, area_graph: AreaGraph, vertex: int, lsa: QosLsa) -> None:
         for tlv in lsa.tlvs:
             match tlv:
                 case LinkTlv():
@@ -99,12 +101,12 @@ class LinkState:
                     self.reserved[vertex, tlv.interface_id] = tlv
                 case ClassTlv():
                     self._digests[vertex, tlv.dscp] = tlv.digest
-                case StubTlv() if stub := part.prefixes.get(Prefix(tlv.address, tlv.length)):
+                case StubTlv() if stub := area_graph.prefixes.get(Prefix(tlv.address, tlv.length)):
                     self._stub_ports[vertex, stub] = tlv.interface_id
 
 
 def class_digest(traffic_class: TrafficClass) -> int:
-    """Covers what decides the path. Defaults are left out, so a new setting does not change it."""
+    """Hashes the settings that decide a path. Defaults are left out, so a new setting changes nothing."""
     definition = to_plain(traffic_class)
     del definition["name"]
     definition.pop("share", None)
@@ -112,7 +114,7 @@ def class_digest(traffic_class: TrafficClass) -> int:
 
 
 def as_advertised(request: AnyRequest, algorithm: str) -> AnyRequest:
-    """Rounds its bandwidths as links' are, so that 4 Mbit/s fits an idle link of 4 Mbit/s."""
+    """Rounds a request's bandwidths as LSAs do, so that 4 Mbit/s fits an idle link of 4 Mbit/s."""
 
     def rounded(rate: int) -> Rate:
         return Rate(decode_bandwidth(encode_bandwidth(rate)))

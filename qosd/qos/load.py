@@ -1,40 +1,63 @@
-"""An interface's load, from its byte counters."""
+"""Rates from byte counters, and an interface's load."""
 
+import math
 from collections import deque
+from collections.abc import Mapping
 
 from qosd.base.driver import InterfaceCounters
 
 SAMPLE_INTERVAL = 0.5
-"""How often a driver should pass in the counters."""
+"""A driver should pass in the counters at this interval, in seconds."""
 
-_SAMPLES = 3  # Rates are averaged over the last second.
-_IDLE = 0.01
+# Both windows span about a second, so that a path's traffic and the link's load rise and fall together.
+_WINDOW = 0.9
+_LOAD_SAMPLES = 3
+_SENT, _NO_DSCP_COUNTERS = -1, -2  # These keys stand beside the DSCPs in an interface's totals.
+_IDLE_SHARE = 0.01
 _QUEUE_SLACK = 0.1
 
 
+class RateMeter:
+    """Turns running totals of bytes into bit/s, over `window` seconds but at most `max_samples` samples."""
+
+    def __init__(self, window: float = _WINDOW, max_samples: int = 64) -> None:
+        self._window = window
+        self.samples: deque[tuple[float, Mapping[int, int]]] = deque(maxlen=max_samples)
+        self.rates: dict[int, int] = {}
+        """A total that did not grow has no entry."""
+
+    def add(self, now: float, totals: Mapping[int, int]) -> bool:
+        """Returns False, and keeps the old rates, while the samples span no time."""
+        samples = self.samples
+        samples.append((now, totals))
+        while len(samples) > 2 and now - samples[1][0] >= self._window:
+            samples.popleft()
+        then, before = samples[0]
+        if now > then:
+            gains = {key: total - before.get(key, 0) for key, total in totals.items()}
+            self.rates = {key: round(8 * gain / (now - then)) for key, gain in gains.items() if gain > 0}
+        return now > then
+
+
 class LoadMeter:
+    """Measures one interface's outgoing traffic, and the bandwidth that it leaves free."""
+
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, InterfaceCounters]] = deque(maxlen=_SAMPLES)
+        self._meter = RateMeter(math.inf, _LOAD_SAMPLES)
         self.sent = 0
-        """bit/s that left the interface."""
+        """The bit/s that left the interface."""
         self.offered: dict[int, int] | None = None
-        """bit/s by DSCP that were handed to it, whether its queue kept them or not."""
+        """The bit/s of each DSCP that were handed to the interface, including what its queue dropped."""
 
     def add(self, now: float, traffic: InterfaceCounters) -> None:
-        if self._samples and _went_back(self._samples[-1][1], traffic):
-            self._samples.clear()
-        self._samples.append((now, traffic))
-        then, before = self._samples[0]
-        if now <= then:
-            return
-        scale = 8 / (now - then)
-        self.sent = round((traffic.sent - before.sent) * scale)
-        self.offered = None
-        if traffic.offered is not None and before.offered is not None:
-            earlier = before.offered
-            self.offered = {
-                dscp: round((total - earlier.get(dscp, 0)) * scale) for dscp, total in traffic.offered.items()
-            }
+        offered = {_NO_DSCP_COUNTERS: 0} if traffic.offered is None else traffic.offered
+        totals, samples = {_SENT: traffic.sent, **offered}, self._meter.samples
+        if samples and any(totals.get(key, 0) < total for key, total in samples[-1][1].items()):
+            samples.clear()  # The counters were reset.
+        if self._meter.add(now, totals):
+            rates = dict(self._meter.rates)
+            self.sent = rates.pop(_SENT, 0)
+            self.offered = None if _NO_DSCP_COUNTERS in {*totals, *samples[0][1]} else rates
 
     @property
     def load(self) -> int:
@@ -44,29 +67,22 @@ class LoadMeter:
         return self.free(capacity) == capacity
 
     def free(self, capacity: int) -> int:
-        return _left(capacity, self.load)
+        return _remaining(capacity, self.load)
 
     def used_by(self, dscp: int) -> int:
         return (self.offered or {}).get(dscp, 0)
 
     def available(self, capacity: int, ignored: set[int]) -> int:
-        """What is free when the traffic with these DSCPs is taken away."""
+        """Returns the bandwidth that would be free without the traffic of the ignored DSCPs."""
         if self.offered is None:
             # A class that cannot tell its own traffic from the rest would chase itself off every path.
             return capacity
         others = sum(rate for dscp, rate in self.offered.items() if dscp not in ignored)
         # Traffic that bypasses the IP stack counts too, but a queue that is draining does not.
         unseen = self.sent - sum(self.offered.values())
-        return _left(capacity, others + (unseen if unseen > _QUEUE_SLACK * capacity else 0))
+        return _remaining(capacity, others + (unseen if unseen > _QUEUE_SLACK * capacity else 0))
 
 
-def _left(capacity: int, load: int) -> int:
+def _remaining(capacity: int, load: int) -> int:
     # Control packets alone must not make equal links unequal.
-    return capacity if load < _IDLE * capacity else max(capacity - load, 0)
-
-
-def _went_back(before: InterfaceCounters, after: InterfaceCounters) -> bool:
-    offered = after.offered or {}
-    return after.sent < before.sent or any(
-        offered.get(dscp, 0) < total for dscp, total in (before.offered or {}).items()
-    )
+    return capacity if load < _IDLE_SHARE * capacity else max(capacity - load, 0)

@@ -12,37 +12,39 @@ from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import InterfaceState, NeighborState
 from qosd.paths.graph import Medium
 from qosd.qos.load import SAMPLE_INTERVAL, LoadMeter
-from qosd.qos.probing import SMALL_AREA, ProbeSession
+from qosd.qos.probing import SMALL_AREA_ROUTERS, ProbeSession
 from qosd.qos.reservations import Reservations
 
 MEDIA = tuple(Medium)
 """A medium's position here is its code on the wire."""
 
-_RESTING_INTERVAL = 2.0
+_IDLE_INTERVAL = 2.0
 _UNKNOWN_SPEED = 1_000_000_000
 _NOISE_OF_CAPACITY = 0.03
 _NOISE_OF_VALUE = 0.1
 
 
 class LinkMonitor:
+    """Combines load meters, probe sessions and reservations into each link's current figures."""
+
     def __init__(self, context: Context, ospf: Ospf) -> None:
         self._context, self._ospf = context, ospf
         self._epoch = context.epoch
         self.sessions: dict[Neighbor, ProbeSession] = {}
         self.reservations = Reservations()
-        self.stirred = True
-        """Measured figures may have moved. Whoever has weighed them clears it."""
-        self._at_rest = False
+        self.figures_dirty = True
+        """This is set when the figures may have changed. The advertiser clears it after checking them."""
+        self._idle = False
         self._meters: dict[int, LoadMeter] = {}
         self._capacities: dict[int, int] = {}
         self._available: dict[tuple[int, int], int] = {}
 
     @property
     def sample_interval(self) -> float:
-        """Longer for an idle router of a large area, unless a class depends on a quick reaction."""
-        large = len(self._ospf.table.topology.routers) > SMALL_AREA
+        """An idle router of a large area samples less often, unless classes or TE need a quick reaction."""
+        large = len(self._ospf.table.topology.routers) > SMALL_AREA_ROUTERS
         steering = self._context.settings.classes or self._context.settings.engineering
-        return _RESTING_INTERVAL if self._at_rest and large and not steering else SAMPLE_INTERVAL
+        return _IDLE_INTERVAL if self._idle and large and not steering else SAMPLE_INTERVAL
 
     def links(self) -> list[Interface]:
         unmeasured = InterfaceState.DOWN, InterfaceState.LOOPBACK
@@ -53,7 +55,7 @@ class LinkMonitor:
         measure = self._context.settings.qos.measure
         self._meters = {link.id: self.meter(link) for link in self.links() if measure}
         self._capacities = {link.id: self.capacity(link) for link in self.links()}
-        self.stirred = True
+        self.figures_dirty = True
         old, self.sessions = self.sessions, {}
         for neighbor in self._ospf.neighbors():
             # Probes are answered from 2-Way on, since the two ends do not reach Full together.
@@ -73,20 +75,20 @@ class LinkMonitor:
             if index in traffic:
                 meter.add(self._context.clock.now, traffic[index])
         idle = all(meter.is_idle(self._capacities[index]) for index, meter in self._meters.items())
-        was_at_rest, self._at_rest = self._at_rest, idle and not self.reservations.ports()
-        if not (was_at_rest and self._at_rest):
-            self.stirred = True
+        was_idle, self._idle = self._idle, idle and not self.reservations.ports()
+        if not (was_idle and self._idle):
+            self.figures_dirty = True
             self._update_available()
 
     def receive(self, neighbor: Neighbor, message: QosState | QosStateAck, arrived_at: float) -> None:
         if neighbor.within_rate_limit() and (session := self.sessions.get(neighbor)):
             before = session.figures
             session.receive(message, arrived_at)
-            self.stirred |= session.figures != before
+            self.figures_dirty |= session.figures != before
 
     def hurry_neighbor(self, neighbor: Neighbor) -> None:
         if session := self.sessions.get(neighbor):
-            session.hurry()
+            session.probe_now()
 
     def meter(self, interface: Interface) -> LoadMeter:
         return self._meters.get(interface.id) or LoadMeter()
@@ -135,7 +137,7 @@ class LinkMonitor:
         }
 
     def _bandwidths(self, interface: Interface) -> tuple[int, int]:
-        """The capacity, and what is free. What a path uses of its reservation is in the load already."""
+        """Returns the capacity and the free bandwidth. Used reservations are already part of the load."""
         capacity = self.capacity(interface)
         return capacity, max(self.meter(interface).free(capacity) - self.reservations.unused(interface.id), 0)
 
@@ -145,15 +147,15 @@ class LinkMonitor:
         before, self._available = self._available, {}
         for interface in self.links():
             capacity, meter = self.capacity(interface), self.meter(interface)
-            promised = self.reservations.unused(interface.id)
+            reserved = self.reservations.unused(interface.id)
             for each in classes:
                 now = meter.available(capacity, {other.dscp for other in classes if other.dscp <= each.dscp})
-                now = max(now - promised, 0)
-                held = before.get((interface.id, each.dscp), now)
+                now = max(now - reserved, 0)
+                previous = before.get((interface.id, each.dscp), now)
                 # Without this, every update that a class's own move causes could move it again.
-                noise = min(_NOISE_OF_CAPACITY * capacity, _NOISE_OF_VALUE * held)
-                steady = now != capacity and abs(now - held) <= noise
-                self._available[interface.id, each.dscp] = held if steady else now
-                if not steady and now < each.bandwidth <= held:  # son 2.2: a starved class
+                noise = min(_NOISE_OF_CAPACITY * capacity, _NOISE_OF_VALUE * previous)
+                steady = now != capacity and abs(now - previous) <= noise
+                self._available[interface.id, each.dscp] = previous if steady else now
+                if not steady and now < each.bandwidth <= previous:  # son 2.2: a starved class
                     for neighbor in interface.neighbors.values():
                         self.hurry_neighbor(neighbor)

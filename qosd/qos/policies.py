@@ -1,4 +1,4 @@
-"""When a link's figures have changed enough to be advertised again (qosr 4)."""
+"""The update policies, which decide when a link's figures are advertised again (qosr 4)."""
 
 import math
 
@@ -8,12 +8,11 @@ from packets.qos_lsa import LinkTlv, ReservationTlv
 from qosd.config.settings import QosSettings
 
 # The paper's policies speak of bandwidth alone. The other figures use the threshold, above these floors.
-_TIME_FLOOR = 0.0005
-_LOSS_FLOOR = 0.005
+_FLOORS = {"delay": 0.0005, "jitter": 0.0005, "loss": 0.005}
 
 
 def trigger(settings: QosSettings, advertised: LinkTlv, current: LinkTlv) -> str | None:
-    """The figure that calls for an update, if any."""
+    """Returns the name of the figure that calls for an update, if any."""
     if settings.policy == "periodic":
         return None
     bandwidths = [(advertised.free, current.free)]
@@ -22,11 +21,8 @@ def trigger(settings: QosSettings, advertised: LinkTlv, current: LinkTlv) -> str
     ]
     if any(bandwidth_changed(settings, old, new, current.capacity) for old, new in bandwidths):
         return "bandwidth"
-    for name, old, new, floor in (
-        ("delay", advertised.delay, current.delay, _TIME_FLOOR),
-        ("jitter", advertised.jitter, current.jitter, _TIME_FLOOR),
-        ("loss", advertised.loss, current.loss, _LOSS_FLOOR),
-    ):
+    for name, floor in _FLOORS.items():
+        old, new = getattr(advertised, name), getattr(current, name)
         # A link that has become clean must say so, or it stays ruled out for a class that allows no loss.
         if abs(old - new) > max(settings.threshold * new, floor) or (name == "loss" and old and not new):
             return name
@@ -47,10 +43,10 @@ def reservation_changed(
 
 
 def without_noise(advertised: LinkTlv, current: LinkTlv) -> LinkTlv:
-    """Keeps the figures that have hardly moved, lest each update reorder paths of nearly equal delay."""
+    """Keeps the figures that have hardly moved, so updates do not reorder paths of nearly equal delay."""
     kept = {
         name: getattr(advertised, name)
-        for name, floor in (("delay", _TIME_FLOOR), ("jitter", _TIME_FLOOR), ("loss", _LOSS_FLOOR))
+        for name, floor in _FLOORS.items()
         if getattr(current, name) and abs(getattr(advertised, name) - getattr(current, name)) <= floor
     }
     return replace(current, **kept)

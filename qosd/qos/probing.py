@@ -12,20 +12,20 @@ from qosd.qos.loss import LossWindow
 
 _GROUP_SIZE = 5
 _GROUPS_KEPT = 9
-_FEWEST_GROUPS = 3
-_GROUPS_FOR_A_MEDIAN = 5
+_MIN_GROUPS = 3
+_MIN_GROUPS_FOR_MEDIAN = 5
 _MIN_SPACING = 0.02
-_LONGEST_GAP = 5.0
-SMALL_AREA = 50
-"""In a larger one a steady link comes to rest: after a few groups, the longest gap follows every probe."""
-_RESTING_GAP = 3.0
-_WHEN_STRAINED = 1.0
+_MAX_GAP = 5.0
+SMALL_AREA_ROUTERS = 50
+"""In a larger area, a steady link gets single probes at the maximum gap after a few groups."""
+_STEADY_GAP = 3.0
+_OVERLOAD_PAUSE = 1.0
 _SPREAD_PER_ROUTER = 0.1
 _PROBE_BITS = 8 * 90
 _LINK_SHARE = 0.01  # Probes take at most this much of a slow link.
 _ACK_TIMEOUT = 3.0
-_MOST_UNANSWERED = 200
-_GRACE = 1.0  # A probe that takes this much longer than the one before is as good as lost.
+_MAX_UNANSWERED = 200
+_MAX_LATENESS = 1.0  # A probe that takes this much longer than the one before is as good as lost.
 _STAMP_MASK = 0xFFFFFFFF
 _GROUP_NUMBERS = 1 << 16
 
@@ -43,19 +43,19 @@ class ProbeReceiver:
         self._arrived_at = 0.0
 
     def receive(self, probe: QosState, arrived_at: float) -> bool:
-        """True when it shows a loss."""
+        """Returns True if the probe reveals a loss."""
         numbers = _GROUP_NUMBERS * max(probe.last, 1)
         position = (probe.group * probe.last + probe.number) % numbers
         step = (
             1 if self._latest is None else (position - self._latest + numbers // 2) % numbers - numbers // 2
         )
         if -_GROUP_SIZE * _GROUPS_KEPT < step <= 0:
-            self.loss.pardon(-step)
+            self.loss.mark_arrived(-step)
             return False
         waited = arrived_at - self._arrived_at
         # More than could have been sent since the last one means that the neighbour started again.
-        plausible = self._latest is not None and 0 < step <= (waited + _GRACE) / _MIN_SPACING
-        late = plausible and waited - (probe.sent_at - self._sent_at & _STAMP_MASK) / 1000 > _GRACE
+        plausible = self._latest is not None and 0 < step <= (waited + _MAX_LATENESS) / _MIN_SPACING
+        late = plausible and waited - (probe.sent_at - self._sent_at & _STAMP_MASK) / 1000 > _MAX_LATENESS
         lost = step - 1 + late if plausible else 0
         self.loss.add(lost=lost, arrived=int(not late))
         self._latest, self._sent_at, self._arrived_at = position, probe.sent_at, arrived_at
@@ -72,33 +72,33 @@ class DelayMeter:
         self._delays: deque[float] = deque(maxlen=_GROUPS_KEPT)
         self._jitters: deque[float] = deque(maxlen=_GROUPS_KEPT)
 
-    def is_odd(self, delay: float) -> bool:
+    def is_outlier(self, delay: float) -> bool:
         return (
             self.delay is not None and abs(delay - self.delay) > 0.0005 + 0.05 * self.delay + 2 * self.jitter
         )
 
     def add(self, delay: float) -> bool:
-        """True when this completes a group that does not fit the figures so far."""
+        """Returns True if the sample completes a group that does not fit the figures so far."""
         self._group.append(delay)
         if len(self._group) < _GROUP_SIZE:
             return False
         group, self._group = self._group, []
         mean = math.fsum(group) / len(group)
         jitter = math.fsum(abs(later - earlier) for earlier, later in pairwise(group)) / (len(group) - 1)
-        surprise = self.delay is not None and (
-            self.is_odd(mean) or abs(jitter - self.jitter) > 0.0005 + 2 * min(jitter, self.jitter)
+        outlier = self.delay is not None and (
+            self.is_outlier(mean) or abs(jitter - self.jitter) > 0.0005 + 2 * min(jitter, self.jitter)
         )
         self._delays.append(mean)
         self._jitters.append(jitter)
-        if len(self._delays) >= _FEWEST_GROUPS:
+        if len(self._delays) >= _MIN_GROUPS:
             # A spike only ever adds, and each wrong figure costs the whole area two floods.
-            pick = _median if len(self._delays) >= _GROUPS_FOR_A_MEDIAN else min
+            pick = _median if len(self._delays) >= _MIN_GROUPS_FOR_MEDIAN else min
             self.delay, self.jitter = pick(self._delays), pick(self._jitters)
-        return surprise
+        return outlier
 
 
 class ProbeSession:
-    """Both directions of probing with one neighbour, and its row of the neighbour table."""
+    """Sends probes to one neighbour, answers its probes, and keeps the measured figures."""
 
     def __init__(self, neighbor: Neighbor, epoch: float, bandwidths: Callable[[], tuple[int, int]]) -> None:
         """`bandwidths` gives the interface's capacity and what is free of it."""
@@ -109,12 +109,12 @@ class ProbeSession:
         self.free_in: int | None = None
         self.gap = 0.0
         """The pause between groups. It doubles while all is steady."""
-        self._clock = neighbor.ospf.clock
+        self._clock, self._random = neighbor.context.clock, neighbor.context.random
         self._epoch = epoch
         self._bandwidths = bandwidths
-        self._group = neighbor.ospf.random.randrange(_GROUP_NUMBERS)
+        self._group = self._random.randrange(_GROUP_NUMBERS)
         self._number = 0
-        self._resting = self._hurried = False
+        self._steady = self._urgent = False
         self._unanswered: dict[tuple[int, int], float] = {}
         self._answered_up_to = -math.inf
         self._round_trips = LossWindow()
@@ -130,8 +130,8 @@ class ProbeSession:
     def stop(self) -> None:
         self._timer.stop()
 
-    def hurry(self) -> None:
-        self.gap, self._hurried = 0.0, True
+    def probe_now(self) -> None:
+        self.gap, self._urgent = 0.0, True
         self._probe_soon()
 
     @property
@@ -141,8 +141,8 @@ class ProbeSession:
     def receive(self, message: QosState | QosStateAck, arrived_at: float) -> None:
         self.free_in, self.loss_out = message.free, message.loss
         if isinstance(message, QosState):
-            if self.incoming.receive(message, arrived_at) and self._resting:
-                self.hurry()
+            if self.incoming.receive(message, arrived_at) and self._steady:
+                self.probe_now()
             numbers = message.group, message.number, message.last
             processing_time = max(self._clock.now - arrived_at, 0.0)
             self.neighbor.send_extension(
@@ -151,14 +151,14 @@ class ProbeSession:
         elif (sent_at := self._unanswered.pop((message.group, message.number), None)) is not None:
             self._answered_up_to = sent_at
             self._round_trips.add(lost=0, arrived=1)
-            # Short of CPU, we may have lost it between reading the clock and sending.
+            # Under overload, we may have been descheduled between reading the clock and sending.
             if not self._clock.overload_backoff:
                 self._add_delay(max(arrived_at - sent_at - message.processing_time, 0.0) / 2)
 
     def _add_delay(self, delay: float) -> None:
-        if self.timing.add(delay) or (self._resting and self.timing.is_odd(delay)):
+        if self.timing.add(delay) or (self._steady and self.timing.is_outlier(delay)):
             # One quick group after another follows a change until it ends, and a spike costs only one.
-            self._resting = False
+            self._steady = False
             self._probe_soon()
 
     def _probe_soon(self) -> None:
@@ -175,18 +175,18 @@ class ProbeSession:
             del self._unanswered[key]
             self._round_trips.add(lost=1, arrived=0)
             self.gap = 0.0
-        if len(self._unanswered) > _MOST_UNANSWERED:
+        if len(self._unanswered) > _MAX_UNANSWERED:
             del self._unanswered[next(iter(self._unanswered))]
 
     def _send(self) -> None:
         now = self._clock.now
-        if self._clock.overload_backoff and not self._hurried:  # Its delay would not count.
+        if self._clock.overload_backoff and not self._urgent:  # The delay would be ignored.
             # In a lab all routers recover together, and must not all start probing then.
-            ospf = self.neighbor.ospf
-            spread = ospf.random.random() * _SPREAD_PER_ROUTER * len(ospf.table.topology.routers)
-            self._timer.start(self._clock.overload_backoff + _WHEN_STRAINED + spread)
+            routers = len(self.neighbor.ospf.table.topology.routers)
+            spread = self._random.random() * _SPREAD_PER_ROUTER * routers
+            self._timer.start(self._clock.overload_backoff + _OVERLOAD_PAUSE + spread)
             return
-        self._hurried = False
+        self._urgent = False
         self._count_unanswered()
         if self._number == _GROUP_SIZE:
             self._group, self._number = (self._group + 1) % _GROUP_NUMBERS, 0
@@ -201,18 +201,18 @@ class ProbeSession:
 
     def _plan_next(self) -> float:
         """Returns the time within which the next probe leaves."""
-        ospf, interval = self.neighbor.ospf, self._spacing()
+        interval = self._spacing()
         if self._number == _GROUP_SIZE:
-            large = len(ospf.table.topology.routers) > SMALL_AREA
-            longer = min(max(self.gap * (4 if large else 2), 0.2 if large else 0.1), _LONGEST_GAP)
+            large = len(self.neighbor.ospf.table.topology.routers) > SMALL_AREA_ROUTERS
+            longer = min(max(self.gap * (4 if large else 2), 0.2 if large else 0.1), _MAX_GAP)
             self.gap = 0.0 if self._round_trips.uncertain else longer
-            self._resting = large and self.gap >= _RESTING_GAP
-        if self._resting and self.gap:
-            interval = max(interval, _LONGEST_GAP)
-            self._timer.start_coalesced(interval, ospf.random.uniform(0.9, 1.0))
+            self._steady = large and self.gap >= _STEADY_GAP
+        if self._steady and self.gap:
+            interval = max(interval, _MAX_GAP)
+            self._timer.start_coalesced(interval, self._random.uniform(0.9, 1.0))
             return interval
         if self._number == _GROUP_SIZE:
-            interval = max(interval, self.gap * ospf.random.uniform(0.9, 1.0))
+            interval = max(interval, self.gap * self._random.uniform(0.9, 1.0))
         self._timer.start(interval)
         return interval
 

@@ -1,46 +1,30 @@
 """The bandwidth that explicit paths hold on this router's links, and how much of it they use."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 from qosd.base.driver import PacketCount
-
-_WINDOW = 0.9  # As load.py's, so that a path's traffic and the link's load rise and fall together.
-_MOST_SAMPLES = 64
+from qosd.qos.load import RateMeter as RateMeter
 
 PathId = tuple[int, int]
-"""The ingress, and its number for the path."""
-
-
-class RateMeter:
-    """bit/s over the last second, from running totals of bytes."""
-
-    def __init__(self) -> None:
-        self._samples: deque[tuple[float, Mapping[int, int]]] = deque(maxlen=_MOST_SAMPLES)
-        self.rates: dict[int, int] = {}
-
-    def add(self, now: float, totals: Mapping[int, int]) -> None:
-        samples = self._samples
-        samples.append((now, totals))
-        while len(samples) > 2 and now - samples[1][0] >= _WINDOW:
-            samples.popleft()
-        then, before = samples[0]
-        if now > then:
-            gains = {key: total - before.get(key, 0) for key, total in totals.items()}
-            self.rates = {key: round(8 * gain / (now - then)) for key, gain in gains.items() if gain > 0}
+"""A path is identified by its ingress router and that router's number for it."""
 
 
 class Claim(NamedTuple):
+    """The bandwidth that one LSP of a path reserves on one link."""
+
     path: PathId
     group: int
     bandwidth: int
     guaranteed: bool
     label: int
-    """Whose counter shows its traffic."""
+    """The counter of this label measures the LSP's traffic."""
 
 
 class Reservations:
+    """The reservations on each port, and the measured rate of each label."""
+
     def __init__(self) -> None:
         self._claims: dict[int, dict[PathId, dict[Hashable, Claim]]] = {}
         self._meter = RateMeter()
@@ -79,7 +63,7 @@ class Reservations:
         return sum(map(self._used, self._paths(port, path)))
 
     def unused(self, port: int) -> int:
-        """What is held and is not part of the measured load."""
+        """Returns the reserved bandwidth that is not part of the measured load."""
         return sum(max(_held(claims) - self._used(claims), 0) for claims in self._paths(port, None))
 
     def held_by_group(self, port: int, path: PathId, group: int) -> int:

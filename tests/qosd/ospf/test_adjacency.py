@@ -54,10 +54,10 @@ def test_the_backup_takes_over_and_the_old_dr_does_not_preempt():
     network.set_node("d", None)
     converged(network).run(5)
     assert roles(network) == {"a": "DROther", "b": "Backup", "c": "DR", "d": "DROther"}
-    database = area_database(network.router("a"))
+    lsdb = area_database(network.router("a"))
     c = network.router("c").ospf.router_id
-    assert [key[2] for key in database if key[0] == LsType.NETWORK] == [c]
-    assert [key[2] for key in database if key[0] == LsType.INTRA_AREA_PREFIX and key[1]] == [c]
+    assert [key[2] for key in lsdb if key[0] == LsType.NETWORK] == [c]
+    assert [key[2] for key in lsdb if key[0] == LsType.INTRA_AREA_PREFIX and key[1]] == [c]
 
 
 def test_priority_zero_is_never_elected():

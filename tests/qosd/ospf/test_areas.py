@@ -48,9 +48,7 @@ def route(network, name, prefix):
 
 
 def types(network, name):
-    return {
-        each.key[0] for database in network.router(name).ospf.lsdbs() for each in database if not each.flushed
-    }
+    return {each.key[0] for lsdb in network.router(name).ospf.lsdbs() for each in lsdb if not each.flushed}
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -91,7 +91,9 @@ def test_prefixes_with_one_checksum_get_different_lsa_ids_and_keep_them():
 def test_a_malformed_lsa_in_a_neighbours_database_does_not_hold_up_the_adjacency():
     network = build("ab0")
     ospf = network.router("a").ospf
-    ospf.originator.say("test", (ospf.areas[0].lsdb, (LsType.INTER_AREA_PREFIX, 1, ospf.router_id)), b"odd!")
+    ospf.originator.publish_one(
+        "test", (ospf.areas[0].lsdb, (LsType.INTER_AREA_PREFIX, 1, ospf.router_id)), b"odd!"
+    )
     network.follow(network.machines["a"])
     network.start("b")
     network.run(10)

@@ -82,7 +82,7 @@ def test_nobody_changes_a_route_whichever_router_restarts(name, monkeypatch):
     undisturbed(10)
     flushed, flush = set(), origination.flush
     monkeypatch.setattr(
-        origination, "flush", lambda ospf, held: (flushed.add(held.key[0]), flush(ospf, held))
+        origination, "flush", lambda ospf, entry, now: (flushed.add(entry.key[0]), flush(ospf, entry, now))
     )
     come_back(network, name, memory)
     assert network.router(name).keeps_old_routes
@@ -96,7 +96,7 @@ def test_nobody_changes_a_route_whichever_router_restarts(name, monkeypatch):
     assert [(each.dr, each.bdr) for each in network.router(name).ospf.interfaces.values()] == roles
     for router in network.routers().values():
         assert not any(each.gr_helper.active for each in router.ospf.all_neighbors())
-        assert not any(each.key[0] == LsType.GRACE for database in router.ospf.lsdbs() for each in database)
+        assert not any(each.key[0] == LsType.GRACE for lsdb in router.ospf.lsdbs() for each in lsdb)
         assert not router.log.counters["recovery.suspicions"]
 
 

@@ -79,9 +79,9 @@ def test_routes_from_border_and_boundary_routers_rank_as_the_rfc_says(monkeypatc
     def announce(name, body):
         ospf = network.router(name).ospf
         external = isinstance(body, ExternalLsa)
-        database = ospf.as_lsdb if external else ospf.areas[0].lsdb
+        lsdb = ospf.as_lsdb if external else ospf.areas[0].lsdb
         key = LsType.AS_EXTERNAL if external else LsType.INTER_AREA_PREFIX, 1, ospf.router_id
-        ospf.originator.publish("test", {(database, key): body.encode()})
+        ospf.originator.publish("test", {(lsdb, key): body.encode()})
         network.follow(network.machines[name])
         network.run(1)
         found = route(network, "a", ELSEWHERE)

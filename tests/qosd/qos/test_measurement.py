@@ -92,7 +92,7 @@ def test_a_spike_in_the_first_groups_is_never_the_figure():
 
 
 def test_in_a_large_area_probes_rest_and_still_notice_a_change(monkeypatch):
-    monkeypatch.setattr("qosd.qos.probing.SMALL_AREA", 1)
+    monkeypatch.setattr("qosd.qos.probing.SMALL_AREA_ROUTERS", 1)
     network = converged(topology(["ab"]))
     network.run(10)
     assert probes_in(network, 30) <= 8
