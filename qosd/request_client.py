@@ -31,8 +31,10 @@ _REPEAT_AFTER = 0.5
 
 
 class Grant(NamedTuple):
+    """The router's answer to a request that it has accepted."""
+
     lifetime: int
-    """Seconds. Ask again before they are over to keep the path."""
+    """The path lasts this many seconds. Ask again before then to keep it."""
     nodes: list[str]
     """The router IDs on the way."""
 

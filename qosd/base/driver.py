@@ -13,11 +13,11 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
 
     index: int
     up: bool = True
-    """Switched on, and with carrier."""
+    """The device is administratively up and has carrier."""
     mtu: int = 1500
     loopback: bool = False
     link_local: int | None = None
-    """None until one has passed duplicate address detection."""
+    """It is None until an address has passed duplicate address detection."""
     addresses: tuple[tuple[int, int], ...] = ()
     """Global addresses, each with its prefix length."""
     speed: int | None = None
@@ -28,31 +28,33 @@ class InterfaceCounters(Struct, frozen=True):
 
     sent: int
     offered: Mapping[int, int] | None = None
-    """By DSCP, counted before the queue; None where the system cannot count that."""
+    """Bytes are counted by DSCP before the queue. It is None where the system cannot do that."""
 
 
 class RestartState(Struct, frozen=True):
-    """What a router that restarts gracefully leaves to its successor."""
+    """The state that a router leaves to its next run in a graceful restart."""
 
     until: float
-    """Unix time."""
+    """The grace period ends at this Unix time."""
     adjacencies: tuple[tuple[str, int], ...]
-    """Interface names, each with a router ID."""
+    """Each is an interface's name and a neighbour's router ID."""
 
 
 class PersistentState(Struct, frozen=True):
-    """What a router must know of its earlier runs."""
+    """The state that a router needs from its earlier runs."""
 
     sequence: int = 0
-    """None has sent a higher cryptographic sequence number."""
+    """No earlier run has sent a higher cryptographic sequence number."""
     grace: RestartState | None = None
 
 
 ROUTED = 0
-"""In place of an interface: the packet is for a virtual link, and travels as data does."""
+"""This interface index marks a virtual link's packet, which is routed like data."""
 
 
 class Incoming(NamedTuple):
+    """A packet that the driver has received."""
+
     interface: int
     source: int
     destination: int
@@ -62,6 +64,8 @@ class Incoming(NamedTuple):
 
 
 class Outgoing(NamedTuple):
+    """A packet that the driver is to send."""
+
     interface: int
     source: int
     destination: int
@@ -69,15 +73,15 @@ class Outgoing(NamedTuple):
     after_forwarding: bool = False
     """It tells the neighbour that we are ready, so it waits until the forwarding state is in place."""
     bfd: bool = False
-    """A BFD control packet, for UDP; all others are OSPF."""
+    """A BFD control packet is sent over UDP. All other packets are OSPF."""
     dscp: int | None = None
-    """In place of the usual one for control packets."""
+    """If set, it replaces the usual DSCP of control packets."""
 
 
 class NextHop(NamedTuple):
     interface: int
     address: int | None
-    """None when the destination is on the link."""
+    """It is None when the destination is on the link."""
     weight: int = 1
 
 
@@ -103,7 +107,7 @@ class LabelHop(Struct, frozen=True):
 
 
 class Selector(Struct, frozen=True):
-    """Which packets. None matches anything."""
+    """Matches packets by their headers. A field that is None matches anything."""
 
     destination: Prefix
     source: Prefix | None = None
@@ -119,7 +123,7 @@ class Branch(Struct, frozen=True):
     hop: LabelHop | None
     """None leaves this share of the flows to ordinary routing."""
     counter: int = 0
-    """A path label of ours, which no neighbour uses, under which its traffic is counted; 0 for none."""
+    """Traffic is counted under this local label, which no neighbour uses. With 0 it is not counted."""
 
 
 class Steering(Struct, frozen=True):
@@ -130,34 +134,34 @@ class Steering(Struct, frozen=True):
     expedited: int = 0
     """Up to this many bit/s, whole frames counted, are marked EF; the excess is marked default."""
     entering_only: bool = False
-    """Only for packets that enter the area here, not for those that a label source has forwarded."""
+    """If true, it applies only to packets that enter the area here, and not from a label source."""
 
 
 class Detour(Struct, frozen=True):
-    """The way round a link, to the router at its other end."""
+    """A backup path around a link, to the router at its other end."""
 
     hop: LabelHop
     active: bool = False
-    """Use it now. Otherwise it stands by, and is used from the moment that the link loses carrier."""
+    """An active detour is used now. Any other is used from the moment that the link loses carrier."""
 
 
 class Forwarding(Struct, frozen=True):
-    """What the router wants of the kernel. A label comes first, then steering, a class, best effort."""
+    """The state that the kernel is to hold. Labels come first, then steering, classes and best effort."""
 
     best_effort: Mapping[Prefix, NextHops] = field(default_factory=dict)
     classes: Mapping[int, Mapping[Prefix, NextHops]] = field(default_factory=dict)
-    """By DSCP. A prefix that is missing, or that has no next hops, is left to best effort."""
+    """The key is the DSCP. A prefix that is missing, or that has no next hops, is left to best effort."""
     steering: tuple[Steering, ...] = ()
-    """The first that matches decides."""
+    """The first rule that matches decides."""
     labels: Mapping[int, LabelHop | None] = field(default_factory=dict)
-    """By incoming label. None removes the label, and the packet is routed without being steered again."""
+    """The key is the incoming label. None pops it, and the packet is routed without further steering."""
     label_sources: Mapping[int, frozenset[int] | None] = field(default_factory=dict)
-    """Whose labels are believed: by interface, these link-local addresses, or with None all that arrives."""
+    """Each interface accepts labels from these link-local addresses, or from any sender if None."""
     detours: Mapping[tuple[int, int], Detour] = field(default_factory=dict)
-    """By the interface and address of the next hop that they stand in for, in best effort and in classes."""
+    """The key is the interface and address of the protected next hop, in best effort and in classes."""
     count_demands: bool = False
     discards: frozenset[Prefix] = frozenset()
-    """What these cover is dropped, unless a longer prefix takes it."""
+    """Packets for these prefixes are dropped, unless a longer prefix matches."""
 
 
 class PacketCount(NamedTuple):
@@ -170,6 +174,6 @@ class LabelCounters(Struct, frozen=True):
     """Running totals of the label plane."""
 
     labels: Mapping[int, PacketCount] = field(default_factory=dict)
-    """By incoming label, and by the `counter` of each steering branch."""
+    """The key is an incoming label, or the `counter` of a steering branch."""
     demands: Mapping[int, int] = field(default_factory=dict)
-    """With `count_demands`: bytes that entered the area here, by destination address. Idle ones drop out."""
+    """With `count_demands`, it has the bytes that entered the area here for each active destination."""

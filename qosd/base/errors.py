@@ -2,4 +2,4 @@
 
 
 class UserError(Exception):
-    """Something the user can mend. The message names the place and the cause."""
+    """An error that the user can correct. The message names the place and the cause."""

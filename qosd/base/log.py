@@ -1,4 +1,4 @@
-"""What the router counts, and the events that it reports with their time and reason."""
+"""The router's counters, and the events that it reports with their time and reason."""
 
 import math
 from collections import Counter, deque
@@ -11,8 +11,8 @@ from qosd.base.token_bucket import TokenBucket
 
 _KEPT_EVENTS = 500
 _REPEAT_AFTER = 10.0
-_LINES_AT_ONCE = 200
-_LINES_A_SECOND = 2
+_LINE_BURST = 200
+_LINES_PER_SECOND = 2
 
 Level = Literal["info", "warning"]
 
@@ -42,7 +42,7 @@ class EventLog:
     def record_rate_limited(self, place: str, message: str) -> None:
         """Records the message, unless its place has used up its burst and its two lines a second."""
         if place not in self._rate_limits:
-            self._rate_limits[place] = TokenBucket(self._clock, 1 / _LINES_A_SECOND, _LINES_AT_ONCE)
+            self._rate_limits[place] = TokenBucket(self._clock, 1 / _LINES_PER_SECOND, _LINE_BURST)
         if self._rate_limits[place].take():
             self.record(message)
         else:

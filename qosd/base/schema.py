@@ -18,14 +18,14 @@ from qosd.base.units import Fraction, Rate, Seconds
 T = TypeVar("T")
 Place = tuple[str | int, ...]
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MOST_CHOICES = 20
+_MAX_CHOICES = 20
 _PLAIN_WORDS = (
     ("`object`", "a table of keys"),
     ("`array`", "a list"),
@@ -104,7 +104,7 @@ class SchemaError(Exception):
 
 
 def read_text(path: Path) -> str:
-    """The file's text, whichever Unicode encoding and line ends its editor chose."""
+    """Returns the file's text, whichever Unicode encoding and line ends its editor chose."""
     return decode_text(read_bytes(path), str(path))
 
 
@@ -122,8 +122,8 @@ def read_bytes(path: Path, limit: int = 20_000_000) -> bytes:
 
 
 def decode_text(data: bytes, source: str, code_page: str | None = None) -> str:
-    """Text with Unix line ends. `code_page` is tried on what is neither marked as Unicode nor UTF-8."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    """Returns text with Unix line ends. Tries `code_page` on data that has no BOM and is not UTF-8."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if not encoding and (unmarked := re.match(rb"([^\0]\0){2}|(\0[^\0]){2}", data)):
         encoding = "utf-16-le" if unmarked[1] else "utf-16-be"
     try:
@@ -141,7 +141,7 @@ def decode_text(data: bytes, source: str, code_page: str | None = None) -> str:
 
 
 def convert(data: object, kind: type[T]) -> T:
-    """`data` as a `kind`. Raises SchemaError."""
+    """Returns `data` converted to `kind`. Raises SchemaError."""
     try:
         return msgspec.convert(data, kind, dec_hook=lambda unit, value: unit.parse(value))
     except msgspec.ValidationError as error:
@@ -167,7 +167,7 @@ def convert(data: object, kind: type[T]) -> T:
 
 
 def to_plain(value: object) -> Any:
-    """The inverse of `convert`: built-in values that read back as `value`."""
+    """Returns built-in values that `convert` reads back as `value`."""
     return msgspec.to_builtins(value, enc_hook=_write_unit)
 
 
@@ -175,8 +175,8 @@ def suggest(word: str, known: list[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     if close := difflib.get_close_matches(word.casefold(), by_folded, n=1):
         return f"did you mean {by_folded[close[0]]!r}?"
-    more = f" and {len(known) - _MOST_CHOICES} more" if len(known) > _MOST_CHOICES else ""
-    return f"choose from {', '.join(known[:_MOST_CHOICES])}{more}"
+    more = f" and {len(known) - _MAX_CHOICES} more" if len(known) > _MAX_CHOICES else ""
+    return f"choose from {', '.join(known[:_MAX_CHOICES])}{more}"
 
 
 def _write_unit(value: object) -> object:

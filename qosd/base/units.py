@@ -14,9 +14,9 @@ _TIME_UNITS = {
     **dict.fromkeys(("min", "minute", "minutes"), Decimal(60)),
 }
 # Within these limits every value can be written to a file and read again.
-_MOST_RATE = 10**18
-_MOST_SECONDS = 10**9
-_MOST_DECIMALS = 40
+_MAX_RATE = 10**18
+_MAX_SECONDS = 10**9
+_MAX_DECIMALS = 40
 
 
 def _split(value: object, what: str, example: str) -> tuple[Decimal, str]:
@@ -45,7 +45,7 @@ class Rate(int):
             raise ValueError(f"{value!r} has the unknown unit {unit!r}; use bit, kbit, Mbit or Gbit")
         if match[2] in ("B", "Bps", "B/s"):
             raise ValueError(f"{value!r} may mean bytes; give the rate in bits, like 10Mbit")
-        if (rate := number * _RATE_PREFIXES[match[1].lower()]) > _MOST_RATE:
+        if (rate := number * _RATE_PREFIXES[match[1].lower()]) > _MAX_RATE:
             raise ValueError(f"{value!r} is too high a rate")
         return cls(round(rate))
 
@@ -58,9 +58,9 @@ class Seconds(float):
         number, unit = _split(value, "a time", "10ms or 1 s")
         if unit and unit.lower() not in _TIME_UNITS:
             raise ValueError(f"{value!r} has the unknown unit {unit!r}; use us, ms, s or min")
-        if (seconds := number * _TIME_UNITS[unit.lower() or "s"]) > _MOST_SECONDS:
+        if (seconds := number * _TIME_UNITS[unit.lower() or "s"]) > _MAX_SECONDS:
             raise ValueError(f"{value!r} is too long a time")
-        return cls(round(float(seconds), _MOST_DECIMALS))
+        return cls(round(float(seconds), _MAX_DECIMALS))
 
 
 class Delay(Seconds):
@@ -84,7 +84,7 @@ class Fraction(float):
             raise ValueError(f"{value!r} needs a percent sign, like {number}%")
         if number > 100:
             raise ValueError(f"{value!r} is more than 100%")
-        return cls(round(float(number / 100), _MOST_DECIMALS))
+        return cls(round(float(number / 100), _MAX_DECIMALS))
 
 
 def format_rate(rate: float) -> str:

@@ -1,4 +1,4 @@
-"""What `qosd` and `qoslab` share on a terminal: tables, JSON, and errors without tracebacks."""
+"""Terminal output that `qosd` and `qoslab` share: tables, JSON, and errors without tracebacks."""
 
 import argparse
 import io

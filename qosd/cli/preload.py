@@ -1,4 +1,4 @@
-"""Does beforehand what every daemon does at its start, for a process that is going to fork many."""
+"""Does a daemon's start-up work once, in a process that is going to fork many daemons."""
 
 import contextlib
 import importlib
@@ -27,6 +27,6 @@ def preload() -> Callable[[list[str]], int]:
 
 
 def rehearse(config: Path) -> None:
-    """The first reading of a configuration builds its schema."""
+    """Loads a configuration once, because the first load builds the schema."""
     with contextlib.suppress(UserError):
         load_config(config)

@@ -1,4 +1,4 @@
-"""`qosd restart`: a graceful restart, followed to its end."""
+"""`qosd restart`: requests a graceful restart, and waits until it has ended."""
 
 import argparse
 import contextlib
@@ -10,8 +10,8 @@ from qosd.base.errors import UserError
 from qosd.cli.output import add_command, print_json
 from qosd.control.client import ask
 
-_POLL = 0.1
-_TIME_TO_START = 30
+_POLL_INTERVAL = 0.1
+_START_TIMEOUT = 30
 
 
 def register(commands: Any, add_socket_option: Callable[[argparse.ArgumentParser], None]) -> None:
@@ -29,21 +29,21 @@ def _restart(arguments: argparse.Namespace) -> int:
         text = f"The router has stopped and its routes stay. Start it within {answer['period']:g} s."
         _wait_for_exit(arguments.socket)
     else:
-        _wait_for_return(arguments.socket, answer["period"] + _TIME_TO_START)
+        _wait_for_return(arguments.socket, answer["period"] + _START_TIMEOUT)
         text = f"The router has restarted. Adjacencies kept: {answer['adjacencies']}."
     print_json(answer) if arguments.json else print(text)
     return 0
 
 
 def _wait_for_exit(socket: str) -> None:
-    deadline = time.monotonic() + _TIME_TO_START
+    deadline = time.monotonic() + _START_TIMEOUT
     while time.monotonic() < deadline:
         try:
             ask(socket, {"command": "show", "what": "summary"})
         except UserError as error:
             if "stopping" not in str(error):
                 return
-        time.sleep(_POLL)
+        time.sleep(_POLL_INTERVAL)
     raise UserError("the router has not stopped; see its log")
 
 
@@ -57,5 +57,5 @@ def _wait_for_return(socket: str, timeout: float) -> None:
             raise UserError("the router is running again, but not gracefully; `qosd show events` says why")
         if state in (None, "completed"):
             return
-        time.sleep(_POLL)
+        time.sleep(_POLL_INTERVAL)
     raise UserError("the router has not come back; see its log")

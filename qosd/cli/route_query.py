@@ -94,12 +94,12 @@ def _link_row(link: Json) -> list[str]:
 
 
 def comma_list(item: Callable[[str], object]) -> dict[str, Any]:
-    """Settings for an option that takes values separated by commas, and may be repeated."""
+    """Returns argparse settings for a repeatable option that takes comma-separated values."""
     return {"action": "extend", "type": lambda text: [item(each.strip()) for each in text.split(",")]}
 
 
 def number(text: str) -> object:
-    """The number that `text` spells. Other text is left for the schema, which says what is wrong."""
+    """Returns the number that `text` spells, or else the text, for the schema to report."""
     for kind in (int, float):
         try:
             return kind(text)

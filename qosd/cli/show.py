@@ -19,7 +19,7 @@ _FIGURES: dict[str, Callable[[float], str]] = {
 
 
 def _columns(key: str, *names: str, **formats: Callable[[Any], object]) -> Callable[[Json], None]:
-    """A printer for the list at `key`, with a column for each of `names`."""
+    """Returns a printer for the list at `key`, with a column for each of `names`."""
 
     def cell(row: Json, name: str) -> object:
         return formats[name](row[name]) if name in formats and row[name] is not None else row[name]

@@ -1,4 +1,4 @@
-"""What an operator can ask of explicit paths."""
+"""The settings of explicit paths, traffic engineering and applications' requests."""
 
 from typing import Annotated, Literal
 
@@ -12,8 +12,8 @@ from qosd.base.schema import DottedId, Section
 from qosd.base.units import Fraction, Rate
 from qosd.paths.request import Request
 
-MOST_HOPS = 64
-MOST_RATE = 10**14
+MAX_HOPS = 64
+MAX_RATE = 10**14
 
 Protect = Literal["none", "spider", "makam", "haskin"]
 Merge = Literal["next", "egress"]
@@ -21,7 +21,7 @@ Port = Annotated[int, Meta(ge=1, le=65535)]
 
 
 class PathTerms(Request, frozen=True, kw_only=True):
-    """All of a path but the routers that it is to cross."""
+    """A path's settings without its listed hops, which a router's file and a topology write differently."""
 
     name: Annotated[str, Meta(min_length=1, max_length=200)]
     to: str
@@ -33,14 +33,14 @@ class PathTerms(Request, frozen=True, kw_only=True):
     source_port: Port | None = None
     algorithm: str = "wsp"
     guaranteed: bool = True
-    """Marked EF and admitted whatever the load. Otherwise unmarked, and admitted into what is free."""
+    """Guaranteed traffic is marked EF and admitted at any load. Other traffic needs free bandwidth."""
     protect: Protect = "none"
     merge: Merge = "next"
 
     def __post_init__(self) -> None:
         if not self.name.isprintable():
             raise ValueError(f"{self.name!r} is not a name; a name is printable text")
-        if self.bandwidth > MOST_RATE:
+        if self.bandwidth > MAX_RATE:
             raise ValueError("bandwidth must be at most 100Tbit")
         if len(self._protocols()) > 1:
             raise ValueError("udp_port, tcp_port and protocol name different protocols; give one of them")
@@ -57,9 +57,11 @@ class PathTerms(Request, frozen=True, kw_only=True):
 
 
 class PathSettings(PathTerms, frozen=True, kw_only=True):
-    via: Annotated[tuple[DottedId, ...], Meta(max_length=MOST_HOPS - 2)] = ()
-    """Every router on the way, in order. The ingress and the egress may be left out."""
-    backup_via: Annotated[tuple[DottedId, ...], Meta(max_length=MOST_HOPS - 2)] = ()
+    """One explicit path: the traffic that it takes, its constraints, and its protection."""
+
+    via: Annotated[tuple[DottedId, ...], Meta(max_length=MAX_HOPS - 2)] = ()
+    """Lists every router on the way, in order. The ingress and the egress may be left out."""
+    backup_via: Annotated[tuple[DottedId, ...], Meta(max_length=MAX_HOPS - 2)] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,13 +92,13 @@ class PathSettings(PathTerms, frozen=True, kw_only=True):
 
 
 class EngineeringSettings(Section, frozen=True, kw_only=True):
-    """The names in brackets are those of xue section 2."""
+    """The settings of traffic engineering. Names in brackets are those of xue section 2."""
 
     enabled: bool = True
     threshold: Fraction = Fraction(0.95)
     max_paths: Annotated[int, Meta(ge=1, le=16)] = 4
     """[N]"""
-    hops: Annotated[int, Meta(ge=1, le=MOST_HOPS - 1)] | None = None
+    hops: Annotated[int, Meta(ge=1, le=MAX_HOPS - 1)] | None = None
     """[H]"""
     colours: tuple[Annotated[int, Meta(ge=0, le=31)], ...] = ()
     """[COLOR]"""
@@ -107,7 +109,7 @@ class EngineeringSettings(Section, frozen=True, kw_only=True):
 
 
 class RequestSettings(Section, frozen=True, kw_only=True):
-    """Where applications may send Pre_Resv, and how much they may hold together."""
+    """The interfaces on which applications may send Pre_Resv, and their total bandwidth."""
 
     interfaces: Annotated[tuple[str, ...], Meta(min_length=1)]
     bandwidth: Rate

@@ -23,7 +23,7 @@ class AreaSettings(Section, frozen=True, kw_only=True):
     id: DottedId
     type: Literal["normal", "stub", "nssa"] = "normal"
     summaries: bool = True
-    """Without them, a border router gives a stub area or an NSSA the default route alone."""
+    """Without summaries, an ABR gives a stub area or an NSSA the default route alone."""
     default_cost: Metric = 1
     ranges: tuple[PrefixText, ...] = ()
     hidden_ranges: tuple[PrefixText, ...] = ()
@@ -59,7 +59,7 @@ class VirtualLinkSettings(Section, frozen=True, kw_only=True):
 class ExternalSettings(Section, frozen=True, kw_only=True):
     prefixes: tuple[PrefixText, ...] = ()
     source: RouteSource | None = None
-    """With it, the kernel's routes of that kind are announced, and `prefixes` only narrows them down."""
+    """If set, the kernel's routes of that kind are redistributed, and `prefixes` only filters them."""
     type: Annotated[int, Meta(ge=1, le=2)] = 2
     metric: Metric = 20
     tag: Annotated[int, Meta(ge=0, le=0xFFFFFFFF)] | None = None

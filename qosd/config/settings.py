@@ -1,4 +1,4 @@
-"""The settings of one router, as typed values. config.py reads and writes them as TOML."""
+"""The settings of one router, as typed values. toml_file.py reads and writes them."""
 
 from typing import Annotated, Literal
 
@@ -31,11 +31,13 @@ Priority = Annotated[int, Meta(ge=0, le=255)]
 
 
 class TrafficClass(Request, frozen=True, kw_only=True):
+    """The packets with one DSCP, and the algorithm and constraints that route them."""
+
     name: Annotated[str, Meta(min_length=1)]
     dscp: Annotated[int, Meta(ge=1, le=63)]
     algorithm: str = "wsp"
     share: Literal["weighted", "round-robin"] = "weighted"
-    """How flows are spread over equal paths (qosr 5.5)."""
+    """Sets how flows are spread over equal paths (qosr 5.5)."""
 
     def __post_init__(self) -> None:
         if self.dscp == CONTROL_DSCP:
@@ -84,11 +86,11 @@ class QosSettings(Section, frozen=True, kw_only=True):
     period: Seconds = Seconds(5)
     threshold: Fraction = Fraction(0.1)
     class_width: Rate | None = None
-    """B of qosr 4.3 and 4.4; a tenth of each link's capacity when not given."""
+    """This is B of qosr 4.3 and 4.4. The default is a tenth of each link's capacity."""
     growth: Annotated[float, Meta(gt=1, le=1000)] = 2.0
     hold: Seconds = Seconds(1)
     reservable: Fraction = Fraction(USUAL_RESERVABLE)
-    """How much of each link explicit paths may hold."""
+    """Explicit paths may reserve this share of each link."""
 
     def __post_init__(self) -> None:
         if self.period < 0.1:
@@ -100,7 +102,7 @@ class QosSettings(Section, frozen=True, kw_only=True):
 class RecoverySettings(Section, frozen=True, kw_only=True):
     enabled: bool = True
     step: Delay = Delay(0.05)
-    """How long a route change waits for each hop of the new path."""
+    """A route change waits this long for each hop of the new path."""
 
     def __post_init__(self) -> None:
         if self.step > 1:
@@ -108,6 +110,8 @@ class RecoverySettings(Section, frozen=True, kw_only=True):
 
 
 class Settings(Section, frozen=True, kw_only=True):
+    """The whole configuration of one router."""
+
     router_id: DottedId
     control_socket: str = DEFAULT_SOCKET
     state_file: str | None = None

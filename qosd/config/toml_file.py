@@ -14,11 +14,11 @@ from qosd.config.lsp import EngineeringSettings, PathSettings
 from qosd.config.settings import QosSettings, Settings, TrafficClass
 from qosd.paths.registry import find_algorithm
 
-_DEEPEST = 20
+_MAX_DEPTH = 20
 
 
 def load_config(path: Path) -> Settings:
-    """The checked settings, with relative paths taken from the file's folder."""
+    """Returns the checked settings. Relative paths are taken from the file's folder."""
     try:
         data = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -75,8 +75,8 @@ def check_engineering(engineering: EngineeringSettings | None, qos: QosSettings)
 
 
 def _check_sizes(path: Path, value: object, place: Place) -> None:
-    """Python cannot print a huge number or a very deep table, not even in an error."""
-    if len(place) > _DEEPEST:
+    """Rejects huge numbers and very deep tables, which Python cannot print even in an error."""
+    if len(place) > _MAX_DEPTH:
         raise UserError(f"{path}: {place[0]}: the TOML is nested too deeply")
     if isinstance(value, int) and not -(2**63) <= value < 2**63:
         raise UserError(f"{path}: {'.'.join(map(str, place))}: this number does not fit in 64 bits")

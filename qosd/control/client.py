@@ -1,4 +1,4 @@
-"""Asks a running router."""
+"""The client's side of the control socket."""
 
 import contextlib
 import json
@@ -13,7 +13,7 @@ _MAX_SOCKET_PATH = 107
 
 
 def ask(path: str | os.PathLike[str], request: dict[str, Any], timeout: float = 30.0) -> dict[str, Any]:
-    """The router's answer. Raises UserError when it refuses or cannot be reached."""
+    """Returns the router's answer. Raises UserError when it refuses or cannot be reached."""
     try:
         with socket.socket(socket.AF_UNIX) as connection, socket_address(os.fspath(path)) as address:
             connection.settimeout(timeout)
@@ -39,7 +39,7 @@ def ask(path: str | os.PathLike[str], request: dict[str, Any], timeout: float = 
 
 @contextlib.contextmanager
 def socket_address(path: str) -> Iterator[str]:
-    """An address for the socket at `path`, even when the path is longer than an address may be."""
+    """Yields an address for the socket at `path`, even if the path is too long for sun_path."""
     if len(os.fsencode(path)) <= _MAX_SOCKET_PATH:
         yield path
         return

@@ -3,12 +3,12 @@
 from typing import Any
 
 from qosd.base.errors import UserError
-from qosd.base.schema import SchemaError, Section, convert, suggest
+from qosd.base.schema import SchemaError, Section, T, convert, suggest
 from qosd.config.lsp import PathSettings
 from qosd.control import ospf_views, path_commands, qos_views, recovery_views
 from qosd.control.live_route import RouteQuery, find_route
 from qosd.control.pending import Pending
-from qosd.control.rows import whole
+from qosd.control.rows import expand_rows
 from qosd.router import Router
 
 _VIEWS = {
@@ -36,26 +36,30 @@ class DeletePath(Section, frozen=True, kw_only=True):
 
 def execute(router: Router, now: float, request: Any) -> dict[str, Any] | Pending:
     answer = execute_lazily(router, now, request)
-    return answer if isinstance(answer, Pending) else whole(answer)
+    return answer if isinstance(answer, Pending) else expand_rows(answer)
 
 
 def execute_lazily(router: Router, now: float, request: Any) -> dict[str, Any] | Pending:
-    """The answer may hold `Rows`."""
+    """Runs a request like `execute`, but leaves long lists in the answer as `Rows`."""
     router.clock.now = now
+    match request:
+        case {"command": "show", **arguments}:
+            what = parse_arguments(arguments, Show).what
+            if what not in _VIEWS:
+                raise UserError(f"cannot show {what!r}; {suggest(what, list(_VIEWS))}")
+            return _VIEWS[what](router)
+        case {"command": "route", **arguments}:
+            return find_route(router, parse_arguments(arguments, RouteQuery))
+        case {"command": "path-add", **arguments}:
+            return path_commands.add_path(router, parse_arguments(arguments, PathSettings))
+        case {"command": "path-del", **arguments}:
+            return path_commands.delete_path(router, parse_arguments(arguments, DeletePath).name)
+        case _:
+            raise UserError("a request needs a command: show, route, path-add, path-del or restart")
+
+
+def parse_arguments(arguments: Any, kind: type[T]) -> T:
     try:
-        match request:
-            case {"command": "show", **arguments}:
-                what = convert(arguments, Show).what
-                if what not in _VIEWS:
-                    raise UserError(f"cannot show {what!r}; {suggest(what, list(_VIEWS))}")
-                return _VIEWS[what](router)
-            case {"command": "route", **arguments}:
-                return find_route(router, convert(arguments, RouteQuery))
-            case {"command": "path-add", **arguments}:
-                return path_commands.add_path(router, convert(arguments, PathSettings))
-            case {"command": "path-del", **arguments}:
-                return path_commands.delete_path(router, convert(arguments, DeletePath).name)
-            case _:
-                raise UserError("a request needs a command: show, route, path-add, path-del or restart")
+        return convert(arguments, kind)
     except SchemaError as error:
         raise UserError(": ".join([*map(str, error.place), error.cause])) from None

@@ -1,4 +1,4 @@
-"""What `qosd show` tells about OSPF, as values ready for JSON."""
+"""The OSPF views of `qosd show`, as values ready for JSON."""
 
 import zlib
 from collections.abc import Mapping
@@ -145,7 +145,7 @@ def _dead_in(neighbor: Neighbor, now: float) -> float:
 
 
 def _digest(area: Lsdb) -> str:
-    """A QoS LSA follows the load, so only its key counts."""
+    """Returns a digest of the LSDB. A QoS LSA changes with the load, so only its key counts."""
     headers = (each.decoded.lsa.header for each in area if not each.flushed)
     instances = sorted(
         (each.type, each.id, each.router, *((0, 0) if each.type == _QOS else (each.sequence, each.checksum)))

@@ -6,9 +6,9 @@ from qosd.base.errors import UserError
 from qosd.config.lsp import PathSettings
 from qosd.control.ospf_views import Json, interface_names
 from qosd.control.pending import Pending
-from qosd.lsp.engineering import Demand
-from qosd.lsp.named import NamedPath
-from qosd.lsp.segment import PLANES, Segment
+from qosd.lsp.engineering import TrafficTrunk
+from qosd.lsp.named_path import NamedPath
+from qosd.lsp.state import PLANES, LspState
 from qosd.lsp.tunnel import Tunnel
 from qosd.paths.registry import find_algorithm
 from qosd.router import Router
@@ -17,52 +17,52 @@ from qosd.router import Router
 def add_path(router: Router, settings: PathSettings) -> Pending:
     if mistake := find_algorithm(settings.algorithm).option_error(settings):
         raise UserError(mistake)
-    pending, directory = Pending(), router.paths.directory
+    pending, path_table = Pending(), router.paths.path_table
 
     def done(refusal: str | None) -> None:
         if refusal:
             pending.finish(UserError(f"path {settings.name!r} is refused: {refusal}"))
         else:
-            pending.finish(_named(router, directory.paths[settings.name]))
+            pending.finish(_path_view(router, path_table.paths[settings.name]))
 
-    directory.add(settings, "command", done)
+    path_table.add(settings, "command", done)
     return pending
 
 
 def delete_path(router: Router, name: str) -> Pending:
-    router.paths.directory.delete(name)
+    router.paths.path_table.delete(name)
     pending = Pending()
     pending.finish({"name": name, "state": "deleted"})
     return pending
 
 
 def paths(router: Router) -> Json:
-    service, ledger, names = router.paths, router.monitor.reservations, interface_names(router)
-    moved = [each for each in service.engineering.demands.values() if each.tunnel.working]
+    service, reservations, names = router.paths, router.monitor.reservations, interface_names(router)
+    moved = [each for each in service.engineering.trunks.values() if each.tunnel.working]
     own = router.settings.router_id
     return {
         "paths": [
-            *(_named(router, each) for each in service.directory.paths.values()),
-            *(_moved(router, each) for each in moved),
+            *(_path_view(router, each) for each in service.path_table.paths.values()),
+            *(_trunk_view(router, each) for each in moved),
         ],
         "transit": [
-            {"ingress": format_id(each.setup.ingress), **_route(router, each)}
-            for each in service.signalling.segments.values()
+            {"ingress": format_id(each.setup.ingress), **_lsp_view(router, each)}
+            for each in service.signalling.lsps.values()
             if each.upstream or each.setup.ingress != own or each.setup.repairs
         ],
         "reservations": [
             {
                 "interface": names.get(port),
-                "reserved": ledger.held(port),
-                "guaranteed": ledger.guaranteed(port),
-                "used": ledger.used(port),
+                "reserved": reservations.held(port),
+                "guaranteed": reservations.guaranteed(port),
+                "used": reservations.used(port),
             }
-            for port in sorted(ledger.ports())
+            for port in sorted(reservations.ports())
         ],
     }
 
 
-def _named(router: Router, path: NamedPath) -> Json:
+def _path_view(router: Router, path: NamedPath) -> Json:
     settings, selector = path.settings, path.settings.selector
     return {
         "name": settings.name,
@@ -79,51 +79,49 @@ def _named(router: Router, path: NamedPath) -> Json:
         "protect": settings.protect,
         "placements": path.placements,
         "problem": path.problem,
-        **_tunnel(router, path.tunnel),
+        **_tunnel_view(router, path.tunnel),
     }
 
 
-def _moved(router: Router, demand: Demand) -> Json:
+def _trunk_view(router: Router, trunk: TrafficTrunk) -> Json:
     return {
-        "name": f"traffic to {demand.prefix}",
+        "name": f"traffic to {trunk.prefix}",
         "state": "up",
         "origin": "engineering",
-        "to": str(demand.prefix),
+        "to": str(trunk.prefix),
         "selector": dict.fromkeys(("source", "dscp", "protocol", "port", "source_port")),
-        "bandwidth": demand.moved,
+        "bandwidth": trunk.moved,
         "guaranteed": False,
         "algorithm": "xue",
         "protect": "none",
-        "placements": demand.placements,
-        "problem": demand.problem,
-        **_tunnel(router, demand.tunnel),
+        "placements": trunk.placements,
+        "problem": trunk.problem,
+        **_tunnel_view(router, trunk.tunnel),
     }
 
 
-def _tunnel(router: Router, tunnel: Tunnel) -> Json:
+def _tunnel_view(router: Router, tunnel: Tunnel) -> Json:
     return {
-        "routes": [_route(router, each) for each in tunnel.working],
-        "backup": tunnel.backup and _route(router, tunnel.backup),
+        "routes": [_lsp_view(router, each) for each in tunnel.working],
+        "backup": tunnel.backup and _lsp_view(router, tunnel.backup),
         **tunnel.carried()._asdict(),
         "rate": tunnel.rate(),
     }
 
 
-def _route(router: Router, segment: Segment) -> Json:
-    setup, onward, ledger = segment.setup, segment.onward, router.monitor.reservations
-    state = "up" if segment.confirmed else "pending"
-    if segment.cut:
-        state = (
-            "repaired" if segment.repair and segment.repair.confirmed else "turned" if segment.back else "cut"
-        )
+def _lsp_view(router: Router, lsp: LspState) -> Json:
+    setup, next_hop, reservations = lsp.setup, lsp.next_hop, router.monitor.reservations
+    state = "up" if lsp.confirmed else "pending"
+    if lsp.downstream_failed:
+        state = "repaired" if lsp.bypass and lsp.bypass.confirmed else "turned" if lsp.reverse_hop else "cut"
     return {
         "nodes": [format_id(hop.router) for hop in setup.hops],
         "role": setup.role.name.lower(),
         "state": state,
         "bandwidth": int(setup.bandwidth),
         "plane": PLANES[setup.plane],
-        "in_label": segment.label if segment.upstream else None,
-        "out_label": onward and onward.label,
-        "interface": onward and interface_names(router).get(onward.interface),
-        **ledger.tallies.get(segment.label, PacketCount(0, 0))._asdict(),
+        "in_label": lsp.label if lsp.upstream else None,
+        "out_label": next_hop and next_hop.label,
+        "interface": next_hop and interface_names(router).get(next_hop.interface),
+        **reservations.tallies.get(lsp.label, PacketCount(0, 0))._asdict(),
     }

@@ -7,7 +7,7 @@ from qosd.base.errors import UserError
 
 
 class Pending:
-    """A driver keeps the router running until `done`, and its forwarding state is in place."""
+    """A future answer. The driver runs the router until it is `done` and the forwarding state is in place."""
 
     def __init__(self) -> None:
         self._outcome: dict[str, Any] | UserError | None = None
@@ -23,14 +23,14 @@ class Pending:
             self._callbacks.pop(0)()
 
     def when_done(self, callback: Callable[[], None]) -> None:
-        """It may be called from inside the router, so it must give the router nothing."""
+        """Registers a callback. It may run inside the router, so it must not call the router."""
         if self.done:
             callback()
         else:
             self._callbacks.append(callback)
 
     def result(self) -> dict[str, Any]:
-        """Raises UserError for a refusal."""
+        """Returns the answer, or raises UserError for a refusal."""
         if isinstance(self._outcome, dict):
             return self._outcome
         raise self._outcome or UserError("the router has not answered")

@@ -1,4 +1,4 @@
-"""What `qosd show` tells about QoS, as values ready for JSON."""
+"""The QoS views of `qosd show`, as values ready for JSON."""
 
 from packets.addresses import format_id
 from packets.qos_lsa import LinkTlv
@@ -44,7 +44,7 @@ def qos(router: Router) -> Json:
 
 
 def table(router: Router) -> Json:
-    """The table of qosr 5.3, over the advertised free bandwidth."""
+    """Returns the QoS routing table of qosr 5.3, computed from the advertised free bandwidth."""
     graph, names = LinkState(router.ospf.table.topology).graph(), interface_names(router)
     widest = WidestTable(graph, router.ospf.table.topology.source)
     return {

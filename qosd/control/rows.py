@@ -6,10 +6,12 @@ from typing import Any
 
 import msgspec
 
-_ROWS_AT_ONCE = 200
+_ROWS_PER_PIECE = 200
 
 
 class Rows:
+    """A list in an answer whose rows are computed as they are read."""
+
     def __init__(self, rows: Iterator[dict[str, Any]]) -> None:
         self._rows = rows
 
@@ -17,12 +19,12 @@ class Rows:
         return self._rows
 
 
-def whole(answer: dict[str, Any]) -> dict[str, Any]:
+def expand_rows(answer: dict[str, Any]) -> dict[str, Any]:
     return {key: list(value) if isinstance(value, Rows) else value for key, value in answer.items()}
 
 
 def encode_in_pieces(answer: dict[str, Any]) -> Iterator[bytes]:
-    """Its JSON."""
+    """Yields the answer's JSON, a few rows at a time."""
     piece = b"{"
     for position, (key, value) in enumerate(answer.items()):
         piece += b"," * bool(position) + msgspec.json.encode(key) + b":"
@@ -31,7 +33,7 @@ def encode_in_pieces(answer: dict[str, Any]) -> Iterator[bytes]:
             continue
         separator = b""
         piece += b"["
-        while some := list(islice(value, _ROWS_AT_ONCE)):
+        while some := list(islice(value, _ROWS_PER_PIECE)):
             yield piece + separator + msgspec.json.encode(some)[1:-1]
             piece, separator = b"", b","
         piece += b"]"

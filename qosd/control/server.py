@@ -18,7 +18,7 @@ from qosd.control.rows import encode_in_pieces
 MAX_CLIENTS = 256
 
 _TIMEOUT = 30.0
-_CROWDED = f"the router is already serving {MAX_CLIENTS} requests; try again"
+_TOO_MANY_CLIENTS = f"the router is already serving {MAX_CLIENTS} requests; try again"
 
 Executor = Callable[[Any], Awaitable[dict[str, Any]]]
 
@@ -33,7 +33,9 @@ async def control_server(path: str, execute: Executor) -> AsyncIterator[None]:
         try:
             # A client that leaves, stalls, or sends an endless line loses only its own answer.
             with contextlib.suppress(OSError, asyncio.CancelledError):
-                for piece in await _reply(reader, execute) if clients <= MAX_CLIENTS else _error(_CROWDED):
+                for piece in (
+                    await _reply(reader, execute) if clients <= MAX_CLIENTS else _error(_TOO_MANY_CLIENTS)
+                ):
                     writer.write(piece)
                     async with asyncio.timeout(_TIMEOUT):
                         await writer.drain()
@@ -77,7 +79,7 @@ def _bind(path: str) -> socket.socket:
     old_mask = os.umask(0o177)
     try:
         with socket_address(path) as address:
-            _remove_leftover(path, address)
+            _remove_stale_socket(path, address)
             listener.bind(address)
     except OSError as error:
         raise UserError(f"cannot make the control socket {path}: {error.strerror or error}") from None
@@ -86,7 +88,7 @@ def _bind(path: str) -> socket.socket:
     return listener
 
 
-def _remove_leftover(path: str, address: str) -> None:
+def _remove_stale_socket(path: str, address: str) -> None:
     if not os.path.lexists(path):
         return
     if not Path(path).is_socket():

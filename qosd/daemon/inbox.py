@@ -1,4 +1,4 @@
-"""Packets that wait their turn, so that a neighbour who floods us delays and loses only its own."""
+"""Fair queueing of received packets, so that a neighbour that floods us delays and loses only its own."""
 
 from collections import deque
 from collections.abc import Hashable
@@ -6,10 +6,10 @@ from collections.abc import Hashable
 from packets.codepoints import PacketType
 from qosd.base.driver import Incoming
 
-_OVERHEAD = 300  # What a waiting packet takes besides its bytes.
-_BYTES_PER_SENDER = 2 << 20
-_BYTES_IN_ALL = 16 << 20
-_ALWAYS_ROOM = 16 << 10
+_OVERHEAD = 300  # A queued packet takes this much memory besides its data.
+_MAX_BYTES_PER_SENDER = 2 << 20
+_MAX_BYTES = 16 << 20
+_MIN_BYTES_PER_SENDER = 16 << 10
 _BACKLOG = 32
 _HELLO = bytes([PacketType.HELLO])
 
@@ -21,6 +21,8 @@ class _Queue:
 
 
 class Inbox:
+    """Keeps a bounded queue for each sender, and serves them round-robin."""
+
     def __init__(self) -> None:
         self._queues: dict[Hashable, _Queue] = {}
         self._size = 0
@@ -29,25 +31,25 @@ class Inbox:
         return bool(self._queues)
 
     def add(self, sender: Hashable, incoming: Incoming) -> bool:
-        """False if the packet is dropped."""
+        """Queues the packet. Returns False if it is dropped."""
         queue = self._queues.get(sender)
         if queue is None:
             queue = self._queues[sender] = _Queue()
         # RFC 4222 2 (1). Only in a backlog, or a last Hello would overtake the updates before it.
         urgent = len(queue.packets) > _BACKLOG and incoming.data[1:2] == _HELLO
-        if queue.size > (_BYTES_PER_SENDER if self._size < _BYTES_IN_ALL else _ALWAYS_ROOM):
+        if queue.size > (_MAX_BYTES_PER_SENDER if self._size < _MAX_BYTES else _MIN_BYTES_PER_SENDER):
             if not urgent:
                 return False
-            while queue.packets and queue.size > _BYTES_PER_SENDER - len(incoming.data):
+            while queue.packets and queue.size > _MAX_BYTES_PER_SENDER - len(incoming.data):
                 self._count(queue, queue.packets.pop(), -1)
-            if self._size >= _BYTES_IN_ALL and queue.packets:
+            if self._size >= _MAX_BYTES and queue.packets:
                 self._count(queue, queue.packets.pop(), -1)
         (queue.packets.appendleft if urgent else queue.packets.append)(incoming)
         self._count(queue, incoming, 1)
         return True
 
     def take(self) -> Incoming:
-        """From each sender in turn."""
+        """Returns the next packet of the sender whose turn it is."""
         sender = next(iter(self._queues))
         queue = self._queues.pop(sender)
         incoming = queue.packets.popleft()

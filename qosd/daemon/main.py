@@ -17,16 +17,16 @@ from typing import Any
 from packets.addresses import Prefix, format_id
 from qosd.base.driver import LabelCounters, LinkStatus, RestartState, Steering
 from qosd.base.errors import UserError
-from qosd.base.schema import SchemaError, Section, convert
+from qosd.base.schema import Section
 from qosd.base.timers import Timer
 from qosd.base.timestamps import format_moment
 from qosd.config.ospf import RouteSource
 from qosd.config.settings import Settings
 from qosd.config.toml_file import load_config
-from qosd.control.commands import execute_lazily
+from qosd.control.commands import execute_lazily, parse_arguments
 from qosd.control.pending import Pending
 from qosd.control.server import control_server
-from qosd.daemon.packet_pump import TURN, PacketPump
+from qosd.daemon.packet_pump import TIME_SLICE, PacketPump
 from qosd.daemon.request_server import RequestServer
 from qosd.daemon.state_file import StateFile
 from qosd.linux.kernel import Kernel
@@ -38,14 +38,14 @@ from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router
 
 _TIMERS_PER_TURN = 64
-_LATE = 0.02
-_OBJECTS_BETWEEN_COLLECTIONS = 5000  # Few of ours form cycles, and a database has very many.
-_TIME_TO_ANSWER = 0.05
+_LATE_TIMER_THRESHOLD = 0.02
+_GC_THRESHOLD = 5000  # An LSDB has very many objects, and few form cycles.
+_STOP_DELAY = 0.05
 
 
 def run_daemon(path: Path) -> None:
     settings = load_config(path)
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(_GC_THRESHOLD)
     with contextlib.closing(RawSocket()) as raw_socket, claim_namespace():
         again = asyncio.run(_serve(path, settings, raw_socket))
     if again:
@@ -57,7 +57,7 @@ def run_daemon(path: Path) -> None:
 async def _serve(path: Path, settings: Settings, raw_socket: RawSocket) -> bool:
     daemon = Daemon(path, settings, raw_socket)
     await daemon.run()
-    return daemon.starts_again
+    return daemon.restarts
 
 
 class RestartRequest(Section, frozen=True, kw_only=True):
@@ -66,6 +66,8 @@ class RestartRequest(Section, frozen=True, kw_only=True):
 
 
 class Daemon:
+    """Passes packets, timers, kernel events and commands to the router, and applies its output."""
+
     def __init__(self, path: Path, settings: Settings, raw_socket: RawSocket) -> None:
         self._path = path
         self._loop = asyncio.get_running_loop()
@@ -80,18 +82,18 @@ class Daemon:
         self._log = self._router.log
         if fault:
             self._log.record(fault, "warning")
-        self._kernel = Kernel(settings, self._log, self._links_changed)
+        self._kernel = Kernel(settings, self._log, self._on_links)
         self._kernel.retain_routes = self._router.keeps_old_routes
         self._main_table: MainTable | None = None
         self._sample_timer = Timer(self._router.clock, self._sample_traffic)
-        self.starts_again = self._routes_stay = False
+        self.restarts = self._keep_routes = False
         self._wakeup: asyncio.TimerHandle | None = None
         self._requests = RequestServer(self._log, self._request_received)
         self._links: dict[str, LinkStatus] = {}
         self._steering: tuple[Steering, ...] = ()
-        self._waiting: list[Callable[[], None]] = []
-        """For the forwarding state that the router now wants to be in the kernel."""
-        self._pump = PacketPump(self._router, raw_socket, self._follow_router, self._waiting.append)
+        self._after_fib_update: list[Callable[[], None]] = []
+        """These callbacks run once the router's current forwarding state is in the kernel."""
+        self._pump = PacketPump(self._router, raw_socket, self._apply_output, self._after_fib_update.append)
         self._stopped = False
 
     async def run(self) -> None:
@@ -102,22 +104,20 @@ class Daemon:
         loop.add_signal_handler(signal.SIGHUP, self._reload)
         async with control_server(self._router.settings.control_socket, self._execute):
             self._pump.start()
-            self._follow_settings("started")
+            self._apply_settings("started")
             self._sample_traffic()
             try:
                 await self._kernel.run()
             finally:
                 self._stop()
-        self._log.record(f"stopped; routes and rules {'stay' if self._routes_stay else 'withdrawn'}")
+        self._log.record(f"stopped; routes and rules {'stay' if self._keep_routes else 'withdrawn'}")
         self._log_events()
 
     def _run_timers(self) -> None:
-        if self._wakeup:
-            self._wakeup.cancel()
-        self._wakeup = None
-        self._pump.read_quiet()
+        self._wake_at(math.inf)
+        self._pump.read_steady()
         # After a stall, the Hellos that wait in the socket must be heard before a dead timer fires.
-        if time.monotonic() - self._router.next_deadline() > _LATE:
+        if time.monotonic() - self._router.next_deadline() > _LATE_TIMER_THRESHOLD:
             self._log.counters["daemon.late_timers"] += 1
             self._pump.read_all()
         for _ in range(_TIMERS_PER_TURN):
@@ -129,11 +129,11 @@ class Daemon:
             if self._router.commit() is not before:
                 break  # The kernel comes first: the timers that follow a failure are long computations.
             self._pump.send_all()
-            if time.monotonic() - now > TURN:
+            if time.monotonic() - now > TIME_SLICE:
                 break  # The packets that came meanwhile may put the next timer off.
-        self._follow_router()
+        self._apply_output()
 
-    def _links_changed(self, links: dict[str, LinkStatus]) -> None:
+    def _on_links(self, links: dict[str, LinkStatus]) -> None:
         if self._stopped:
             return
         self._router.set_planes(time.monotonic(), self._kernel.planes)
@@ -141,12 +141,12 @@ class Daemon:
         self._router.set_links(time.monotonic(), links)
         self._pump.send_all()
         self._links = links
-        self._requests.follow(self._router.settings.pre_resv, links)
-        self._pump.follow_interfaces()
+        self._requests.configure(self._router.settings.pre_resv, links)
+        self._pump.join_multicast_groups()
         if self._router.commit() is before:
             self._run_timers()
         else:
-            self._follow_router()  # The kernel comes first, as between timers.
+            self._apply_output()  # The kernel comes first, as between timers.
 
     def _sample_traffic(self) -> None:
         if self._stopped:
@@ -157,12 +157,12 @@ class Daemon:
         else:
             self._sample_timer.start(interval)
         self._router.set_epoch(time.time() - time.monotonic())
-        self._pump.follow_hellos()
-        self._note_sequence()
+        self._pump.update_steady_filter()
+        self._save_sequence()
         self._count_paths()
         if self._router.settings.qos.measure:
             self._router.count_traffic(time.monotonic(), self._kernel.read_traffic())
-        self._follow_router()
+        self._apply_output()
 
     def _count_paths(self) -> None:
         traffic = self._kernel.read_path_traffic() if self._router.counts_labels else LabelCounters()
@@ -170,11 +170,11 @@ class Daemon:
 
     def _request_received(self, interface: str, sender: int, data: bytes, reply: Reply) -> None:
         def reply_when_ready(answer: bytes) -> None:
-            self._waiting.append(partial(reply, answer))
+            self._after_fib_update.append(partial(reply, answer))
 
         if not self._stopped:
             self._router.receive_request(time.monotonic(), interface, sender, data, reply_when_ready)
-            self._follow_router()
+            self._apply_output()
 
     async def _execute(self, request: Any) -> dict[str, Any]:
         if self._stopped:
@@ -183,12 +183,12 @@ class Daemon:
             return await self._restart(request)
         if request == {"command": "show", "what": "paths"}:
             self._count_paths()
-        self._pump.read_quiet()
+        self._pump.read_steady()
         answer = execute_lazily(self._router, time.monotonic(), request)
         if isinstance(answer, Pending):
             ready = asyncio.Event()
-            answer.when_done(lambda: self._waiting.append(ready.set))
-            self._follow_router()
+            answer.when_done(lambda: self._after_fib_update.append(ready.set))
+            self._apply_output()
             await ready.wait()
             return answer.result()
         if "settled" in answer:
@@ -196,16 +196,13 @@ class Daemon:
         return answer
 
     async def _restart(self, request: dict[str, Any]) -> dict[str, Any]:
-        try:
-            stays_down = convert(request, RestartRequest).exit
-        except SchemaError as error:
-            raise UserError(": ".join([*map(str, error.place), error.cause])) from None
+        stays_down = parse_arguments(request, RestartRequest).exit
         # Whatever would stop the successor must show while we still route.
         self._check_unchanged(load_config(self._path))
         self._state_file.save(self._router.auth_sequence)
         outcome: asyncio.Future[RestartState | UserError] = self._loop.create_future()
         self._router.prepare_restart(time.monotonic(), outcome.set_result)
-        self._follow_router()
+        self._apply_output()
         grace = await asyncio.shield(outcome)
         if isinstance(grace, UserError):
             raise grace
@@ -214,8 +211,8 @@ class Daemon:
         except UserError:
             self._router.cancel_restart()
             raise
-        self.starts_again, self._routes_stay = not stays_down, True
-        self._loop.call_later(_TIME_TO_ANSWER, self._stop)
+        self.restarts, self._keep_routes = not stays_down, True
+        self._loop.call_later(_STOP_DELAY, self._stop)
         return {
             "adjacencies": len(grace.adjacencies),
             "period": float(self._router.settings.graceful_restart.period),
@@ -238,26 +235,25 @@ class Daemon:
             self._log.record(f"not reloaded, the old settings stay: {error}", "warning")
         else:
             self._kernel.configure(settings)
-            self._requests.follow(settings.pre_resv, self._links)
-            self._follow_settings("reloaded")
-        self._follow_router()
+            self._requests.configure(settings.pre_resv, self._links)
+            self._apply_settings("reloaded")
+        self._apply_output()
 
     def _stop(self) -> None:
         if not self._stopped:
             self._stopped = True
             self._pump.stop()
-            if self._wakeup:
-                self._wakeup.cancel()
+            self._wake_at(math.inf)
             if self._main_table:
                 self._main_table.close()
-            (self._router.stop_for_restart if self._routes_stay else self._router.shut_down)(time.monotonic())
-            self._requests.follow(None, {})
+            (self._router.stop_for_restart if self._keep_routes else self._router.shut_down)(time.monotonic())
+            self._requests.configure(None, {})
             self._pump.send_all()
-            while self._waiting:
-                self._waiting.pop(0)()
-            self._kernel.close(keep_routes=self._routes_stay)
+            while self._after_fib_update:
+                self._after_fib_update.pop(0)()
+            self._kernel.close(keep_routes=self._keep_routes)
 
-    def _note_sequence(self) -> None:
+    def _save_sequence(self) -> None:
         sequence = self._router.auth_sequence
         if self._router.settings.keys and self._state_file.is_due(sequence):
             try:
@@ -265,42 +261,45 @@ class Daemon:
             except UserError as error:
                 self._log.record(f"{error}; sequence numbers now rest on the clock alone", "warning")
 
-    def _kernel_routes_changed(self, routes: dict[Prefix, RouteSource]) -> None:
+    def _on_kernel_routes(self, routes: dict[Prefix, RouteSource]) -> None:
         self._router.set_kernel_routes(time.monotonic(), routes)
-        self._follow_router()
+        self._apply_output()
 
-    def _follow_settings(self, what: str) -> None:
+    def _apply_settings(self, what: str) -> None:
         settings = self._router.settings
         if self._main_table is None and any(each.source for each in settings.externals):
-            self._main_table = MainTable(self._log, self._kernel_routes_changed)
-        self._note_sequence()
+            self._main_table = MainTable(self._log, self._on_kernel_routes)
+        self._save_sequence()
         self._log.record(f"router {format_id(settings.router_id)} {what} with {self._path}")
         if not forwarding_enabled():
             self._log.record("IPv6 forwarding is off: sysctl net.ipv6.conf.all.forwarding=1", "warning")
 
-    def _follow_router(self) -> None:
-        """Carries out all that the router has asked for since the last call."""
+    def _apply_output(self) -> None:
+        """Installs the router's forwarding state, sends its packets, and schedules its next timer."""
         if self._router.commit().steering != self._steering:
             if self._steering:
-                self._count_paths()  # The counter of a route goes with its steering.
+                self._count_paths()  # An LSP's counter is deleted with its steering rule.
             self._steering = self._router.commit().steering
         if self._kernel.retain_routes:
             self._kernel.retain_routes = self._router.keeps_old_routes
         self._kernel.set_forwarding(self._router.commit())
         self._pump.send_all()
-        while self._waiting:
-            self._kernel.when_applied(partial(self._kernel_done, self._waiting.pop(0)))
+        while self._after_fib_update:
+            self._kernel.when_applied(partial(self._on_fib_updated, self._after_fib_update.pop(0)))
         self._log_events()
         deadline = self._router.next_deadline()
         if not self._stopped and deadline != (self._wakeup.when() if self._wakeup else math.inf):
-            if self._wakeup:
-                self._wakeup.cancel()
-            self._wakeup = self._loop.call_at(deadline, self._run_timers) if deadline < math.inf else None
+            self._wake_at(deadline)
 
-    def _kernel_done(self, then: Callable[[], None]) -> None:
+    def _wake_at(self, deadline: float) -> None:
+        if self._wakeup:
+            self._wakeup.cancel()
+        self._wakeup = self._loop.call_at(deadline, self._run_timers) if deadline < math.inf else None
+
+    def _on_fib_updated(self, then: Callable[[], None]) -> None:
         if (refused := self._kernel.take_refused_labels()) and not self._stopped:
             self._router.labels_refused(time.monotonic(), refused)
-            self._follow_router()
+            self._apply_output()
         then()
 
     def _log_events(self) -> None:
@@ -316,4 +315,4 @@ class Daemon:
         error = context.get("exception")
         details = "".join(traceback.format_exception(error)) if error else context["message"]
         self._log.count_fault("daemon.internal_errors", "internal error", details)
-        self._follow_router()
+        self._apply_output()

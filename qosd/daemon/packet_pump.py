@@ -14,18 +14,27 @@ from qosd.linux.bfd_socket import BfdSocket
 from qosd.linux.raw_socket import RawSocket
 from qosd.router import Router
 
-TURN = 0.005
-"""For how long packets or timers are handled before the others get their turn."""
+TIME_SLICE = 0.005
+"""Packets or timers are handled for this many seconds before the others get their turn."""
 
 _BFD_PACKETS_PER_TURN = 64
 _PACKETS_READ_PER_TURN = 256
-_QUIET_PACKETS_PER_TURN = 1000
-_DISTRUST = 600
-# What sending on a link that has just failed gives; netlink is about to say so properly.
-_LINK_GONE = (errno.ENETDOWN, errno.ENETUNREACH, errno.ENODEV, errno.ENXIO, errno.EINVAL, errno.ENOBUFS)
+_STEADY_PACKETS_PER_TURN = 1000
+_STEADY_FILTER_HOLD_DOWN = 600
+# A send on a link that has just failed gives these errors. Netlink will report the failure.
+_LINK_DOWN_ERRORS = (
+    errno.ENETDOWN,
+    errno.ENETUNREACH,
+    errno.ENODEV,
+    errno.ENXIO,
+    errno.EINVAL,
+    errno.ENOBUFS,
+)
 
 
 class PacketPump:
+    """Reads the OSPF and BFD sockets in time slices, and sends the router's packets."""
+
     def __init__(
         self,
         router: Router,
@@ -33,7 +42,7 @@ class PacketPump:
         received: Callable[[], None],
         after_forwarding: Callable[[Callable[[], None]], None],
     ) -> None:
-        """`received` hears that the router has had packets. `after_forwarding` puts a sending off."""
+        """`received` is called after each batch. `after_forwarding` defers a send until the FIB is set."""
         self._router, self._log = router, router.log
         self._socket = raw_socket
         self._bfd_socket: BfdSocket | None = None
@@ -41,7 +50,7 @@ class PacketPump:
         self._loop = asyncio.get_running_loop()
         self._inbox = Inbox()
         self._inbox_turn: asyncio.Handle | None = None
-        self._hellos_wake_until = 0.0
+        self._filter_off_until = 0.0
         self._stopped = False
 
     def start(self) -> None:
@@ -49,7 +58,7 @@ class PacketPump:
         self._loop.add_reader(self._socket, self._read_packets)
 
     def stop(self) -> None:
-        """Reads no more. Packets can still be sent, and wait for nothing."""
+        """Stops reading. Packets can still be sent, and no longer wait for the kernel."""
         self._stopped = True
         self._loop.remove_reader(self._socket)
         if self._bfd_socket:
@@ -60,27 +69,28 @@ class PacketPump:
             self._bfd_socket = BfdSocket()
             self._loop.add_reader(self._bfd_socket, self._read_bfd)
 
-    def follow_interfaces(self) -> None:
+    def join_multicast_groups(self) -> None:
         for error in self._socket.listen_on(self._router.active_interfaces()):
             self._log.count_fault("daemon.join_errors", "multicast", f"cannot join the OSPF groups: {error}")
 
-    def follow_hellos(self) -> None:
-        """Those that have stopped changing need not wake us."""
-        if time.monotonic() > self._hellos_wake_until:
+    def update_steady_filter(self) -> None:
+        """Tells the socket which Hellos have stopped changing, so that they do not wake the daemon."""
+        if time.monotonic() > self._filter_off_until:
             self._socket.set_steady(self._router.steady_hellos())
 
     def read_all(self) -> None:
         self._read_bfd()
         self._read_packets()
 
-    def read_quiet(self) -> None:
+    def read_steady(self) -> None:
+        """Handles the Hellos and probe replies that were queued without waking the daemon."""
         waiting = iter(partial(self._socket.receive, steady=True), None)
-        if packets := list(islice(waiting, _QUIET_PACKETS_PER_TURN)):
+        if packets := list(islice(waiting, _STEADY_PACKETS_PER_TURN)):
             self._router.receive_waiting(time.monotonic(), packets)
-        if len(packets) == _QUIET_PACKETS_PER_TURN:
-            # Somebody sends them in a flood, which must take its turn in the inbox like any other.
+        if len(packets) == _STEADY_PACKETS_PER_TURN:
+            # This is a flood, so these packets go through the inbox's fair queues for a while.
             self._socket.set_steady(frozenset())
-            self._hellos_wake_until = time.monotonic() + _DISTRUST
+            self._filter_off_until = time.monotonic() + _STEADY_FILTER_HOLD_DOWN
 
     def send_all(self) -> None:
         for packet in self._router.take_packets():
@@ -99,7 +109,7 @@ class PacketPump:
 
     def _read_packets(self) -> None:
         """Empties the socket faster than packets are handled: a full one drops everybody's Hellos."""
-        self.read_quiet()
+        self.read_steady()
         for _ in range(_PACKETS_READ_PER_TURN):
             incoming = self._socket.receive()
             if incoming is None:
@@ -114,7 +124,7 @@ class PacketPump:
         if self._inbox_turn:
             self._inbox_turn.cancel()
         now = start = time.monotonic()
-        while self._inbox and now - start < TURN and not self._stopped:
+        while self._inbox and now - start < TIME_SLICE and not self._stopped:
             self._router.receive(now, self._inbox.take())
             self.send_all()
             now = time.monotonic()
@@ -127,7 +137,7 @@ class PacketPump:
         try:
             (self._bfd_socket if packet.bfd and self._bfd_socket else self._socket).send(packet)
         except OSError as error:
-            if error.errno in _LINK_GONE:
+            if error.errno in _LINK_DOWN_ERRORS:
                 self._log.counters["daemon.unsent_packets"] += 1
             else:
                 self._log.count_fault("daemon.unsent_packets", "socket", f"cannot send: {error.strerror}")

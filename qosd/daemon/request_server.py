@@ -19,14 +19,16 @@ Handler = Callable[[str, int, bytes, Reply], None]
 
 
 class RequestServer:
+    """Keeps one UDP socket for each allowed interface, and passes its datagrams to the handler."""
+
     def __init__(self, log: EventLog, handle: Handler) -> None:
         self._log = log
         self._handle = handle
         self._listeners: dict[tuple[str, int, int], asyncio.Task[None]] = {}
-        """By the interface's name and index, and the port."""
+        """The key is the interface's name, its index, and the port."""
         self._sending: set[asyncio.Task[None]] = set()
 
-    def follow(self, settings: RequestSettings | None, links: dict[str, LinkStatus]) -> None:
+    def configure(self, settings: RequestSettings | None, links: dict[str, LinkStatus]) -> None:
         wanted = set()
         if settings:
             wanted = {

@@ -1,4 +1,4 @@
-"""What one run of the daemon leaves to the next: a floor for sequence numbers, and a graceful restart."""
+"""Keeps a floor for sequence numbers, and the state of a graceful restart, from one run to the next."""
 
 import os
 import time
@@ -22,7 +22,7 @@ class _State(msgspec.Struct, frozen=True):
 
 
 class StateFile:
-    """Its methods raise UserError. A router that has no key and never restarts gracefully writes none."""
+    """Reads and writes the file, or raises UserError. Only keys and graceful restarts need one."""
 
     def __init__(self, settings: Settings) -> None:
         self._path = Path(settings.state_file or f"{settings.control_socket}.state")
@@ -43,7 +43,7 @@ class StateFile:
         if state.version > _VERSION or not 0 <= state.sequence < 1 << 63:
             self._readable = False
             raise UserError(f"{self._path} is not from this version of qosd, so it is left alone")
-        grace = state.grace if state.left_by == self._place() else None
+        grace = state.grace if state.left_by == self._identity() else None
         self.memory = PersistentState(max(self.memory.sequence, state.sequence), grace)
         if state.grace:
             self.save(self.memory.sequence)
@@ -55,7 +55,7 @@ class StateFile:
         self._saved_at = sequence
         if not self._readable:
             raise UserError(f"{self._path} is not a state file that this qosd can read; remove it")
-        state = _State(_VERSION, sequence + _RESERVED, grace, self._place())
+        state = _State(_VERSION, sequence + _RESERVED, grace, self._identity())
         draft = self._path.with_name(f"{self._path.name}.{os.getpid()}")
         try:
             draft.unlink(missing_ok=True)
@@ -67,7 +67,7 @@ class StateFile:
         except OSError as error:
             raise UserError(f"cannot write the state file {self._path}: {error.strerror}") from None
 
-    def _place(self) -> str:
-        """The routes that a graceful restart relies on do not outlive their kernel or their namespace."""
+    def _identity(self) -> str:
+        """Identifies the router, boot and namespace, since a graceful restart relies on their routes."""
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{self._router_id} {boot} {os.stat('/proc/self/ns/net').st_ino}"

@@ -1,9 +1,12 @@
-"""Explicit paths. A path has one or several routes; a segment is what one router holds of one route.
+"""Explicit paths, in the terms of RSVP-TE. A path is a tunnel, which has one or several LSPs.
 
-Every router:   courier.py delivers, signalling.py keeps the segments of segment.py, spiders.py walks,
-                and protection.py acts beside a failure.
-The ingress:    planning.py and scouting.py find routes, and tunnel.py sets them up in place of the old.
-Those who ask:  named.py for the operator, leases.py for applications, engineering.py for full links.
+Every router:  signalling.py sets LSPs up and keeps their state (state.py), admission.py checks bandwidth,
+               reliable_sender.py retransmits, constraints.py encodes constraints, spiders.py forwards
+               spiders, and protection.py repairs LSPs next to a failure.
+The head end:  cspf.py and spider_search.py find explicit routes in te_database.py, and tunnel.py signals
+               them with make-before-break.
+Its clients:   path_table.py holds each named_path.py that an operator or an application (leases.py) asks
+               for, and engineering.py moves traffic off congested links.
 
 service.py puts these together for the router.
 """

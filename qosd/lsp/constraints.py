@@ -1,4 +1,4 @@
-"""A Request's constraints as they travel in set-ups and spiders."""
+"""Converts a Request's constraints to and from their form in set-up messages and spiders."""
 
 from functools import lru_cache
 from typing import Any
@@ -8,7 +8,7 @@ from qosd.paths.constraints import asked
 from qosd.paths.request import Request
 from qosd.qos.monitor import MEDIA
 
-MOST_CONSTRAINTS = len(Metric)
+MAX_CONSTRAINTS = len(Metric)
 
 _MILLIONTHS = Metric.LINK_DELAY, Metric.DELAY, Metric.JITTER, Metric.LOSS
 _SETS: dict[Metric, tuple[Any, ...]] = {

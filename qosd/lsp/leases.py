@@ -20,14 +20,14 @@ from qosd.base.timers import Timer
 from qosd.base.token_bucket import TokenBucket
 from qosd.base.units import Rate, format_rate
 from qosd.config.lsp import PathSettings, RequestSettings
-from qosd.lsp.directory import Directory
+from qosd.lsp.path_table import PathTable
 from qosd.lsp.signalling import Signalling
 from qosd.paths.request import Service
 
-MOST_LEASES = 256
-LONGEST_LIFETIME = 600
+MAX_LEASES = 256
+MAX_LIFETIME = 600
 
-_REQUESTS_A_SECOND = 100
+_REQUESTS_PER_SECOND = 100
 _PROTOCOLS = {TCP: "tcp", UDP: "udp"}
 _SERVICES: dict[ServiceType, Service] = {
     ServiceType.BEST_EFFORT: "best-effort",
@@ -39,14 +39,16 @@ Reply = Callable[[bytes], None]
 
 
 class Leases:
-    def __init__(self, signalling: Signalling, directory: Directory) -> None:
+    """Grants paths to applications within the configured limits, and removes those that expire."""
+
+    def __init__(self, signalling: Signalling, path_table: PathTable) -> None:
         self._signalling = signalling
         self._context = signalling.context
-        self._directory = directory
+        self._path_table = path_table
         self._settings: RequestSettings | None = None
         self._leases: dict[str, tuple[str, Timer]] = {}
-        """By the path's name: the interface that asked, and the expiry."""
-        self._allowance = TokenBucket(self._context.clock, 1 / _REQUESTS_A_SECOND, _REQUESTS_A_SECOND)
+        """Maps a path's name to the interface that asked for it and its expiry timer."""
+        self._rate_limit = TokenBucket(self._context.clock, 1 / _REQUESTS_PER_SECOND, _REQUESTS_PER_SECOND)
 
     def configure(self, settings: RequestSettings | None) -> None:
         self._settings = settings
@@ -55,23 +57,25 @@ class Leases:
                 self._end(name, "the configuration no longer allows it")
 
     def receive(self, interface: str, sender: int, data: bytes, reply: Reply) -> None:
-        """`reply` is called now, later, or never."""
-        settings, complain = self._settings, self._context.log.count_fault
+        """Handles one Pre_Resv datagram. `reply` is called now, later, or never."""
+        settings, count_fault = self._settings, self._context.log.count_fault
         if settings is None or interface not in settings.interfaces:
             return
-        if not self._allowance.take():
-            complain("requests.too_fast", interface, f"over {_REQUESTS_A_SECOND} Pre_Resv a second")
+        if not self._rate_limit.take():
+            count_fault("requests.too_fast", interface, f"over {_REQUESTS_PER_SECOND} Pre_Resv a second")
             return
-        # Answering a stranger would let anybody aim our answers, or steer traffic that is not theirs.
+        # An off-link sender could use us as a reflector, or steer traffic that is not its own.
         if not any(
             each.covers(Prefix(sender, 128)) for each in self._signalling.ospf.interfaces[interface].prefixes
         ):
-            complain("requests.off_link", interface, f"{format_address(sender)} has no address of this link")
+            count_fault(
+                "requests.off_link", interface, f"{format_address(sender)} has no address of this link"
+            )
             return
         try:
             request, url = decode_datagram(PreResv, data)
         except MalformedPacket as error:
-            complain("requests.malformed", interface, f"from {format_address(sender)}: {error}")
+            count_fault("requests.malformed", interface, f"from {format_address(sender)}: {error}")
             return
         answer = partial(self._answer, request, reply)
         try:
@@ -79,7 +83,7 @@ class Leases:
                 raise UserError(f"only {format_address(request.server)} itself may ask for its traffic")
             self._serve(settings, interface, request, url, answer)
         except UserError as error:
-            complain("requests.refused", interface, f"refused {format_address(sender)}: {error}")
+            count_fault("requests.refused", interface, f"refused {format_address(sender)}: {error}")
             answer(Outcome.REFUSED, str(error))
 
     def _serve(
@@ -91,54 +95,54 @@ class Leases:
         answer: Callable[[Outcome, str], None],
     ) -> None:
         wanted = _path_for(request)
-        name, path = wanted.name, self._directory.paths.get(wanted.name)
+        name, path = wanted.name, self._path_table.paths.get(wanted.name)
         if not request.lifetime:
             self._end(name, "the application gave it up")
             answer(Outcome.RELEASED, "")
             return
 
         def done(refusal: str | None) -> None:
-            if granted := None if refusal else self._directory.paths[name]:
-                self._leases[name][1].start(min(request.lifetime, LONGEST_LIFETIME))
+            if granted := None if refusal else self._path_table.paths[name]:
+                self._leases[name][1].start(min(request.lifetime, MAX_LIFETIME))
                 answer(Outcome.GRANTED, granted.tunnel.describe())
             else:
                 answer(Outcome.REFUSED, refusal or "")
 
-        if path and path.answering:
+        if path and path.awaits_answer:
             return  # A repeat; the first is about to be answered.
         if path and name in self._leases and path.settings == wanted and path.tunnel.working:
             done(None)
             return
-        for gone in self._leases.keys() - self._directory.paths.keys():
+        for gone in self._leases.keys() - self._path_table.paths.keys():
             self._end(gone, "")
-        left = settings.bandwidth - self._held(but=name)
+        left = settings.bandwidth - self._held(excluding=name)
         if wanted.bandwidth > left:
             allowed = format_rate(settings.bandwidth)
             raise UserError(f"applications may hold {allowed} here, of which {format_rate(left)} is left")
         if name not in self._leases:
-            if len(self._leases) >= MOST_LEASES:
-                raise UserError(f"applications already hold {MOST_LEASES} paths here, which is the limit")
+            if len(self._leases) >= MAX_LEASES:
+                raise UserError(f"applications already hold {MAX_LEASES} paths here, which is the limit")
             expiry = Timer(self._context.clock, partial(self._end, name, "the application did not renew it"))
-            expiry.start(LONGEST_LIFETIME)
+            expiry.start(MAX_LIFETIME)
             self._leases[name] = interface, expiry
         self._signalling.record(
             f"path {name}: asked for as {wanted.service}" + (f", for {url!r}" if url else "")
         )
-        self._directory.add(wanted, "application", done)
+        self._path_table.add(wanted, "application", done)
 
     def _answer(self, request: PreResv, reply: Reply, outcome: Outcome, text: str) -> None:
-        lifetime = min(request.lifetime, LONGEST_LIFETIME) if outcome is Outcome.GRANTED else 0
+        lifetime = min(request.lifetime, MAX_LIFETIME) if outcome is Outcome.GRANTED else 0
         reply(encode_datagram(PreResvAnswer(outcome, lifetime, request.request_id), text))
 
-    def _held(self, but: str = "") -> int:
-        paths = (each for name, each in self._directory.paths.items() if name != but)
+    def _held(self, excluding: str = "") -> int:
+        paths = (each for name, each in self._path_table.paths.items() if name != excluding)
         return sum(max(p.settings.bandwidth, p.wanted.bandwidth) for p in paths if p.origin == "application")
 
     def _end(self, name: str, why: str) -> None:
         if name in self._leases:
             self._leases.pop(name)[1].stop()
-            if name in self._directory.paths and self._directory.paths[name].origin == "application":
-                self._directory.remove(name, why)
+            if name in self._path_table.paths and self._path_table.paths[name].origin == "application":
+                self._path_table.remove(name, why)
 
 
 def _path_for(request: PreResv) -> PathSettings:

@@ -1,4 +1,4 @@
-"""What the routers on either side of a failure do for the routes that crossed it (spider 3 and 4.2)."""
+"""Fast reroute of LSPs by the routers on either side of a failure (spider 3 and 4.2)."""
 
 from functools import partial
 
@@ -7,157 +7,155 @@ from msgspec.structs import replace
 from packets.path_messages import Cause, PathNotice, Role, Scheme, Spider, SpiderKind, SpiderReturn
 from qosd.base.timers import Timer
 from qosd.lsp.constraints import from_wire
-from qosd.lsp.segment import Segment, explain_notice, in_words
 from qosd.lsp.signalling import Signalling
-from qosd.lsp.spiders import Spiders, hops_of, wait_for
+from qosd.lsp.spiders import Spiders, hops_of, search_timeout
+from qosd.lsp.state import LspState, explain_notice, format_hops
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
 
-REPAIR_HOPS = 10
+BYPASS_HOPS = 10
 
-_GRACE = 3.0  # For a repair to join what lies past a failure.
-_DRAINING = 0.5  # For the packets that had already crossed it.
-_LEAST_DELAY_BOUND = 0.2  # A failure keeps every router busy, and a late child is better than none.
+_MERGE_WAIT = 3.0  # State beyond a failure stays this long, so that a bypass can merge into it.
+_DRAIN_TIME = 0.5  # Without a bypass, it stays only for the packets in flight.
+_MIN_DELAY_BOUND = 0.2  # A failure keeps every router busy, and a late child is better than none.
 _SPIDER_SCHEMES = Scheme.SPIDER_NEXT, Scheme.SPIDER_EGRESS
 
 
 class Protection:
+    """Notifies the head end of a failure, and turns traffic back (Haskin) or finds a bypass with spiders."""
+
     def __init__(self, signalling: Signalling, spiders: Spiders) -> None:
         self._signalling = signalling
         self._spiders = spiders
         self._context = signalling.context
-        signalling.egress_told = self._egress_told
+        signalling.on_egress_notice = self._on_egress_notice
 
     def neighbors(self) -> set[Neighbor]:
-        """Those that a protected path leads to or comes from."""
-        protected = (
-            each for each in self._signalling.segments.values() if each.setup.scheme is not Scheme.NONE
-        )
+        """Returns the previous and next hops of all protected LSPs."""
+        protected = (each for each in self._signalling.lsps.values() if each.setup.scheme is not Scheme.NONE)
         return {end for each in protected for end in (each.upstream, each.downstream) if end}
 
     def on_adjacency_change(self) -> None:
         signalling = self._signalling
-        ends = (end for each in signalling.segments.values() for end in (each.upstream, each.downstream))
+        ends = (end for each in signalling.lsps.values() for end in (each.upstream, each.downstream))
         for neighbor in dict.fromkeys(ends):
             if neighbor and neighbor.state < NeighborState.TWO_WAY:
                 self.neighbor_lost(neighbor)
-        signalling.doubted = {each for each in signalling.doubted if each.state >= NeighborState.TWO_WAY}
+        signalling.suspected = {each for each in signalling.suspected if each.state >= NeighborState.TWO_WAY}
 
     def neighbor_lost(self, neighbor: Neighbor) -> None:
-        """Suspicion is enough: leaving a link that works costs no packet."""
-        is_news = neighbor not in self._signalling.doubted
-        self._signalling.doubted.add(neighbor)
-        for segment in list(self._signalling.segments.values()):
-            if segment.downstream is neighbor and not segment.cut:
-                self._downstream_lost(segment)
-            elif segment.upstream is neighbor:
-                if is_news and segment.expiry.deadline > self._context.clock.now + _GRACE:
-                    self._upstream_lost(segment)
-                if neighbor.state < NeighborState.TWO_WAY and not segment.abandoned:
-                    awaits_repair = segment.setup.scheme in _SPIDER_SCHEMES
-                    segment.expiry.fire_within(_GRACE if awaits_repair else _DRAINING)
+        """Reroutes on mere suspicion, because leaving a link that still works loses no packet."""
+        newly_suspected = neighbor not in self._signalling.suspected
+        self._signalling.suspected.add(neighbor)
+        for lsp in list(self._signalling.lsps.values()):
+            if lsp.downstream is neighbor and not lsp.downstream_failed:
+                self._downstream_lost(lsp)
+            elif lsp.upstream is neighbor:
+                if newly_suspected and lsp.expiry.deadline > self._context.clock.now + _MERGE_WAIT:
+                    self._upstream_lost(lsp)
+                if neighbor.state < NeighborState.TWO_WAY and not lsp.orphaned:
+                    awaits_bypass = lsp.setup.scheme in _SPIDER_SCHEMES
+                    lsp.expiry.fire_within(_MERGE_WAIT if awaits_bypass else _DRAIN_TIME)
 
     def neighbor_alive(self, neighbor: Neighbor) -> None:
-        self._signalling.doubted.discard(neighbor)
+        self._signalling.suspected.discard(neighbor)
 
-    def _downstream_lost(self, segment: Segment) -> None:
-        segment.cut = True  # With Haskin, this turns the traffic back.
+    def _downstream_lost(self, lsp: LspState) -> None:
+        lsp.downstream_failed = True  # With Haskin, this turns the traffic back.
         self._signalling.on_change()
-        repairing = segment.confirmed and segment.setup.scheme in _SPIDER_SCHEMES
-        notice = segment.notice(Cause.REPAIRING if repairing else Cause.LINK_FAILED)
-        turning = "; its traffic is turned back" if segment.upstream and segment.back else ""
-        self._signalling.record(f"{segment}: {explain_notice(notice, segment.setup.hops)}{turning}")
+        repairing = lsp.confirmed and lsp.setup.scheme in _SPIDER_SCHEMES
+        notice = lsp.notice(Cause.REPAIRING if repairing else Cause.LINK_FAILED)
+        turning = "; its traffic is turned back" if lsp.upstream and lsp.reverse_hop else ""
+        self._signalling.record(f"{lsp}: {explain_notice(notice, lsp.setup.hops)}{turning}")
         if repairing:
-            self._send_fathers(segment, second_try=False)
-        self._signalling.report(segment, notice)
+            self._send_fathers(lsp, second_try=False)
+        self._signalling.notify_head_end(lsp, notice)
 
-    def _upstream_lost(self, segment: Segment) -> None:
-        if segment.setup.scheme is Scheme.SPIDER_NEXT:
-            self._send_mothers(segment, segment.position)
-        elif segment.setup.scheme is Scheme.SPIDER_EGRESS:
-            self._signalling.tell_egress(segment, segment.notice(Cause.UPSTREAM_FAILED))
+    def _upstream_lost(self, lsp: LspState) -> None:
+        if lsp.setup.scheme is Scheme.SPIDER_NEXT:
+            self._send_mothers(lsp, lsp.position)
+        elif lsp.setup.scheme is Scheme.SPIDER_EGRESS:
+            self._signalling.notify_egress(lsp, lsp.notice(Cause.UPSTREAM_FAILED))
 
-    def _egress_told(self, segment: Segment, notice: PathNotice) -> None:
-        routers = [hop.router for hop in segment.setup.hops]
-        if segment.setup.scheme is Scheme.SPIDER_EGRESS and notice.router in routers:
-            self._send_mothers(segment, routers.index(notice.router))
+    def _on_egress_notice(self, lsp: LspState, notice: PathNotice) -> None:
+        routers = [hop.router for hop in lsp.setup.hops]
+        if lsp.setup.scheme is Scheme.SPIDER_EGRESS and notice.router in routers:
+            self._send_mothers(lsp, routers.index(notice.router))
 
-    def _send_mothers(self, segment: Segment, break_at: int) -> None:
-        if segment.confirmed:
-            self._signalling.record(f"{segment}: it is broken upstream, so mother spiders leave")
-            self._spiders.release(self._parent(segment, SpiderKind.MOTHER, break_at))
+    def _send_mothers(self, lsp: LspState, break_at: int) -> None:
+        if lsp.confirmed:
+            self._signalling.record(f"{lsp}: it is broken upstream, so mother spiders leave")
+            self._spiders.launch(self._parent(lsp, SpiderKind.MOTHER, break_at))
 
-    def _send_fathers(self, segment: Segment, *, second_try: bool) -> None:
-        father = replace(
-            self._parent(segment, SpiderKind.FATHER, segment.position + 1), second_try=second_try
-        )
-        timer = Timer(self._context.clock, partial(self._no_child, segment, second_try))
+    def _send_fathers(self, lsp: LspState, *, second_try: bool) -> None:
+        father = replace(self._parent(lsp, SpiderKind.FATHER, lsp.position + 1), second_try=second_try)
+        timer = Timer(self._context.clock, partial(self._no_child, lsp, second_try))
         timer.start(father.life)
-        self._spiders.waiting[segment.key] = partial(self._child_returned, segment, second_try, timer)
-        self._spiders.release(father)
+        self._spiders.waiting[lsp.key] = partial(self._child_returned, lsp, second_try, timer)
+        self._spiders.launch(father)
 
-    def _child_returned(self, segment: Segment, second_try: bool, timer: Timer, child: SpiderReturn) -> None:
-        if child.end not in [hop.router for hop in segment.setup.hops[segment.position + 1 :]]:
+    def _child_returned(self, lsp: LspState, second_try: bool, timer: Timer, child: SpiderReturn) -> None:
+        if child.end not in [hop.router for hop in lsp.setup.hops[lsp.position + 1 :]]:
             return
         timer.stop()
-        del self._spiders.waiting[segment.key]
-        if segment.key not in self._signalling.segments:
+        del self._spiders.waiting[lsp.key]
+        if lsp.key not in self._signalling.lsps:
             return
         number = self._signalling.new_number()
         setup = replace(
-            segment.setup,
+            lsp.setup,
             head=self._context.router_id,
             number=number,
             group=number,
             role=Role.REPAIR,
             scheme=Scheme.NONE,
-            repairs=segment.setup.number,
+            repairs=lsp.setup.number,
             hops=hops_of(child),
         )
-        listener = partial(self._repair_news, segment, second_try)
-        repair = self._signalling.open(setup, listener, counter=segment.label)
-        if isinstance(repair, Segment):
-            segment.repair = repair
+        listener = partial(self._on_bypass_result, lsp, second_try)
+        bypass = self._signalling.open(setup, listener, counter=lsp.label)
+        if isinstance(bypass, LspState):
+            lsp.bypass = bypass
         else:
-            self._try_again(segment, second_try, explain_notice(repair, setup.hops))
+            self._try_again(lsp, second_try, explain_notice(bypass, setup.hops))
 
-    def _repair_news(
-        self, segment: Segment, second_try: bool, repair: Segment, notice: PathNotice | None
+    def _on_bypass_result(
+        self, lsp: LspState, second_try: bool, bypass: LspState, notice: PathNotice | None
     ) -> None:
         if notice is None:
             self._context.log.counters["paths.repairs"] += 1
-            self._signalling.record(f"{segment}: repaired over {in_words(repair.setup.hops)}")
+            self._signalling.record(f"{lsp}: repaired over {format_hops(bypass.setup.hops)}")
             return
-        segment.repair = None
-        self._signalling.close(repair)
-        self._try_again(segment, second_try or repair.confirmed, explain_notice(notice, repair.setup.hops))
+        lsp.bypass = None
+        self._signalling.close(bypass)
+        self._try_again(lsp, second_try or bypass.confirmed, explain_notice(notice, bypass.setup.hops))
 
-    def _no_child(self, segment: Segment, second_try: bool) -> None:
-        self._spiders.waiting.pop(segment.key, None)  # A route with its key may have broken since.
-        self._try_again(segment, second_try, "no child spider came back")
+    def _no_child(self, lsp: LspState, second_try: bool) -> None:
+        self._spiders.waiting.pop(lsp.key, None)  # Another LSP with this key may have failed since.
+        self._try_again(lsp, second_try, "no child spider came back")
 
-    def _try_again(self, segment: Segment, was_last: bool, why: str) -> None:
-        if segment.key in self._signalling.segments:
-            self._signalling.record(f"{segment}: {'not repaired' if was_last else 'trying again'}: {why}")
+    def _try_again(self, lsp: LspState, was_last: bool, why: str) -> None:
+        if lsp.key in self._signalling.lsps:
+            self._signalling.record(f"{lsp}: {'not repaired' if was_last else 'trying again'}: {why}")
             if was_last:
-                self._signalling.report(segment, segment.notice(Cause.LINK_FAILED))
+                self._signalling.notify_head_end(lsp, lsp.notice(Cause.LINK_FAILED))
             else:
-                self._send_fathers(segment, second_try=True)
+                self._send_fathers(lsp, second_try=True)
 
-    def _parent(self, segment: Segment, kind: SpiderKind, break_at: int) -> Spider:
-        setup = segment.setup
+    def _parent(self, lsp: LspState, kind: SpiderKind, break_at: int) -> Spider:
+        setup = lsp.setup
         return Spider(
             ingress=setup.head,
             number=setup.number,
             tunnel=setup.tunnel,
             origin=self._context.router_id,
-            egress=setup.hops[-1].router,
+            egress=lsp.egress,
             kind=kind,
             second_try=False,
             guaranteed=setup.guaranteed,
-            most_hops=max(REPAIR_HOPS, len(setup.hops) - 1),
+            most_hops=max(BYPASS_HOPS, len(setup.hops) - 1),
             bandwidth=setup.bandwidth,
-            life=wait_for(max(from_wire(setup.constraints).delay or 0.0, _LEAST_DELAY_BOUND)),
+            life=search_timeout(max(from_wire(setup.constraints).delay or 0.0, _MIN_DELAY_BOUND)),
             break_at=break_at,
             trail=(),
             constraints=setup.constraints,

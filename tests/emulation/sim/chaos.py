@@ -147,7 +147,7 @@ class Chaos:
 
     def withdraw(self):
         held = [
-            (name, path) for name, router in self._ours().items() for path in router.paths.directory.paths
+            (name, path) for name, router in self._ours().items() for path in router.paths.path_table.paths
         ]
         for name, path in (chosen := self.random.sample(held, min(len(held), 1))):
             self._submit(name, {"command": "path-del", "name": path})
@@ -256,8 +256,8 @@ class Chaos:
                 *(label for label in forwarding.labels if label in PATH_LABELS),
                 *forwarding.steering,
                 *(detour for detour in forwarding.detours.values() if detour.active),
-                *service.signalling.segments,
-                *service.spiders.webs,
+                *service.signalling.lsps,
+                *service.spiders.searches,
                 *service.spiders.waiting,
                 *(f"the reservation of router {each:x}" for each in reserving if table.reaches(each)),
             ]

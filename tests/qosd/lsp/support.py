@@ -65,8 +65,8 @@ def leftovers(network):
             *(each for listed in network.show(name, "paths").values() for each in listed),
             *(label for label in forwarding.labels if label in PATH_LABELS),
             *forwarding.steering,
-            *service.signalling.segments,
-            *service.spiders.webs,
+            *service.signalling.lsps,
+            *service.spiders.searches,
             *service.spiders.waiting,
             *LinkState(router.ospf.table.topology).reserved,
         ]

@@ -30,7 +30,7 @@ from packets.pre_resv import Outcome
 from qosd.base.errors import UserError
 from qosd.base.schema import convert
 from qosd.config.lsp import PathSettings
-from qosd.lsp import courier, directory, leases, signalling, spiders
+from qosd.lsp import leases, path_table, reliable_sender, signalling, spiders
 from tests.qosd.lsp.support import PORT, add, built_in, events, leftovers, order, shown
 from tests.qosd.lsp.test_leases import send
 from tests.support.virtual import converged, inject, paths, topology
@@ -46,8 +46,8 @@ def line():
     neighbors = list(network.router("b").ospf.neighbors())
     yield network
     assert paths(network, "a", "c") == {"a b c"}
-    for name in list(network.router("b").paths.directory.paths):
-        network.router("b").paths.directory.remove(name, "the test is over")
+    for name in list(network.router("b").paths.path_table.paths):
+        network.router("b").paths.path_table.remove(name, "the test is over")
     network.follow(network.machines["b"])
     network.run(signalling.LIFETIME + 2)
     assert list(network.router("b").ospf.neighbors()) == neighbors
@@ -87,14 +87,14 @@ def deaf(network, name):
 
 
 def test_routes_past_the_limit_are_refused_and_the_log_stays_short(line, monkeypatch):
-    monkeypatch.setattr(signalling, "MOST_SEGMENTS", 2000)
+    monkeypatch.setattr(signalling, "MAX_LSPS", 2000)
     deaf(line, "a")
     line.router("b").log.take_events()
     logged = 0
-    for number in range(signalling.MOST_SEGMENTS + 100):
+    for number in range(signalling.MAX_LSPS + 100):
         inject(line, "a", "b", set_up(line, number))
         logged += len(line.router("b").log.take_events())
-    assert len(line.router("b").paths.signalling.segments) == signalling.MOST_SEGMENTS
+    assert len(line.router("b").paths.signalling.lsps) == signalling.MAX_LSPS
     assert counted(line, "refusals") == 100
     assert logged == 2001 and "some are left out" in events(line, "b")
     with pytest.raises(UserError, match="holds as many routes as it may"):
@@ -105,10 +105,10 @@ def test_routes_past_the_limit_are_refused_and_the_log_stays_short(line, monkeyp
 def test_a_route_that_is_torn_down_is_freed_at_once(line):
     setup = set_up(line, 1)
     inject(line, "a", "b", setup)
-    (segment,) = map(weakref.ref, line.router("b").paths.signalling.segments.values())
+    (lsp,) = map(weakref.ref, line.router("b").paths.signalling.lsps.values())
     inject(line, "a", "b", PathTeardown(0, setup.head, 1))
     gc.collect()
-    assert segment() is None
+    assert lsp() is None
 
 
 def test_overlong_lists_are_dropped(line):
@@ -121,26 +121,26 @@ def test_overlong_lists_are_dropped(line):
 
 
 def test_searches_past_the_limit_are_refused(line):
-    for number in range(spiders.MOST_SEARCHES + 5):
+    for number in range(spiders.MAX_SEARCHES + 5):
         inject(line, "a", "b", father(line, number))
-    assert len(line.router("b").paths.spiders.webs) == 2048 and counted(line, "searches_refused") == 5
+    assert len(line.router("b").paths.spiders.searches) == 2048 and counted(line, "searches_refused") == 5
     with pytest.raises(UserError, match="2,048 searches, which is the limit"):
         add(line, "b", "c", "1Mbit", algorithm="spider")
     assert add(line, "b", "c", "1Mbit")["state"] == "up"
 
 
 def test_the_spiders_that_wait_for_a_mate_are_bounded_over_all_searches(line, monkeypatch):
-    monkeypatch.setattr(spiders, "_MOST_STRANDS_KEPT", 100)
+    monkeypatch.setattr(spiders, "_MAX_STORED_HOPS", 100)
     for _ in range(2):
         for number in range(30):
             inject(line, "a", "b", father(line, number, length=9))
-        assert sum(len(web.parents) for web in line.router("b").paths.spiders.webs.values()) == 10
+        assert sum(len(search.parents) for search in line.router("b").paths.spiders.searches.values()) == 10
         line.run(9)
     assert counted(line, "spiders_not_kept") == 40
 
 
 def test_unanswered_messages_are_bounded(line, monkeypatch):
-    monkeypatch.setattr(courier, "_MOST_UNANSWERED", 50)
+    monkeypatch.setattr(reliable_sender, "_MAX_UNACKED", 50)
     for number in range(80):
         inject(line, "a", "b", PathConfirm(0, 7, number, 100))
     assert counted(line, "undelivered") == 30 and "the oldest is given up" in events(line, "b")
@@ -158,7 +158,7 @@ def test_each_route_in_a_refresh_counts_against_the_neighbour_s_rate(line):
 
 def test_notices_of_links_that_are_not_on_the_route_are_not_remembered(line):
     add(line, "b", "c", "1Mbit", protect="spider")
-    tunnel = line.router("b").paths.directory.paths["p"].tunnel
+    tunnel = line.router("b").paths.path_table.paths["p"].tunnel
     key = tunnel.working[0].key
     for router in range(100):
         inject(line, "c", "b", PathNotice(0, key.head, key.number, Cause.REPAIRING, router, 1))
@@ -172,11 +172,11 @@ def configured(network, name, port):
 
 
 def test_named_paths_past_the_limit_are_refused_whoever_asks(line, monkeypatch):
-    monkeypatch.setattr(directory, "MOST_PATHS", 2)
+    monkeypatch.setattr(path_table, "MAX_PATHS", 2)
     router = line.router("b")
     wanted = tuple(configured(line, f"p{port}", port) for port in (1, 2, 3))
     router.reconfigure(line.now, replace(router.settings, paths=wanted))
-    assert list(router.paths.directory.paths) == ["p1", "p2"]
+    assert list(router.paths.path_table.paths) == ["p1", "p2"]
     assert "path p3: this router already starts 2 paths" in events(line, "b")
     with pytest.raises(UserError, match="already starts 2 paths"):
         add(line, "b", "c", "1Mbit")
@@ -193,7 +193,7 @@ def test_the_configuration_takes_over_a_path_that_is_still_being_set_up(line):
 def test_leases_past_the_limit_are_refused_and_requests_have_a_rate():
     network = built_in("fish", request_bandwidth=5_000_000)
     answers = [send(network, wait=0.011, bandwidth=1000, client_port=1 + n) for n in range(258)]
-    assert [each[0] for each in answers].count(Outcome.GRANTED) == leases.MOST_LEASES == 256
+    assert [each[0] for each in answers].count(Outcome.GRANTED) == leases.MAX_LEASES == 256
     assert answers[-1] == (Outcome.REFUSED, "applications already hold 256 paths here, which is the limit")
     network.run(2)
     renewed = [send(network, wait=0, bandwidth=1000, client_port=1) for _ in range(150)]

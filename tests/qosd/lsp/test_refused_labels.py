@@ -11,7 +11,7 @@ def answered_then_refused(network, bandwidth):
     pending = network.submit("r1", order(network, "r6", bandwidth))
     assert network.run_until(lambda: pending.done, 5, 0.001)
     service = network.router("r1").paths
-    service.labels_refused({service.directory.paths["p"].tunnel.working[0].label: "no memory"})
+    service.labels_refused({service.path_table.paths["p"].tunnel.working[0].label: "no memory"})
     network.follow(network.machines["r1"])
     with pytest.raises(UserError, match="'p' is refused: the kernel did not take it: no memory"):
         pending.result()

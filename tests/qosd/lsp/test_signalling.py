@@ -298,18 +298,18 @@ def test_set_ups_and_tear_downs_from_the_wrong_router_are_dropped():
     network.run(1)
     a, b, c, d = (network.router(name).settings.router_id for name in "abcd")
     add(network, "a", "c", "1Mbit")
-    (key,) = network.router("b").paths.signalling.segments
+    (key,) = network.router("b").paths.signalling.lsps
     inject(network, "d", "b", PathTeardown(1, key.head, key.number))
     for route in ((a, b), (d, c), (d, b, d), (b, d), ()):
         hops = tuple(RouteHop(each, 0) for each in route)
         kinds = Role.WORKING, LabelPlane.FLOWLABEL, Scheme.NONE
         inject(network, "d", "b", PathSetup(2, d, 7, d, 7, 7, 1000, *kinds, True, 0, 0, hops, ()))
-    assert list(network.router("b").paths.signalling.segments) == [key]
+    assert list(network.router("b").paths.signalling.lsps) == [key]
     assert network.router("b").log.counters["paths.bad_messages"] == 6
 
 
 def test_a_router_that_holds_its_most_routes_says_so(monkeypatch):
-    monkeypatch.setattr(signalling, "MOST_SEGMENTS", 1)
+    monkeypatch.setattr(signalling, "MAX_LSPS", 1)
     network = converged(topology(["ab", "cb"], hosts=(Host(name="h", router="b"),)))
     network.run(1)
     add(network, "a", "h", "1Mbit")
@@ -338,7 +338,7 @@ def test_a_thousand_set_ups_with_control_loss_and_a_killed_ingress_leave_nothing
             assert all(ledger.held(port) <= 95e6 for port in ledger.ports())
         while len(live) > (30 if number < 999 else 0):
             ingress, name, _ = live.pop(rng.randrange(len(live)))  # Some are still being set up.
-            if path := network.router(ingress).paths.directory.paths.get(name):
+            if path := network.router(ingress).paths.path_table.paths.get(name):
                 granted += path.placements > 0
                 delete(network, ingress, name)
     assert granted > 600

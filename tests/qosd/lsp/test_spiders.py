@@ -12,7 +12,7 @@ from emulation.topology.sources import load_topology
 from packets.codepoints import PacketType
 from packets.path_messages import Spider, SpiderKind, Strand
 from qosd.base.errors import UserError
-from qosd.lsp.spiders import MOST_PASSED
+from qosd.lsp.spiders import MAX_FORWARDED
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
 from qosd.paths.spider import SPARE_HOPS
@@ -127,7 +127,7 @@ def test_the_work_is_bounded_on_a_full_mesh():
     add(network, "n0", "n8", "1Mbit", algorithm="spider", hops=8)  # 13,700 paths lead there.
     for name in network.routers():
         sent = [1 for _, end, each in seen if end.machine.name == name and isinstance(each.message, Spider)]
-        assert len(sent) <= MOST_PASSED * 7 + 1
+        assert len(sent) <= MAX_FORWARDED * 7 + 1
 
 
 def test_a_second_try_follows_silence_and_then_the_request_is_refused():

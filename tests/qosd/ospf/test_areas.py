@@ -230,9 +230,9 @@ def test_a_class_and_a_path_choose_a_border_router_that_they_can_reach():
     assert paths(network, "a", "e", dscp=34) == {"a c d e"}
     request = {"command": "path-add", "name": "p", "to": str(loopback(network, "e")), "bandwidth": "500kbit"}
     assert network.ask("a", request)
-    assert [
-        each.setup.hops[-1].router for each in network.router("a").paths.signalling.segments.values()
-    ] == [network.router("b").ospf.router_id]
+    assert [each.setup.hops[-1].router for each in network.router("a").paths.signalling.lsps.values()] == [
+        network.router("b").ospf.router_id
+    ]
     assert paths(network, "a", "e") == {"a b e"}
 
 

@@ -1,4 +1,4 @@
-"""The area as an ingress sees it: where a prefix is, and how much each link could give one path."""
+"""The traffic engineering database (TED), from which a head end computes explicit routes."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -20,13 +20,15 @@ from qosd.qos.link_state import LinkState
 LinkId = tuple[int, int]
 """A router ID, and the interface by which the link leaves that router."""
 Refusals = Mapping[LinkId, int | None]
-"""What routers have just said of their links: the room that is left, or None for a link to keep off."""
+"""The links that have just refused an LSP, each with its available bandwidth, or None to exclude it."""
 
 _PLANE_FLAGS = {LabelPlane.FLOWLABEL: Capability.FLOW_LABELS, LabelPlane.MPLS: Capability.MPLS}
-_ROUNDING = 1.001  # An advertised bandwidth is rounded down by less than this.
+_ROUNDING_MARGIN = 1.001  # An advertised bandwidth is rounded down by less than this.
 
 
-class Route(NamedTuple):
+class ExplicitRoute(NamedTuple):
+    """The hops of an LSP and the bandwidth to reserve on them."""
+
     hops: tuple[RouteHop, ...]
     bandwidth: int
 
@@ -35,7 +37,9 @@ def links_of(hops: tuple[RouteHop, ...]) -> list[LinkId]:
     return [(hop.router, hop.interface_id) for hop in hops[:-1]]
 
 
-class Area:
+class TeDatabase:
+    """A snapshot of the topology, with each link's load and reservations and each router's label planes."""
+
     def __init__(self, table: RoutingTable, link_state: LinkState) -> None:
         self.topology = table.topology
         self.link_state = link_state
@@ -46,7 +50,7 @@ class Area:
         return self.topology.router_ids[link.source], link.port
 
     def attached(self, destination: Prefix) -> list[int]:
-        """The routers at which a path to `destination` may end. Raises UserError."""
+        """Returns the routers at which a path to `destination` may end. Raises UserError."""
         routers = self._owners(self._table.covering(destination))
         if self.source in routers:
             raise UserError(f"{destination} is attached to this router, so it needs no path")
@@ -59,22 +63,22 @@ class Area:
         return routers
 
     def egress(self, destination: Prefix) -> int:
-        """The best of them that can end a path. Raises UserError."""
+        """Returns the nearest attached router that can end an LSP. Raises UserError."""
         reachable = [each for each in self.attached(destination) if self._distance[each] < math.inf]
-        able = [each for each in reachable if self.planes(each)]
+        capable = [each for each in reachable if self.planes(each)]
         if not self.planes(self.source):
             raise UserError("this router cannot switch labels: its kernel offers neither nftables nor MPLS")
         if not reachable:
             raise UserError(f"{destination} cannot be reached")
-        if not able:
+        if not capable:
             router = self.topology.graph.names[reachable[0]]
             raise UserError(f"{destination} is attached to {router}, which does not take explicit paths")
         prefix = self._table.covering(destination)
-        beyond = {link.source: link.cost for link in self.arriving[self.topology.prefixes[prefix]]}
-        return min(able, key=lambda each: self._distance[each] + beyond.get(each, 0))
+        prefix_cost = {link.source: link.cost for link in self.arriving[self.topology.prefixes[prefix]]}
+        return min(capable, key=lambda each: self._distance[each] + prefix_cost.get(each, 0))
 
     def vertex(self, router_id: int, egress: int) -> int:
-        """A path keeps to the area of its egress."""
+        """Returns the router's vertex in the egress's area, which a path never leaves."""
         routers = self.topology.area_graph_of(egress).routers
         if router_id not in routers:
             raise UserError(f"the area has no router {format_id(router_id)}")
@@ -84,8 +88,11 @@ class Area:
         flags = self.link_state.capabilities.get(vertex, 0)
         return frozenset(plane for plane, flag in _PLANE_FLAGS.items() if flags & flag)
 
-    def plane(self, routes: Iterable[Route], *, protected: bool = False) -> LabelPlane:
-        """MPLS if all can. A repair may cross any router, so a protected path asks the whole area."""
+    def plane(self, routes: Iterable[ExplicitRoute], *, protected: bool = False) -> LabelPlane:
+        """Chooses MPLS if all routers on the routes have it, and otherwise the flow label.
+
+        A bypass may cross any router, so a protected path prefers a plane that the whole area has.
+        """
         vertices = self.topology.vertices_of({hop.router for route in routes for hop in route.hops})
         common = frozenset(LabelPlane).intersection(*map(self.planes, vertices))
         if not common:
@@ -94,13 +101,16 @@ class Area:
         return max((protected and everywhere) or common)
 
     def graph(self, width: Callable[[Link], int], refusals: Refusals) -> Graph:
-        """The routers that switch labels. Each link's `free` is its `width`, unless it refused more."""
+        """Returns the graph of label switching routers, with `width` as each link's free bandwidth.
+
+        A link that has refused an LSP is capped at what it offered, or is left out.
+        """
         graph = self.measured.where(lambda _: True)
         for vertex in range(len(self.topology.router_ids)):
             graph.links[vertex] = [
-                replace(link, free=min(width(link), most))
+                replace(link, free=min(width(link), limit))
                 for link in graph.links[vertex]
-                if (most := refusals.get(self.link_id(link), 2 * link.capacity)) is not None
+                if (limit := refusals.get(self.link_id(link), 2 * link.capacity)) is not None
             ]
         return graph
 
@@ -115,7 +125,7 @@ class Area:
 
     def reservable(self, link: Link) -> int:
         return round(
-            link.capacity * _ROUNDING * self.link_state.reservable.get(link.source, USUAL_RESERVABLE)
+            link.capacity * _ROUNDING_MARGIN * self.link_state.reservable.get(link.source, USUAL_RESERVABLE)
         )
 
     def guaranteed(self, link: Link) -> int:
@@ -123,19 +133,19 @@ class Area:
         return reserved.guaranteed if reserved else 0
 
     def load(self, link: Link) -> int:
-        """As measured, without the reservations that lie idle; at most the capacity."""
+        """Returns the measured load, which leaves out idle reservations and is at most the capacity."""
         reserved = self.link_state.reserved.get((link.source, link.port))
         return link.capacity - (reserved.idle if reserved else link.free)
 
-    def route(self, path: Path, bandwidth: int) -> Route:
+    def route(self, path: Path, bandwidth: int) -> ExplicitRoute:
         ids, kinds = self.topology.router_ids, self.topology.graph.kinds
         hops = [
             RouteHop(ids[link.source], link.port) for link in path.links if kinds[link.source] is Kind.ROUTER
         ]
-        return Route((*hops, RouteHop(ids[path.links[-1].target], 0)), bandwidth)
+        return ExplicitRoute((*hops, RouteHop(ids[path.links[-1].target], 0)), bandwidth)
 
-    def share_out(self, paths: list[Path], bandwidth: int) -> tuple[Route, ...]:
-        """xue section 3: each path is filled before the next."""
+    def split_bandwidth(self, paths: list[Path], bandwidth: int) -> tuple[ExplicitRoute, ...]:
+        """Splits the bandwidth over the paths, filling each before the next (xue section 3)."""
         routes = []
         for path in paths:
             routes.append(self.route(path, min(path.bandwidth, bandwidth)))

@@ -1,4 +1,4 @@
-"""What one router holds of one route."""
+"""The state that a router keeps for each LSP, and the wording of its errors."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from qosd.qos.reservations import PathId
 
 PLANES: dict[LabelPlane, Plane] = {LabelPlane.FLOWLABEL: "flowlabel", LabelPlane.MPLS: "mpls"}
 
-Listener = Callable[["Segment", PathNotice | None], None]
-"""Hears at the head that the route is confirmed (None), or what went wrong."""
+LspListener = Callable[["LspState", PathNotice | None], None]
+"""Is called at the head end with None when the LSP is confirmed, or with the notice of an error."""
 
 _CAUSES = {
     Cause.NO_BANDWIDTH: "{link} has only {available} left",
@@ -32,33 +32,35 @@ _CAUSES = {
 
 
 @dataclass(eq=False)
-class Segment:
+class LspState:
+    """One LSP at one router: its neighbours, its labels, and its protection."""
+
     setup: PathSetup
-    """As it arrived, so `turn_label` is the upstream router's."""
+    """The message is kept as it arrived, so its `turn_label` is the upstream router's."""
     position: int
     upstream: Neighbor | None
     downstream: Neighbor | None
     label: int
-    """The one that arrives. At the head none does, and it names the counter."""
+    """This is the incoming label. At the head end it only names the traffic counter."""
     expiry: Timer
-    listener: Listener | None = None
+    listener: LspListener | None = None
     out_label: int | None = None
-    cut: bool = False
-    """The link downstream has failed."""
-    abandoned: bool = False
-    """Nothing upstream holds it, and it stays only for the repairs that join it."""
+    downstream_failed: bool = False
+    """The link to the next hop, or the next hop itself, has failed."""
+    orphaned: bool = False
+    """The upstream state is gone, and this stays only for the bypasses that merge into it."""
     turn_label: int = 0
-    """Haskin: our label for traffic that is coming back."""
-    backup: Segment | None = None
-    """Haskin, at the ingress: where that traffic goes next."""
-    repair: Segment | None = None
-    """The head of the route that stands in for the link downstream."""
-    joins: Segment | None = None
-    """At the end of a repair: the segment that carries on from here."""
-    joined_by: list[Segment] = field(default_factory=list)
+    """With Haskin, traffic that was turned back arrives with this label."""
+    backup: LspState | None = None
+    """With Haskin, the head end sends the turned traffic on to this LSP."""
+    bypass: LspState | None = None
+    """At the point of local repair, this LSP replaces the failed link."""
+    merges_into: LspState | None = None
+    """At a bypass's merge point, the traffic continues on this protected LSP."""
+    merged_bypasses: list[LspState] = field(default_factory=list)
 
     def __str__(self) -> str:
-        return f"{self.setup.role.name.lower()} route {in_words(self.setup.hops)}"
+        return f"{self.setup.role.name.lower()} route {format_hops(self.setup.hops)}"
 
     @property
     def key(self) -> RouteKey:
@@ -69,30 +71,34 @@ class Segment:
         return self.setup.ingress, self.setup.tunnel
 
     @property
+    def egress(self) -> int:
+        return self.setup.hops[-1].router
+
+    @property
     def confirmed(self) -> bool:
         return self.downstream is None or self.out_label is not None
 
     @property
-    def onward(self) -> LabelHop | None:
-        """Where its packets go now. None is out of the path."""
-        if self.joins:
-            return self.joins.onward
-        if self.repair and self.repair.confirmed:
-            return self.repair.onward
-        if self.cut and (back := self.back):
-            return back
+    def next_hop(self) -> LabelHop | None:
+        """Returns the hop that its packets take now, or None if they leave the LSP here."""
+        if self.merges_into:
+            return self.merges_into.next_hop
+        if self.bypass and self.bypass.confirmed:
+            return self.bypass.next_hop
+        if self.downstream_failed and (reverse_hop := self.reverse_hop):
+            return reverse_hop
         return self._hop(self.downstream, self.out_label)
 
     @property
-    def back(self) -> LabelHop | None:
-        return self.backup.onward if self.backup else self._hop(self.upstream, self.setup.turn_label)
+    def reverse_hop(self) -> LabelHop | None:
+        return self.backup.next_hop if self.backup else self._hop(self.upstream, self.setup.turn_label)
 
     def labels(self) -> Iterator[tuple[int, LabelHop | None]]:
         if self.confirmed:
             if self.upstream:
-                yield self.label, self.onward
+                yield self.label, self.next_hop
             if self.turn_label:
-                yield self.turn_label, self.back
+                yield self.turn_label, self.reverse_hop
 
     def notice(self, cause: Cause, available: int = 0) -> PathNotice:
         return notice_at(self.setup, self.position, cause, available)
@@ -108,7 +114,7 @@ def notice_at(setup: PathSetup, position: int, cause: Cause, available: int = 0)
     return PathNotice(0, setup.head, setup.number, cause, hop.router, hop.interface_id, max(available, 0))
 
 
-def in_words(hops: Iterable[RouteHop]) -> str:
+def format_hops(hops: Iterable[RouteHop]) -> str:
     return " > ".join(format_id(hop.router) for hop in hops)
 
 
@@ -116,5 +122,5 @@ def explain_notice(notice: PathNotice, hops: tuple[RouteHop, ...]) -> str:
     router, link = format_id(notice.router), f"a link of {format_id(notice.router)}"
     for position, hop in enumerate(hops[:-1]):
         if (hop.router, hop.interface_id) == (notice.router, notice.interface_id):
-            link = f"link {in_words(hops[position : position + 2])}"
+            link = f"link {format_hops(hops[position : position + 2])}"
     return _CAUSES[notice.cause].format(router=router, link=link, available=format_rate(notice.available))

@@ -1,4 +1,4 @@
-"""A path that somebody asked for by name, kept up through failures until it is deleted."""
+"""A path that an operator or an application asked for by name."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -10,64 +10,69 @@ from qosd.base.errors import UserError
 from qosd.base.timers import Timer
 from qosd.base.units import format_rate
 from qosd.config.lsp import PathSettings
-from qosd.lsp.area import Area, Refusals, Route
 from qosd.lsp.constraints import to_wire
-from qosd.lsp.planning import Planner
-from qosd.lsp.scouting import Scouting
-from qosd.lsp.segment import Segment, explain_notice
+from qosd.lsp.cspf import Cspf
 from qosd.lsp.signalling import Signalling
+from qosd.lsp.spider_search import SpiderSearch
 from qosd.lsp.spiders import Spiders
-from qosd.lsp.tunnel import Found, Plan, Tunnel
+from qosd.lsp.state import LspState, explain_notice
+from qosd.lsp.te_database import ExplicitRoute, Refusals, TeDatabase
+from qosd.lsp.tunnel import Placement, PlacementCallback, Tunnel
 
-SETTLE = 1.0
-"""From a failure that protection has covered to the search for a lasting route."""
+REOPTIMIZE_DELAY = 1.0
+"""After protection has covered a failure, the head end waits this long before it computes a new LSP."""
 
 _FIRST_RETRY = 0.5
-_LONGEST_RETRY = 8.0
-_AFTER_NEWS = 0.2
+_MAX_RETRY = 8.0
+_RETRY_AFTER_SPF = 0.2
 
 Origin = Literal["command", "configuration", "application"]
 State = Literal["pending", "up", "rerouted", "down"]
-Done = Callable[[str | None], None]
+AnswerCallback = Callable[[str | None], None]
 """Takes the reason for a refusal, or None once the path carries traffic."""
 
 
 class NamedPath:
+    """Keeps one tunnel up through failures and changes of its settings, until it is deleted."""
+
     def __init__(
         self,
         signalling: Signalling,
         spiders: Spiders,
-        area: Callable[[], Area],
+        ted: Callable[[], TeDatabase],
         settings: PathSettings,
         origin: Origin,
     ) -> None:
         self.settings = settings
-        """Those of the routes in use, if there are any."""
+        """These are the settings of the LSPs in use, if there are any."""
         self.wanted = settings
         self.origin = origin
         self.state: State = "pending"
         self.problem: str | None = None
         self.placements = 0
-        self.tunnel = Tunnel(signalling, f"path {settings.name}", self._broke)
+        self.tunnel = Tunnel(signalling, f"path {settings.name}", self._on_failure)
         self._selector = settings.selector
         self._signalling = signalling
         self._spiders = spiders
-        self._area = area
-        self._asker: Done | None = None
-        self._undo: tuple[Done, PathSettings] | None = None
-        """Whose command gave it the routes in use, and its settings before that."""
+        self._ted = ted
+        self._on_answer: AnswerCallback | None = None
+        self._undo: tuple[AnswerCallback, PathSettings] | None = None
+        """Holds the callback of the command that set up the current LSPs, and the settings before it."""
         self._shortcomings = 0
         self._retry_after = _FIRST_RETRY
         self._timer = Timer(signalling.context.clock, self._place)
 
     @property
-    def answering(self) -> bool:
-        return self._asker is not None
+    def awaits_answer(self) -> bool:
+        return self._on_answer is not None
 
-    def ask(self, settings: PathSettings, asker: Done | None) -> None:
-        """With an asker a refusal is final, and changes nothing. Without, it is tried until it fits."""
+    def request_placement(self, settings: PathSettings, on_answer: AnswerCallback | None) -> None:
+        """Places the path with new settings.
+
+        With `on_answer`, a refusal is final and changes nothing. Otherwise it is retried until it fits.
+        """
         self._answer("the configuration has taken this name")
-        self.wanted, self._asker, self._retry_after = settings, asker, _FIRST_RETRY
+        self.wanted, self._on_answer, self._retry_after = settings, on_answer, _FIRST_RETRY
         self._place()
 
     def close(self, why: str) -> None:
@@ -77,15 +82,15 @@ class NamedPath:
         self._answer(why)
 
     def labels_refused(self, reasons: Mapping[int, str]) -> None:
-        """Takes back the answer to a command, which the driver holds until the kernel has been asked."""
+        """Turns a command's answer into a refusal. The driver holds answers until the kernel has replied."""
         reason = next((reasons[each.label] for each in self.tunnel.working if each.label in reasons), None)
         if reason and self._undo:
-            (asker, before), self._undo = self._undo, None
+            (on_answer, before), self._undo = self._undo, None
             refusal = f"the kernel did not take it: {reason}"
             self._record(f"refused: {refusal}")
             if before != self.settings:
-                self.ask(before, None)
-            asker(refusal)
+                self.request_placement(before, None)
+            on_answer(refusal)
 
     def steering(self) -> Steering | None:
         if not self.tunnel.working:
@@ -93,78 +98,84 @@ class NamedPath:
         expedited = self.settings.bandwidth if self.settings.guaranteed else 0
         return Steering(self._selector, self.tunnel.branches(), int(expedited))
 
-    def follow_routes(self, area: Area) -> None:
-        """The topology has changed: the prefix may have moved, or a way may have opened."""
+    def on_routes_change(self, ted: TeDatabase) -> None:
+        """Takes the path down if its prefix has left the egress, and brings a pending retry forward."""
         if self.tunnel.working:
             try:
-                ends = [area.topology.router_ids[each] for each in area.attached(self._selector.destination)]
-                if self.tunnel.working[0].setup.hops[-1].router not in ends:
+                ends = [ted.topology.router_ids[each] for each in ted.attached(self._selector.destination)]
+                if self.tunnel.working[0].egress not in ends:
                     raise UserError(f"{self._selector.destination} is no longer attached to its egress")
             except UserError as error:
                 self._go_down(str(error))
         if self._timer.running and self.state != "rerouted":
-            self._timer.fire_within(_AFTER_NEWS)
+            self._timer.fire_within(_RETRY_AFTER_SPF)
 
     def _place(self) -> None:
         self._timer.stop()
         self.tunnel.place(self._find, self._placed)
 
     @property
-    def _mending(self) -> bool:
-        """A path that has worked makes do with less than was asked, and keeps trying for the rest."""
-        return self.placements > 0 and self.wanted == self.settings and not self.answering
+    def _restoring(self) -> bool:
+        """A path that has been up accepts a degraded placement, and keeps trying for a full one."""
+        return self.placements > 0 and self.wanted == self.settings and not self.awaits_answer
 
-    def _find(self, refusals: Refusals, found: Found) -> None:
-        planner = Planner(self._area(), self.wanted, self.tunnel.own_share(), refusals)
+    def _find(self, refusals: Refusals, found: PlacementCallback) -> None:
+        cspf = Cspf(self._ted(), self.wanted, self.tunnel.own_reservations(), refusals)
         shortcomings: tuple[str, ...] = ()
         if self.wanted.via:
             try:
-                return self._complete(planner, (), found, planner.along(self.wanted.via))
+                return self._complete(cspf, (), found, cspf.along(self.wanted.via))
             except UserError as error:
-                if not self._mending or self.wanted.protect == "none":
+                if not self._restoring or self.wanted.protect == "none":
                     raise
                 shortcomings = (f"not on its listed hops: {error}",)
-        complete = partial(self._complete, planner, shortcomings, found)
+        complete = partial(self._complete, cspf, shortcomings, found)
         if self.wanted.algorithm == "spider":
-            Scouting(self._signalling, self._spiders, planner, self.tunnel.number, complete)
+            SpiderSearch(self._signalling, self._spiders, cspf, self.tunnel.number, complete)
             return None
-        return complete(*planner.routes())
+        return complete(*cspf.routes())
 
     def _complete(
-        self, planner: Planner, shortcomings: tuple[str, ...], found: Found, *results: Route | str
+        self,
+        cspf: Cspf,
+        shortcomings: tuple[str, ...],
+        found: PlacementCallback,
+        *results: ExplicitRoute | str,
     ) -> None:
-        path, backup = planner.path, None
-        routes = tuple(each for each in results if isinstance(each, Route))
+        path, backup = cspf.path, None
+        routes = tuple(each for each in results if isinstance(each, ExplicitRoute))
         try:
             if not routes:
                 raise UserError(results[0])
             if path.protect in ("makam", "haskin"):
                 try:
-                    backup = planner.backup(routes[0], listed=not shortcomings)
+                    backup = cspf.backup(routes[0], listed=not shortcomings)
                 except UserError as error:
-                    if not self._mending:
+                    if not self._restoring:
                         raise
                     shortcomings += (f"unprotected: {error}",)
-            if self._mending and self.state == "up" and len(shortcomings) >= max(self._shortcomings, 1):
+            if self._restoring and self.state == "up" and len(shortcomings) >= max(self._shortcomings, 1):
                 raise UserError("; ".join(shortcomings))
             every = [*routes, backup] if backup else routes
-            plane = planner.area.plane(every, protected=path.protect != "none")
+            plane = cspf.ted.plane(every, protected=path.protect != "none")
         except UserError as error:
             found(str(error))
             return
         scheme = _scheme(path) if backup or path.protect == "spider" else Scheme.NONE
-        found(Plan(routes, plane, path.guaranteed, scheme, backup, to_wire(path), shortcomings))
+        found(Placement(routes, plane, path.guaranteed, scheme, backup, to_wire(path), shortcomings))
 
-    def _placed(self, result: Plan | str) -> None:
-        if isinstance(result, Plan):
-            self._undo = (self._asker, self.settings) if self._asker and self.origin == "command" else None
+    def _placed(self, result: Placement | str) -> None:
+        if isinstance(result, Placement):
+            self._undo = (
+                (self._on_answer, self.settings) if self._on_answer and self.origin == "command" else None
+            )
             self.settings, self._selector = self.wanted, self.wanted.selector
             self.state, self.problem = "up", "; ".join(result.shortcomings) or None
             self.placements += 1
             self._shortcomings, self._retry_after = len(result.shortcomings), _FIRST_RETRY
             but = f"; {self.problem}" if self.problem else ""
             self._record(f"up with {format_rate(self.settings.bandwidth)} on {self.tunnel.describe()}{but}")
-        elif self.answering:
+        elif self.awaits_answer:
             self.wanted = self.settings
             self._record(f"refused: {result}")
         elif result != self.problem:
@@ -172,12 +183,12 @@ class NamedPath:
             self._record(f"will try again: {result}")
         if self.state != "up" or self._shortcomings or self.wanted != self.settings:
             self._timer.start(self._retry_after * self._signalling.context.random.uniform(0.75, 1.0))
-            self._retry_after = min(2 * self._retry_after, _LONGEST_RETRY)
-        self._answer(None if isinstance(result, Plan) else result)
+            self._retry_after = min(2 * self._retry_after, _MAX_RETRY)
+        self._answer(None if isinstance(result, Placement) else result)
 
-    def _broke(self, segment: Segment, notice: PathNotice) -> None:
-        reason = explain_notice(notice, segment.setup.hops)
-        if segment is self.tunnel.backup:
+    def _on_failure(self, lsp: LspState, notice: PathNotice) -> None:
+        reason = explain_notice(notice, lsp.setup.hops)
+        if lsp is self.tunnel.backup:
             self.tunnel.drop_backup()
             self._shortcomings += 1
             self.problem = f"its backup is lost: {reason}"
@@ -193,10 +204,10 @@ class NamedPath:
             self._go_down(reason)
             return
         self._record(self.problem)
-        self._try_within(SETTLE)
+        self._try_within(REOPTIMIZE_DELAY)
 
     def _go_down(self, reason: str) -> None:
-        self.tunnel.drop_routes()
+        self.tunnel.drop_lsps()
         self.state, self.problem = "down", reason
         self._record(f"down, and ordinary routing carries its traffic: {reason}")
         self._try_within(0)
@@ -207,12 +218,12 @@ class NamedPath:
             self._timer.fire_within(delay)
 
     def _answer(self, refusal: str | None) -> None:
-        asker, self._asker = self._asker, None
-        if asker:
-            asker(refusal)
+        on_answer, self._on_answer = self._on_answer, None
+        if on_answer:
+            on_answer(refusal)
 
-    def _record(self, news: str) -> None:
-        self._signalling.record(f"path {self.settings.name}: {news}")
+    def _record(self, message: str) -> None:
+        self._signalling.record(f"path {self.settings.name}: {message}")
 
 
 def _scheme(path: PathSettings) -> Scheme:

@@ -7,14 +7,14 @@ from qosd.base.driver import Selector, Steering
 from qosd.base.errors import UserError
 from qosd.base.schema import suggest
 from qosd.config.lsp import PathSettings
-from qosd.lsp.area import Area
-from qosd.lsp.named import Done, NamedPath, Origin
+from qosd.lsp.named_path import AnswerCallback, NamedPath, Origin
 from qosd.lsp.signalling import Signalling
 from qosd.lsp.spiders import Spiders
+from qosd.lsp.te_database import TeDatabase
 
-MOST_PATHS = 1024
+MAX_PATHS = 1024
 
-_FULL = "this router already starts {:,} paths, which is the limit"
+_TABLE_FULL = "this router already starts {:,} paths, which is the limit"
 _OWNERS = {
     "command": "was added by a command",
     "configuration": "is in the configuration file; change it there and send SIGHUP",
@@ -22,37 +22,39 @@ _OWNERS = {
 }
 
 
-class Directory:
-    def __init__(self, signalling: Signalling, spiders: Spiders, area: Callable[[], Area]) -> None:
+class PathTable:
+    """Holds the named paths by name, and checks who may add, change or delete each."""
+
+    def __init__(self, signalling: Signalling, spiders: Spiders, ted: Callable[[], TeDatabase]) -> None:
         self.paths: dict[str, NamedPath] = {}
-        self._new = partial(NamedPath, signalling, spiders, area)
-        self._area = area
+        self._new = partial(NamedPath, signalling, spiders, ted)
+        self._ted = ted
         self._log = signalling.context.log
 
-    def add(self, settings: PathSettings, origin: Origin, done: Done) -> None:
-        """Makes the path, or changes the one of that name. Raises UserError, or calls `done` in time.
+    def add(self, settings: PathSettings, origin: Origin, done: AnswerCallback) -> None:
+        """Adds the path, or changes the one of that name. Raises UserError, or calls `done` later.
 
         If the kernel then refuses a command's path, `done` is called again with the reason.
         """
         name, path = settings.name, self.paths.get(settings.name)
         if path and path.origin != origin:
             raise UserError(f"path {name!r} {_OWNERS[path.origin]}")
-        if path and path.answering:
+        if path and path.awaits_answer:
             raise UserError(f"path {name!r} is still being set up")
-        if rival := self._rival(settings):
-            raise UserError(f"path {rival!r} already takes just this traffic")
-        if path is None and len(self.paths) >= MOST_PATHS:
-            raise UserError(_FULL.format(MOST_PATHS))
-        asked = self.paths[name] = path or self._new(settings, origin)
+        if duplicate := self._same_selector(settings):
+            raise UserError(f"path {duplicate!r} already takes just this traffic")
+        if path is None and len(self.paths) >= MAX_PATHS:
+            raise UserError(_TABLE_FULL.format(MAX_PATHS))
+        target = self.paths[name] = path or self._new(settings, origin)
 
-        is_new = not asked.placements
+        is_new = not target.placements
 
         def answered(refusal: str | None) -> None:
-            if refusal and is_new and asked.origin == origin and self.paths.get(name) is asked:
+            if refusal and is_new and target.origin == origin and self.paths.get(name) is target:
                 self.remove(name, "it was refused")
             done(refusal)
 
-        asked.ask(settings, answered)
+        target.request_placement(settings, answered)
 
     def delete(self, name: str) -> None:
         if name not in self.paths:
@@ -73,26 +75,28 @@ class Directory:
                 self.remove(name, "it left the configuration")
         for settings in configured:
             known = self.paths.get(settings.name)
-            if not known and len(self.paths) >= MOST_PATHS:
-                self._log.count_fault("paths.left_out", f"path {settings.name}", _FULL.format(MOST_PATHS))
+            if not known and len(self.paths) >= MAX_PATHS:
+                self._log.count_fault(
+                    "paths.left_out", f"path {settings.name}", _TABLE_FULL.format(MAX_PATHS)
+                )
                 continue
             path = self.paths[settings.name] = known or self._new(settings, "configuration")
             path.origin = "configuration"
-            if not known or path.answering or path.wanted != settings:
-                path.ask(settings, None)
+            if not known or path.awaits_answer or path.wanted != settings:
+                path.request_placement(settings, None)
 
-    def follow_routes(self) -> None:
+    def on_routes_change(self) -> None:
         if self.paths:
-            area = self._area()
+            ted = self._ted()
             for path in list(self.paths.values()):
-                path.follow_routes(area)
+                path.on_routes_change(ted)
 
     def steering(self) -> list[Steering]:
-        """The most specific first."""
+        """Returns the paths' steering rules, the most specific first."""
         rules = filter(None, (path.steering() for path in self.paths.values()))
         return sorted(rules, key=lambda each: _generality(each.selector))
 
-    def _rival(self, settings: PathSettings) -> str | None:
+    def _same_selector(self, settings: PathSettings) -> str | None:
         selector = settings.selector
         others = (each for each in self.paths.values() if each.settings.name != settings.name)
         return next((each.settings.name for each in others if each.wanted.selector == selector), None)

@@ -1,0 +1,131 @@
+"""Constrained shortest path first (CSPF): computes a path's explicit routes from the TE database."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
+
+from qosd.base.errors import UserError
+from qosd.base.units import format_rate
+from qosd.config.lsp import MAX_HOPS, PathSettings
+from qosd.lsp.te_database import ExplicitRoute, LinkId, Refusals, TeDatabase, links_of
+from qosd.paths.constraints import broken
+from qosd.paths.describe import demand, plain
+from qosd.paths.explain import explain
+from qosd.paths.graph import Graph, Kind, Link, Path
+from qosd.paths.registry import find_algorithm
+from qosd.qos.link_state import NO_VIRTUAL_LINKS
+
+
+class Cspf:
+    """One computation for one path. Its methods raise UserError with the reason when nothing fits."""
+
+    def __init__(
+        self, ted: TeDatabase, path: PathSettings, held: Mapping[LinkId, int], refusals: Refusals
+    ) -> None:
+        """`held` is the bandwidth that the path has already reserved on each link, and may reuse."""
+        self.ted = ted
+        self.path = path
+        self.request = path.request
+        self.egress = ted.egress(path.selector.destination)
+        self._held = held
+        self._refusals = refusals
+
+    def graphs(self) -> Iterator[Graph]:
+        """Yields ever more optimistic graphs. Load steers the choice, but only a hop's refusal is final."""
+        ted = self.ted
+
+        def own(link: Link) -> int:
+            return self._held.get(ted.link_id(link), 0)
+
+        def unreserved(link: Link) -> int:
+            return max(ted.reservable(link) - max(ted.guaranteed(link) - own(link), 0), 0)
+
+        yield ted.graph(lambda link: min(link.free + own(link), unreserved(link)), self._refusals)
+        if self.path.guaranteed:
+            yield ted.graph(unreserved, self._refusals)
+        yield ted.graph(ted.reservable, self._refusals)
+
+    def routes(self) -> tuple[ExplicitRoute, ...]:
+        if routes := self._search(lambda _: True):
+            return routes
+        raise UserError(self.explain_no_route())
+
+    def explain_no_route(self) -> str:
+        *_, graph = self.graphs()
+        algorithm = "wsp" if self.path.algorithm == "spider" else self.path.algorithm
+        answer = explain(graph, self.ted.source, self.egress, algorithm, self.request)
+        reason = str(answer.get("reason", f"No path has fewer than {MAX_HOPS} hops."))
+        reason += NO_VIRTUAL_LINKS if self.ted.topology.virtual_links else ""
+        left_out = [
+            graph.names[each]
+            for each in self.ted.topology.area_graph_of(self.egress).routers.values()
+            if not self.ted.planes(each)
+        ]
+        return reason + (f" These routers take no explicit paths: {', '.join(left_out)}." if left_out else "")
+
+    def along(self, via: tuple[int, ...]) -> ExplicitRoute:
+        ted = self.ted
+        listed = [ted.vertex(router, self.egress) for router in via]
+        vertices = [ted.source, *(each for each in listed if each != ted.source)]
+        if vertices[-1] not in ted.attached(self.path.selector.destination):
+            vertices.append(self.egress)
+        names = ted.topology.graph.names
+        if len(set(vertices)) < len(vertices):
+            raise UserError(f"the hops lead on past {names[self.egress]}, where the path ends")
+        for vertex in vertices:
+            if not ted.planes(vertex):
+                raise UserError(f"{names[vertex]} does not take explicit paths")
+        for graph in self.graphs():
+            path = Path(tuple(link for a, b in pairwise(vertices) for link in _widest_step(graph, a, b)))
+            if not (faults := broken(graph, path, self.request)):
+                return ted.route(path, self.request.bandwidth)
+        lacks = " or ".join(demand(name, plain(getattr(self.request, name))) for name in faults)
+        most = f"; it can give {format_rate(path.bandwidth)}" if "bandwidth" in faults else ""
+        raise UserError(f"{' > '.join(names[each] for each in vertices)} does not have {lacks}{most}")
+
+    def backup(self, working: ExplicitRoute, *, listed: bool) -> ExplicitRoute:
+        """Returns a route that is node-disjoint from `working` if possible, and otherwise link-disjoint."""
+        taken = set(links_of(working.hops))
+        if listed and self.path.backup_via:
+            route = self.along(self.path.backup_via)
+            if taken.intersection(links_of(route.hops)):
+                raise UserError("backup_via shares a link with the working route")
+            return route
+        ted, base = self.ted, self.ted.topology.graph
+        vertices = [ted.vertex(hop.router, self.egress) for hop in working.hops]
+        used = [link for each in vertices for link in base.links[each] if ted.link_id(link) in taken]
+        lans = {link.target for link in used if base.kinds[link.target] is Kind.NETWORK}
+        forwards = {(link.source, link.target, link.port) for link in used}
+        backwards = {(link.target, link.source) for link in used}
+
+        def avoiding(excluded: set[int]) -> Callable[[Link], bool]:
+            return lambda link: (
+                not (
+                    link.target in excluded
+                    or (link.source, link.target, link.port) in forwards
+                    or (link.source, link.target) in backwards
+                )
+            )
+
+        for excluded in (lans.union(vertices[1:-1]), lans):
+            if routes := self._search(avoiding(excluded)):
+                return routes[0]
+        raise UserError("no backup route fits that shares no link with the working route")
+
+    def _search(self, keep: Callable[[Link], bool]) -> tuple[ExplicitRoute, ...]:
+        algorithm, request = self.path.algorithm, self.request
+        for graph in self.graphs():
+            paths = find_algorithm(algorithm).paths(graph.where(keep), self.ted.source, self.egress, request)
+            if paths and all(graph.hop_count(each) < MAX_HOPS for each in paths):
+                return self.ted.split_bandwidth(paths, request.bandwidth)
+        return ()
+
+
+def _widest_step(graph: Graph, a: int, b: int) -> tuple[Link, ...]:
+    """Returns the widest link or LAN crossing between two adjacent routers."""
+    steps: list[tuple[Link, ...]] = [(link,) for link in graph.links[a] if link.target == b]
+    for link in graph.links[a]:
+        if graph.kinds[link.target] is Kind.NETWORK:
+            steps += [(link, off) for off in graph.links[link.target] if off.target == b]
+    if not steps:
+        raise UserError(f"no working link leads from {graph.names[a]} to {graph.names[b]}")
+    return max(steps, key=lambda step: step[0].free)
