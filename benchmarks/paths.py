@@ -32,7 +32,7 @@ FREE_BANDWIDTH: dict[str, Callable[[random.Random], int]] = {
 
 
 def random_graph(rng: random.Random, routers: int, links: int, free: Callable[[random.Random], int]) -> Graph:
-    """A random tree plus random links. Each direction has figures of its own."""
+    """Returns a random tree plus random links. Each direction has figures of its own."""
     pairs = {(rng.randrange(router), router) for router in range(1, routers)}
     while len(pairs) < links:
         near, far = sorted(rng.sample(range(routers), 2))
@@ -56,7 +56,7 @@ def for_networkx(graph: Graph) -> "networkx.DiGraph[int]":
 
 
 def best_times(graph: Graph) -> dict[str, float]:
-    """Processor time for one source: the mean over 20 sources of the best of five runs, taken in turn."""
+    """Measures CPU time for one source, as the mean over 20 sources of the best of five interleaved runs."""
     theirs = for_networkx(graph)
     runs: dict[str, Callable[[int], object]] = {
         "networkx": lambda source: networkx.single_source_dijkstra(theirs, source),
@@ -120,7 +120,7 @@ def four_bounds(rng: random.Random) -> Request:
 
 
 def most_on_two_paths(graph: Graph, source: int, target: int) -> int:
-    """By trying every pair of simple paths."""
+    """The exact answer comes from trying every pair of simple paths."""
     links = {(link.source, link.target): link for leaving in graph.links for link in leaving}
     routes = networkx.all_simple_paths(for_networkx(graph), source, target)
     paths = [Path(tuple(links[step] for step in pairwise(route))) for route in routes]

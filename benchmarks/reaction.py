@@ -32,7 +32,7 @@ captures: [[a, b]]
 
 
 def signalling(file: Path, origin: float) -> list[tuple[float, int]]:
-    """The time and type of each OSPF packet."""
+    """Reads the time and type of each OSPF packet."""
     with file.open("rb") as capture:
         frames = (each for each in read_frames(capture.read) if each.data[NEXT_HEADER] == IP_PROTOCOL)
         return sorted((each.time - origin, each.data[OSPF_TYPE]) for each in frames)
@@ -48,7 +48,7 @@ def measure(failures: int) -> dict[str, list[float]]:
         note(warning)
 
     def waits(starts: list[float], kind: PacketType) -> list[float]:
-        """One that has no answer is left out."""
+        """A packet that has no answer is left out."""
         ends = [time for time, each in seen if each == kind]
         found = (next((end - start for end in ends if end > start), DOWN) for start in starts)
         return [each for each in found if each < DOWN]

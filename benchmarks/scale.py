@@ -121,7 +121,7 @@ def measure_class(daemon: str, options: argparse.Namespace) -> Measured:
 
 
 def measure_externals(daemon: str, options: argparse.Namespace) -> Measured:
-    """From the start of both daemons. The routes are in the first kernel by then."""
+    """Times are counted from the start of both daemons, when the routes are already in the first kernel."""
     topology = Topology(
         name="externals",
         routers=(Router(name="a"), Router(name="b")),
@@ -177,7 +177,7 @@ CASES: dict[str, tuple[Callable[[str, argparse.Namespace], Measured], tuple[str,
 
 @contextmanager
 def started(topology: Topology, daemon: str) -> Iterator[tuple[Lab, Figures]]:
-    """Timed as `qoslab up` is: from nothing until every kernel has the right routes."""
+    """Starts a lab, and times it as `qoslab up` does: until every kernel has the right routes."""
     kind, os.environ[START_VARIABLE] = DAEMONS[daemon]
     topology = replace(topology, routers=tuple(replace(each, daemon=kind) for each in topology.routers))
     begun = time.monotonic()
@@ -206,7 +206,7 @@ def daemon_pids(lab: Lab) -> list[int]:
 
 
 def cpu_seconds(pids: list[int]) -> float:
-    """User and system time of all threads. The clock's number is what clock_getcpuclockid(3) gives."""
+    """Adds the user and system time of all threads. The clock ID is what clock_getcpuclockid(3) gives."""
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
 
@@ -216,13 +216,13 @@ def pss_bytes(pid: int) -> int:
 
 
 def kernel_routes(lab: Lab, node: str) -> int:
-    """Listing them would take longer than installing them."""
+    """Reads the kernel's route count, since listing the routes would take longer than installing them."""
     figures = lab.call(node, Path("/proc/thread-self/net/rt6_stats").read_text)
     return int(figures.split()[3], 16)
 
 
 def adjacencies_lost(lab: Lab) -> int:
-    """Each end counts, by its log."""
+    """Counts lost adjacencies in the routers' logs, once at each end."""
     return sum(lab.log(each.name).read_text().count(": Full -> ") for each in lab.plan.routers)
 
 

@@ -43,7 +43,7 @@ def measure(spec: str) -> Figures:
 
 
 def growth(before: Figures | None, after: Figures, figure: str) -> str | None:
-    """The power of the number of routers by which the figure grew."""
+    """Returns the exponent with which the figure grew with the number of routers."""
     if before is None or before.routers == after.routers:
         return None
     ratio = getattr(after, figure) / getattr(before, figure)

@@ -4,6 +4,6 @@ from importlib import resources
 
 
 def built_in(folder: str = ".") -> list[str]:
-    """The names of the topologies, or with "scenarios" of those."""
+    """Returns the names of the built-in topologies, or of the scenarios if the folder is "scenarios"."""
     files = resources.files(__name__).joinpath(folder).iterdir()
     return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))

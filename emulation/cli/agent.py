@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 
-from emulation.cli.execute import become
+from emulation.cli.execute import exec_command
 from emulation.cli.options import interrupt_on_termination
 from emulation.lab.directory import LabDirectory
 from qosd.base.errors import UserError
@@ -44,7 +44,7 @@ def _agent(arguments: argparse.Namespace) -> int:
         # Without a terminal, sshd would leave the command running when its caller is interrupted.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGHUP, 0, 0, 0)
         node = names.get(arguments.node, arguments.node)
-        become(*directory.enter(state, node, arguments.command[1:], os.environ))
+        exec_command(*directory.enter(state, node, arguments.command[1:], os.environ))
 
     from emulation.lab.cluster.agent import Agent
 

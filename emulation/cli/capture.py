@@ -84,7 +84,10 @@ def _capture(arguments: argparse.Namespace) -> int:
 
 
 def open_wireshark() -> "subprocess.Popen[bytes]":
-    """Outside the lab and as the user behind sudo, where the display is. It reads from its `stdin`."""
+    """Starts Wireshark, reading from its `stdin`.
+
+    It runs outside the lab and as the user who ran sudo, where the display is.
+    """
     from packets.dissector import lua_plugin
 
     program = shutil.which("wireshark")

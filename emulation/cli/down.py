@@ -44,8 +44,8 @@ def _down(arguments: argparse.Namespace) -> int:
 
 
 def _leave_servers(directory: LabDirectory, *, force: bool) -> None:
-    from emulation.lab.cluster.record import Record
+    from emulation.lab.cluster.record import ClusterRecord
     from emulation.lab.cluster.servers import remove_shares
 
-    for problem in remove_shares(Record.read(directory), force=force):
+    for problem in remove_shares(ClusterRecord.read(directory), force=force):
         note(f"{problem}; `qoslab down --lab {directory.name}` there removes what is left")

@@ -31,14 +31,16 @@ def _execute(arguments: argparse.Namespace) -> int:
     directory = LabDirectory.find(arguments.lab)
     command = arguments.command[1:] if arguments.command[0] == "--" else arguments.command
     if directory.servers.exists():
-        from emulation.lab.cluster.record import Record
+        from emulation.lab.cluster.record import ClusterRecord
 
         terminal = os.isatty(0) and os.isatty(1)
-        become(Record.read(directory).enter(arguments.node, command, terminal=terminal), dict(os.environ))
-    become(*directory.enter(directory.running_state(), arguments.node, command, os.environ))
+        exec_command(
+            ClusterRecord.read(directory).enter(arguments.node, command, terminal=terminal), dict(os.environ)
+        )
+    exec_command(*directory.enter(directory.running_state(), arguments.node, command, os.environ))
 
 
-def become(line: list[str], environment: dict[str, str]) -> NoReturn:
+def exec_command(line: list[str], environment: dict[str, str]) -> NoReturn:
     # Python ignores these, and the command would inherit that.
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     signal.signal(signal.SIGXFSZ, signal.SIG_DFL)

@@ -27,7 +27,7 @@ _MODULES = {
     "export": "export",
     "agent": "agent",
 }
-"""By command. Only the module of the command given is imported, so that `exec` starts quickly."""
+"""Maps commands to modules. Only the given command's module is imported, so that `exec` starts quickly."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:

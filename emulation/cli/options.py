@@ -23,7 +23,7 @@ def add_link_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def quantity(parse: Callable[[str], T]) -> Callable[[str], T]:
-    """An argparse type that keeps the parser's own explanation."""
+    """Returns an argparse type that keeps the parser's own error message."""
 
     def convert(text: str) -> T:
         try:
@@ -35,7 +35,10 @@ def quantity(parse: Callable[[str], T]) -> Callable[[str], T]:
 
 
 def interrupt_on_termination() -> None:
-    """Makes the first SIGINT, SIGTERM or SIGHUP raise KeyboardInterrupt, and the rest spare the clean-up."""
+    """Makes the first SIGINT, SIGTERM or SIGHUP raise KeyboardInterrupt.
+
+    Later ones are ignored, so that the clean-up can finish.
+    """
     numbers = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
         numbers.append(signal.SIGHUP)

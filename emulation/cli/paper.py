@@ -17,7 +17,7 @@ from qosd.cli.output import Commands, add_command, note, print_json, print_table
 
 if TYPE_CHECKING:
     from emulation.papers.findings import Study
-    from emulation.papers.running import Options
+    from emulation.papers.running import StudyOptions
 
 _MOST_SEEDS = 1000
 _MOST_SECONDS = 600
@@ -102,14 +102,14 @@ def _optimum(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _run(arguments: argparse.Namespace, name: str, experiment: "Callable[[Options], Study]") -> int:
+def _run(arguments: argparse.Namespace, name: str, experiment: "Callable[[StudyOptions], Study]") -> int:
     from emulation.papers.output import run_study
-    from emulation.papers.running import Options
+    from emulation.papers.running import StudyOptions
 
     if arguments.seeds is not None and not 1 <= arguments.seeds <= _MOST_SEEDS:
         raise UserError(f"--seeds must be from 1 to {_MOST_SEEDS:,}")
     interrupt_on_termination()
-    options = Options(arguments.quick, arguments.namespaces, arguments.seeds, arguments.seconds, note)
+    options = StudyOptions(arguments.quick, arguments.namespaces, arguments.seeds, arguments.seconds, note)
     study, data = run_study(name, experiment, options, arguments.out)
     if arguments.json:
         print_json(data)

@@ -1,4 +1,4 @@
-"""A guided tour of the fish. Every figure and path that it tells is measured as it runs."""
+"""`qoslab demo` gives this tour of the fish topology. Every figure and path is measured as it runs."""
 
 import contextlib
 import itertools
@@ -29,14 +29,14 @@ _VIDEO = Flow(name="video", source="h1", target="h6", rate=3_200_000, size=400, 
 _BULK = Flow(name="bulk", source="h2", target="h6", rate=10_000_000, size=400, stop=60, pattern="poisson")
 _CUT = ("r3", "r4")
 _MEASURE_SECONDS = 3.0
-_PATIENCE_SECONDS = 10.0
+_TIMEOUT_SECONDS = 10.0
 _LINGER_SECONDS = 0.2
 
 Say = Callable[[str], None]
 
 
 def run_demo(folder: Path, say: Say, lab_name: str | None = None) -> dict[str, Any]:
-    """Returns the figures. The capture goes in `folder`."""
+    """Runs the tour and returns its figures. The capture goes in `folder`."""
     if not os.access(folder, os.W_OK):
         raise UserError(
             f"cannot leave a capture in {folder.resolve()}; run this from a folder you can write to"
@@ -138,10 +138,10 @@ class _Tour:
 
     @staticmethod
     def _wait(condition: Callable[[], bool], what: str) -> None:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
         while not condition():
             if time.monotonic() > deadline:
-                raise UserError(f"waited {_PATIENCE_SECONDS:g} s in vain for {what}")
+                raise UserError(f"waited {_TIMEOUT_SECONDS:g} s in vain for {what}")
             time.sleep(0.05)
 
 

@@ -39,7 +39,7 @@ ENV QOSD_SOCKET=/run/qosd.sock
 
 
 def export_lab(plan: LabPlan, folder: Path, image: str) -> Path:
-    """Returns the topology file. A failure leaves the folder empty."""
+    """Writes the lab into `folder` and returns the topology file. A failure leaves the folder empty."""
     if not _IMAGE.fullmatch(image):
         raise UserError(f"{image!r} cannot name an image; give such as registry.example/qoslab-node:1")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -60,7 +60,10 @@ def export_lab(plan: LabPlan, folder: Path, image: str) -> Path:
 
 
 def container_names(plan: LabPlan) -> dict[str, str]:
-    """By node key. They are DNS labels, as Kubernetes demands, and so nothing that containerlab expands."""
+    """Maps node keys to container names.
+
+    They are DNS labels, as Kubernetes demands, so containerlab expands nothing in them.
+    """
     labels = {key: key if node.kind == "lan" else _label(node.name) for key, node in plan.nodes.items()}
     # These three are special as ends of a link.
     uses = Counter([*labels.values(), "", "host", "macvlan", "mgmt-net"])

@@ -13,7 +13,7 @@ _SOCKET = "/run/qosd.sock"
 
 
 def node_files(plan: LabPlan, node: Node, conditions: Conditions) -> dict[str, str]:
-    """By name within NODE_FOLDER."""
+    """Returns the text of each of the node's files, by its name within NODE_FOLDER."""
     files, start = _daemon(plan, node)
     if node.kind != "lan":
         files["hosts"] = plan.hosts_file()
@@ -77,7 +77,7 @@ def _impairment(port: LabPort, quality: LinkQuality) -> list[str]:
 
 
 def _daemon(plan: LabPlan, node: Node) -> tuple[dict[str, str], list[str]]:
-    """Its files, and the commands that start it."""
+    """Returns the daemon's files, and the commands that start it."""
     if not node.daemon:
         return {}, ["exec sleep infinity"]
     settings = plan.settings(node, _SOCKET)

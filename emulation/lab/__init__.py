@@ -1,6 +1,7 @@
 """A topology as real namespaces, links and daemons. Start reading at lab.py.
 
-lab, machine, status, convergence   the caller's side: the Lab class, and what it reads from the kernel
+lab, local_site                     the caller's side: the Lab class, and its access to a lab on this machine
+status, convergence                 what `qoslab status` shows, and the checks for convergence
 supervisor, messages                the detached process that holds a lab and makes every change to it
 network, impairment, delay_line     the links that the supervisor builds
 daemons, launcher                   the routers that the supervisor runs

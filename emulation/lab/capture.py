@@ -21,24 +21,24 @@ _SOL_PACKET, _PACKET_STATISTICS = 263, 6
 _BUFFER_BYTES = 16_000_000
 _BATCH = 256
 
-Frame = tuple[int, int, bytes]
-"""When it passed, in nanoseconds; the position of its port among those tapped; and its bytes."""
+TappedFrame = tuple[int, int, bytes]
+"""A frame is its time in nanoseconds, the position of its port among those tapped, and its bytes."""
 
 
 class Taps(Protocol):
-    """Hears some ports, from the moment it is made."""
+    """Taps receive the frames of some ports, from the moment they are made."""
 
-    def read(self) -> list[Frame] | None:
-        """Waits a moment for frames. None once the lab has ended."""
+    def read(self) -> list[TappedFrame] | None:
+        """Waits briefly for frames. Returns None once the lab has ended."""
 
-    def finish(self) -> tuple[list[Frame], int]:
-        """The frames that are left, and how many came faster than they were read."""
+    def finish(self) -> tuple[list[TappedFrame], int]:
+        """Returns the remaining frames, and the number that came faster than they were read."""
 
     def close(self) -> None: ...
 
 
 class PacketSockets:
-    """Taps on this machine."""
+    """Taps ports on this machine, with one packet socket for each."""
 
     def __init__(
         self, namespaces: Mapping[str, Namespace], ports: Sequence[LabPort], lab_is_up: Callable[[], bool]
@@ -55,17 +55,17 @@ class PacketSockets:
         for each in self._sockets:
             self._poller.register(each, select.POLLIN)
 
-    def read(self) -> list[Frame] | None:
+    def read(self) -> list[TappedFrame] | None:
         # The sockets keep the namespace alive, so they must not outlast the lab.
         if not self._lab_is_up():
             return None
         self._poller.poll(50)
         return self._waiting()
 
-    def finish(self) -> tuple[list[Frame], int]:
+    def finish(self) -> tuple[list[TappedFrame], int]:
         counts = (each.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8) for each in self._sockets)
         dropped = sum(struct.unpack("II", each)[1] for each in counts)
-        frames: list[Frame] = []
+        frames: list[TappedFrame] = []
         for _ in range(_BUFFER_BYTES // SNAP_LENGTH):  # Bounded, as traffic may still be coming.
             frames += (batch := self._waiting())
             if len(batch) < _BATCH:
@@ -75,7 +75,7 @@ class PacketSockets:
     def close(self) -> None:
         close_taps(self._sockets)
 
-    def _waiting(self) -> list[Frame]:
+    def _waiting(self) -> list[TappedFrame]:
         return [
             (stamp, position, frame)
             for position, each in enumerate(self._sockets)
@@ -84,15 +84,15 @@ class PacketSockets:
 
 
 class Capture:
-    """Records in the background from the moment it is made, until `stop` or the end of the lab."""
+    """Writes frames to a file in the background, until `stop` is called or the lab ends."""
 
     def __init__(
         self, tap: Callable[[list[LabPort]], Taps], ports: Mapping[LabPort, str], output: Path | IO[bytes]
     ) -> None:
-        """`ports` gives each one's name in the file."""
+        """`ports` maps each port to its interface name in the file."""
         self.packets = 0
         self.dropped = 0
-        """Frames that came faster than they could be written. Known after `stop`."""
+        """This many frames came faster than they could be written. It is known after `stop`."""
         with contextlib.ExitStack() as opened:
             self._taps = opened.enter_context(contextlib.closing(tap(list(ports))))
             self._file = create_file(output) if isinstance(output, Path) else output
@@ -101,7 +101,7 @@ class Capture:
         self._stopping = threading.Event()
         self._ended = threading.Event()
         self.error: OSError | UserError | None = None
-        """What ended it early. `stop` raises it."""
+        """This error ended the capture early. `stop` raises it."""
         threading.Thread(target=self._record, args=[list(ports.values())], daemon=True).start()
 
     def __enter__(self) -> Self:
@@ -111,7 +111,7 @@ class Capture:
         self.stop()
 
     def wait(self, seconds: float | None = None) -> bool:
-        """Whether the capture ended by itself within that time."""
+        """Returns True if the capture ends by itself within that time."""
         return self._ended.wait(seconds)
 
     def stop(self) -> None:
@@ -136,7 +136,7 @@ class Capture:
             self._taps.close()
             self._ended.set()
 
-    def _write(self, writer: PcapngWriter, frames: list[Frame]) -> None:
+    def _write(self, writer: PcapngWriter, frames: list[TappedFrame]) -> None:
         for frame in sorted(frames, key=lambda each: each[0]):
             writer.write(*frame)
         self._file.flush()
@@ -144,7 +144,7 @@ class Capture:
 
 
 def every_cable(plan: LabPlan) -> dict[LabPort, str]:
-    """One end of each, with its name for a capture. On a LAN that is every router's."""
+    """Returns one port of each cable, with its name for a capture. On a LAN these are the routers' ports."""
     named = {}
     for segment in plan.segments:
         for port in segment.ports if segment.is_lan else segment.ports[:1]:
@@ -156,7 +156,7 @@ def every_cable(plan: LabPlan) -> dict[LabPort, str]:
 
 
 def calling_user() -> tuple[int, int] | None:
-    """The user and group behind sudo."""
+    """Returns the user and group that ran sudo, if any."""
     try:
         return int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"])
     except (KeyError, ValueError):
@@ -164,7 +164,7 @@ def calling_user() -> tuple[int, int] | None:
 
 
 def create_file(path: Path) -> IO[bytes]:
-    """A new one belongs to the calling user."""
+    """Opens a file for writing. A new file belongs to the user who ran sudo."""
     try:
         file = path.open("xb")
     except FileExistsError:

@@ -18,14 +18,14 @@ from qosd.base.errors import UserError
 from qosd.base.schema import DottedId
 from qosd.linux.nexthops import MAX_WEIGHT
 
-Subject = TypeVar("Subject")
-Answer = TypeVar("Answer")
+T = TypeVar("T")
+U = TypeVar("U")
 
-_AT_ONCE = 32
+_THREADS = 32
 
 
 def ports_with_carrier(plan: LabPlan, namespaces: dict[str, Namespace]) -> set[LabPort]:
-    """From each node's own /sys, so that a link someone has set down by hand counts too."""
+    """Reads each node's own /sys, so that a link that someone has set down by hand counts too."""
     found = set()
     for node in plan.routers + plan.hosts:
         for port in node.ports:
@@ -38,8 +38,11 @@ def ports_with_carrier(plan: LabPlan, namespaces: dict[str, Namespace]) -> set[L
     return found
 
 
-class Inspector:
-    """Begins with the check that failed last time, so that waiting for a large lab takes little from it."""
+class ConvergenceChecker:
+    """Finds the reasons why a lab has not converged.
+
+    It begins with the check that failed last time, so that polling a large lab costs little CPU.
+    """
 
     def __init__(self, plan: LabPlan, namespaces: dict[str, Namespace], path: Path) -> None:
         self._plan, self._namespaces, self._path = plan, namespaces, path
@@ -66,17 +69,19 @@ class Inspector:
         order = [*range(first, len(checks)), *range(first)]
         for some in (
             order[:1],
-            *(order[start : start + _AT_ONCE] for start in range(1, len(order), _AT_ONCE)),
+            *(order[start : start + _THREADS] for start in range(1, len(order), _THREADS)),
         ):
-            for position, problems in zip(some, _at_once(list, [checks[each] for each in some]), strict=True):
+            for position, problems in zip(
+                some, _in_parallel(list, [checks[each] for each in some]), strict=True
+            ):
                 for problem in problems:
                     self._first = self._first or position
                     yield problem
 
 
-def _at_once(ask: Callable[[Subject], Answer], subjects: list[Subject]) -> list[Answer]:
-    """While a large lab starts, each answer waits for its router's turn on the CPU."""
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
+def _in_parallel(ask: Callable[[T], U], subjects: list[T]) -> list[U]:
+    """Asks from several threads, because each answer waits for its router's turn on the CPU."""
+    with ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(ask, subjects))
 
 
@@ -135,7 +140,7 @@ def route_problems(expected: ExpectedState, router: Node, namespace: Namespace) 
 
 
 def _covering(installed: dict[str, set[ExpectedNextHop]], text: str) -> set[ExpectedNextHop]:
-    """The next hops of the longest match; none if that discards."""
+    """Returns the next hops of the longest matching route, or none if that route discards."""
     prefix = Prefix.parse(text)
     shorter = (Prefix.of(prefix.address, length) for length in range(prefix.length, 0, -1))
     names = (str(each).removesuffix("/128") for each in shorter)
@@ -146,30 +151,30 @@ def _covering(installed: dict[str, set[ExpectedNextHop]], text: str) -> set[Expe
 def database_problems(
     expected: ExpectedState, daemons: list[Qosd], summary_of: Callable[[Qosd], Any] = _summary
 ) -> Iterator[str]:
-    witnesses: dict[tuple[str, int], tuple[str, str]] = {}
-    """By node key and area: the first qosd router of its partition, and that router's digest."""
-    for daemon, summary in zip(daemons, _at_once(summary_of, daemons), strict=True):
+    references: dict[tuple[str, int], tuple[str, str]] = {}
+    """Maps a node key and an area to the first qosd router of its partition, and its LSDB digest."""
+    for daemon, summary in zip(daemons, _in_parallel(summary_of, daemons), strict=True):
         router = daemon.router
         if summary is None:
             continue
         areas = map(DottedId.parse, summary["areas"])
         for area, digest in zip(areas, summary["database_digest"].split(), strict=True):
-            if (router.key, area) not in witnesses:
-                witnesses |= {
+            if (router.key, area) not in references:
+                references |= {
                     (key, area): (router.name, digest) for key in expected.next_hops(router.key, area)
                 }
-            witness, wanted = witnesses.get((router.key, area), (router.name, digest))
+            reference, wanted = references.get((router.key, area), (router.name, digest))
             if digest != wanted:
-                yield f"{router.name}: its database differs from that of {witness}"
+                yield f"{router.name}: its database differs from that of {reference}"
 
 
 def _next_hops(route: dict[str, Any]) -> set[ExpectedNextHop]:
-    hops = [hop for hop in route.get("nexthops", [route]) if not _stands_by(hop, route)]
+    hops = [hop for hop in route.get("nexthops", [route]) if not _is_standby(hop, route)]
     return {(hop.get("dev", ""), hop.get("gateway", "")) for hop in hops}
 
 
-def _stands_by(hop: dict[str, Any], route: dict[str, Any]) -> bool:
-    """Where very many routes share a link, qosd lists their detour beside the true next hops."""
+def _is_standby(hop: dict[str, Any], route: dict[str, Any]) -> bool:
+    """Where very many routes share a link, qosd lists their backup beside the primary next hops."""
     weights = {each["weight"] for each in route.get("nexthops", [])}
     return hop.get("weight") == 1 and MAX_WEIGHT in weights
 

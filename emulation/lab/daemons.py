@@ -29,27 +29,27 @@ TOOL_OPTIONS = {
     "vtysh": '--vty_socket "$QOSLAB_NODE_DIR" --config_dir "$QOSLAB_NODE_DIR"',
     "birdc": '-s "$QOSLAB_NODE_DIR/bird.sock"',
 }
-"""What points each stock client at the node it runs in."""
+"""These options point each stock client at the node that it runs in."""
 
 
-class Neighbor(NamedTuple):
+class NeighborRow(NamedTuple):
     interface: str
     router_id: str
     state: str
-    """In lower-case letters and digits: "full", "2way", "exstart"..."""
+    """The state has only lower-case letters and digits, as in "full", "2way" or "exstart"."""
 
 
 class Program(NamedTuple):
     command: list[str]
     needs: Path | None = None
-    """A socket of an earlier program that must be there first."""
+    """An earlier program must have made this socket before this one starts."""
 
 
 class RouterDaemon(ABC):
-    """Its questions raise UserError when it does not answer."""
+    """Configures, starts and queries one router's daemon. A query raises UserError if it gets no answer."""
 
     clean_up: tuple[str, ...] = ()
-    """The command to run in its node, once its processes have been killed."""
+    """This command runs in the node once the daemon's processes have been killed."""
 
     def __init__(self, router: Node, lab_path: Path) -> None:
         self.router = router
@@ -64,7 +64,7 @@ class RouterDaemon(ABC):
     def programs(self) -> list[Program]: ...
 
     @abstractmethod
-    def neighbors(self) -> list[Neighbor]: ...
+    def neighbors(self) -> list[NeighborRow]: ...
 
 
 def daemon_of(router: Node, lab_path: Path) -> RouterDaemon:
@@ -85,7 +85,7 @@ class Qosd(RouterDaemon):
     def programs(self) -> list[Program]:
         return [Program(qosd_command(str(self.config)))]
 
-    def neighbors(self) -> list[Neighbor]:
+    def neighbors(self) -> list[NeighborRow]:
         found = self.show("neighbors")["neighbors"]
         return [_neighbor(each["interface"], each["router_id"], each["state"]) for each in found]
 
@@ -111,9 +111,9 @@ class Frr(RouterDaemon):
             needs = self.path / "bfdd.vty"
         return [*programs, Program(self._command("ospf6d"), needs)]
 
-    def neighbors(self) -> list[Neighbor]:
+    def neighbors(self) -> list[NeighborRow]:
         question = b"show ipv6 ospf6 neighbor json\0"
-        answer = _converse(self.path / "ospf6d.vty", question, lambda data: data[-4:-1] == b"\0\0\0")
+        answer = _query(self.path / "ospf6d.vty", question, lambda data: data[-4:-1] == b"\0\0\0")
         try:
             found = json.loads(answer[:-4]).get("neighbors", [])
         except ValueError:
@@ -137,22 +137,22 @@ class Bird(RouterDaemon):
     def programs(self) -> list[Program]:
         return [Program(["bird", "-f", "-c", f"{self.path}/bird.conf", "-s", f"{self.path}/bird.sock"])]
 
-    def neighbors(self) -> list[Neighbor]:
+    def neighbors(self) -> list[NeighborRow]:
         def complete(data: bytes) -> bool:
             # A code and a space end a reply, and the greeting is the first.
             return sum(line[:4].isdigit() and line[4:5] == b" " for line in data.split(b"\n")[:-1]) == 2
 
-        answer = _converse(self.path / "bird.sock", b"show ospf neighbors\n", complete)
+        answer = _query(self.path / "bird.sock", b"show ospf neighbors\n", complete)
         rows = [line.split() for line in answer.decode().splitlines() if line.startswith(" ")]
         return [_neighbor(row[4], row[0], row[2].split("/")[0]) for row in rows if len(row) == 6]
 
 
-def _neighbor(interface: str, router_id: str, state: str) -> Neighbor:
-    return Neighbor(interface, router_id, "".join(filter(str.isalnum, state.lower())).replace("two", "2"))
+def _neighbor(interface: str, router_id: str, state: str) -> NeighborRow:
+    return NeighborRow(interface, router_id, "".join(filter(str.isalnum, state.lower())).replace("two", "2"))
 
 
-def _converse(path: Path, question: bytes, complete: Callable[[bytes], bool]) -> bytes:
-    """Several times quicker than starting vtysh or birdc."""
+def _query(path: Path, question: bytes, complete: Callable[[bytes], bool]) -> bytes:
+    """Queries a daemon's socket directly, which is several times quicker than starting vtysh or birdc."""
     answer = b""
     try:
         with socket.socket(socket.AF_UNIX) as connection:

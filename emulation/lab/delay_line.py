@@ -23,11 +23,11 @@ from qosd.base.errors import UserError
 _ORDER = struct.Struct("Idd")
 _READ_BATCH = 16
 _MOST_BYTES = 64_000_000
-"""In flight on one port."""
+"""At most this many bytes are in flight on one port."""
 
 
 class DelayLine:
-    """The supervisor's handle on the process."""
+    """Starts the delay process, and passes the supervisor's settings to it."""
 
     def __init__(self) -> None:
         self._orders, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
@@ -65,7 +65,7 @@ class _Loop:
         self._poller.register(orders, select.EPOLLIN)
 
     def run(self) -> None:
-        """Until the supervisor is gone."""
+        """Forwards frames until the supervisor is gone."""
         while True:
             # epoll rounds a timeout up to a millisecond; select on it does not.
             if select.select([self._poller], [], [], self._send_due())[0]:
@@ -76,7 +76,7 @@ class _Loop:
                         return
 
     def _send_due(self) -> float | None:
-        """Returns the time until the next frame."""
+        """Sends the frames that are due, and returns the time until the next one."""
         while self._frames:
             if (wait := self._frames[0][0] - time.monotonic()) > 0:
                 return wait

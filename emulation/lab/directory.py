@@ -24,18 +24,20 @@ _SERVERS = "@servers"
 _NAME_BYTES = 60  # The sockets' paths must fit in 107.
 
 
-class State(TypedDict):
+class LabState(TypedDict):
     format: int
     token: str
-    """In the environment of every process that the lab starts."""
+    """The token is in the environment of every process that the lab starts."""
     supervisor: int | None
     keys: dict[str, str]
-    """By node name. Empty until the lab is built."""
+    """Maps node names to keys. It is empty until the lab is built."""
     namespaces: dict[str, tuple[int, int, int]]
-    """By node key."""
+    """Maps node keys to the fields of a Namespace."""
 
 
 class LabDirectory:
+    """Names the files of one lab under /run/qoslab, and reads and writes its state."""
+
     def __init__(self, name: str) -> None:
         if not _NAME.fullmatch(name) or len(name.encode()) > _NAME_BYTES:
             raise UserError(
@@ -49,10 +51,13 @@ class LabDirectory:
         self.topology = self.path / "topology.json"
         self.tools = self.path / "bin"
         self.share = self.path / "share.json"
-        """Exists if this is one server's share of a lab."""
+        """This file exists if the folder is one server's share of a lab."""
         self.servers = ROOT / f"{name}{_SERVERS}"
-        """Exists if this machine has spread the lab over servers. It is not in the folder, which is
-        this machine's own share if it is one of them."""
+        """This file exists if this machine has spread the lab over servers.
+
+        It lies outside the folder, because the folder holds this machine's own share if it is one of the
+        servers.
+        """
 
     @classmethod
     def named_after(cls, text: str) -> Self:
@@ -61,7 +66,7 @@ class LabDirectory:
 
     @classmethod
     def find(cls, name: str | None) -> Self:
-        """The named lab, or the only one."""
+        """Returns the named lab, or the only one if no name is given."""
         require_root()
         names = lab_names()
         if name is None and len(names) == 1:
@@ -75,7 +80,7 @@ class LabDirectory:
         raise UserError("no lab is running; start one with `qoslab up TOPOLOGY`")
 
     def lock(self, *, shared: bool = False) -> int | None:
-        """A descriptor that holds the folder's lock, or None if it is taken or the folder is gone.
+        """Returns a descriptor that holds the folder's lock, or None if it is taken or the folder is gone.
 
         `up` takes the lock and hands it to the supervisor, so it is free only when both are dead.
         """
@@ -98,10 +103,10 @@ class LabDirectory:
             os.close(handle)
         return handle is None and self.path.exists()
 
-    def read_state(self) -> State | None:
+    def read_state(self) -> LabState | None:
         path = self.path / "state.json"
         try:
-            state: State = json.loads(path.read_text())
+            state: LabState = json.loads(path.read_text())
         except FileNotFoundError:
             return None
         except ValueError as error:
@@ -110,12 +115,12 @@ class LabDirectory:
             raise UserError(f"{path} was written by another version of qoslab; use that one to take it down")
         return state
 
-    def write_state(self, state: State) -> None:
+    def write_state(self, state: LabState) -> None:
         draft = self.path / "state.new"
         draft.write_text(json.dumps(state))
         draft.replace(self.path / "state.json")
 
-    def running_state(self) -> State:
+    def running_state(self) -> LabState:
         state = self.read_state()
         if not self.is_held():
             raise self.dead()
@@ -123,8 +128,8 @@ class LabDirectory:
             raise UserError(f"lab {self.name!r} is still starting")
         return state
 
-    def share_state(self, token: str) -> State:
-        """On a server, the state of its share of the lab with that token."""
+    def share_state(self, token: str) -> LabState:
+        """Returns the state of this server's share of the lab that has the token."""
         state = self.read_state()
         if not state or state["token"] != token:
             raise UserError(f"its share of lab {self.name!r} is gone; `qoslab down` removes the rest")
@@ -139,9 +144,9 @@ class LabDirectory:
         return UserError(f"the lab's supervisor is gone; `qoslab down --lab {self.name}` removes the rest")
 
     def enter(
-        self, state: State, node: str, command: Sequence[str], environment: Mapping[str, str]
+        self, state: LabState, node: str, command: Sequence[str], environment: Mapping[str, str]
     ) -> tuple[list[str], dict[str, str]]:
-        """The command line and environment that run `command` in the named node."""
+        """Returns the command line and environment that run `command` in the named node."""
         if node not in state["keys"]:
             from qosd.base.schema import suggest
 

@@ -32,15 +32,17 @@ _NETEM_PACKETS = 1_000_000
 
 
 class Impairer(ABC):
+    """Applies each port's link quality in the kernel, and remembers what it has applied."""
+
     name: str
 
     def __init__(self) -> None:
         self._applied: dict[LabPort, LinkQuality] = {}
         self._diverted: set[LabPort] = set()
-        """The ports that have a second device. It stays when idle, as frames may still be on their way."""
+        """These ports have a second device. It stays when idle, as frames may still be on their way."""
 
     def apply(self, namespace: Namespace, wanted: dict[LabPort, LinkQuality]) -> None:
-        """Changes what differs, on ports of one namespace."""
+        """Brings ports of one namespace to the wanted quality, changing only what differs."""
         changes = [(port, self._applied.get(port, LinkQuality()), new) for port, new in wanted.items()]
         changes = [(port, old, new) for port, old, new in changes if old != new]
         shaping = [
@@ -60,7 +62,7 @@ class Impairer(ABC):
 
 
 def choose_impairer(scratch: Namespace) -> Impairer:
-    """Tries netem in a namespace that carries no traffic."""
+    """Chooses netem if it works in `scratch`, a namespace that carries no traffic."""
     try:
         scratch.batch("tc", ["qdisc add dev lo root netem delay 1ms", "qdisc del dev lo root"])
         # Loaded on demand, the module would put two devices of its own in the root namespace.
@@ -68,11 +70,11 @@ def choose_impairer(scratch: Namespace) -> Impairer:
             scratch.run(["modprobe", "ifb", "numifbs=0"])
         scratch.batch("ip", ["link add name probe type ifb", "link del probe"])
     except UserError:
-        return Fallback()
-    return Netem()
+        return DelayLineImpairer()
+    return NetemImpairer()
 
 
-class Netem(Impairer):
+class NetemImpairer(Impairer):
     name = "netem"
 
     def _impair(self, namespace: Namespace, changes: list[tuple[LabPort, LinkQuality, LinkQuality]]) -> None:
@@ -97,7 +99,7 @@ class Netem(Impairer):
         namespace.batch("tc", lines)
 
 
-class Fallback(Impairer):
+class DelayLineImpairer(Impairer):
     name = "delay line"
 
     def __init__(self) -> None:
@@ -108,7 +110,9 @@ class Fallback(Impairer):
         return "the delay line has died" if self._line and self._line.has_died() else None
 
     def _impair(self, namespace: Namespace, changes: list[tuple[LabPort, LinkQuality, LinkQuality]]) -> None:
-        rules = [line for port, old, new in changes if old.loss != new.loss for line in _lose(port, new.loss)]
+        rules = [
+            line for port, old, new in changes if old.loss != new.loss for line in _loss_rules(port, new.loss)
+        ]
         if rules:
             namespace.run(["nft", "-f", "-"], ["add table netdev qoslab", *rules])
         namespace.batch("tc", [line for change in changes for line in self._delay(namespace, *change)])
@@ -142,7 +146,7 @@ class Fallback(Impairer):
         return lines
 
 
-def _lose(port: LabPort, loss: float) -> list[str]:
+def _loss_rules(port: LabPort, loss: float) -> list[str]:
     chain = f"netdev qoslab {port.name}"
     lines = [
         f'add chain {chain} {{ type filter hook ingress device "{port.name}" priority -500; }}',

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import IO, Any, Self, TypeVar
 
 from emulation.lab.capture import Capture, every_cable
-from emulation.lab.cluster.servers import Servers
+from emulation.lab.cluster.servers import ClusterSite
 from emulation.lab.cluster.spreading import spread
 from emulation.lab.cluster.ssh import Cluster
 from emulation.lab.daemons import daemon_of
 from emulation.lab.directory import LabDirectory
-from emulation.lab.machine import Machine, build
+from emulation.lab.local_site import LocalSite, build
 from emulation.lab.messages import GetReport, Report
 from emulation.lab.status import MOST_PROBLEMS, describe
 from emulation.plan.conditions import Conditions
@@ -29,12 +29,12 @@ NO_EARLY_CAPTURE = "a lab on servers cannot be captured from its start; use `qos
 
 
 class Lab:
-    """Get one from `up` or `attach`. Leaving a `with` block takes it down; nothing else does.
+    """A running lab comes from `up` or `attach`. It stays up until `down`, or the end of a `with` block.
 
     Methods that take two nodes act on every link between them, unless `link` gives one's number.
     """
 
-    def __init__(self, site: Machine | Servers) -> None:
+    def __init__(self, site: LocalSite | ClusterSite) -> None:
         self._site = site
         self.name = site.directory.name
         self.plan = site.plan
@@ -76,15 +76,15 @@ class Lab:
 
     @classmethod
     def attach(cls, name: str | None = None) -> Self:
-        """The running lab of that name, or the only one."""
+        """Attaches to the running lab of that name, or to the only one."""
         directory = LabDirectory.find(name)
         if directory.servers.exists():
-            return cls(Servers.attach(directory))
+            return cls(ClusterSite.attach(directory))
         if directory.share.exists():
             raise UserError(
                 f"this server holds only a share of lab {directory.name!r}: run this where it was started"
             )
-        return cls(Machine(directory))
+        return cls(LocalSite(directory))
 
     def down(self) -> None:
         self._site.remove()
@@ -95,37 +95,43 @@ class Lab:
     def __exit__(self, *_: object) -> None:
         self.down()
 
-    def require_one_machine(self, what: str) -> Machine:
-        if isinstance(self._site, Servers):
+    def require_one_machine(self, what: str) -> LocalSite:
+        if isinstance(self._site, ClusterSite):
             raise UserError(f"{what} needs a lab on this machine, and lab {self.name!r} is on servers")
         return self._site
 
     def address(self, node: str) -> str:
-        """A router's loopback, or a host's address."""
+        """Returns a router's loopback address, or a host's address."""
         return self.plan.node(node).address
 
     def interface(self, node: str, towards: str, link: int | None = None) -> str:
-        """Of parallel links, the first."""
+        """Returns the name of the node's interface towards a neighbour.
+
+        Of parallel links it takes the first.
+        """
         return self.plan.ports_towards(node, towards, link)[0].name
 
     def log(self, router: str) -> Path:
-        """On the machine that holds the router."""
+        """Returns the path of the daemon's log, on the machine that holds the router."""
         if not self.plan.node(router).daemon:
             raise UserError(f"{router!r} is a host, and has no daemon")
         return daemon_of(self.plan.node(router), self._site.directory.path).log
 
     def show(self, router: str, what: str) -> Any:
-        """What `qosd show WHAT --json` prints there."""
+        """Returns what `qosd show WHAT --json` prints on the router."""
         return self.ask(router, {"command": "show", "what": what})
 
     def ask(self, router: str, request: dict[str, Any]) -> Any:
-        """The answer from its control socket. Raises UserError with a refusal."""
+        """Sends a request to the router's control socket and returns the answer.
+
+        A refusal raises UserError.
+        """
         if self.plan.node(router).daemon != "qosd":
             raise UserError(f"{router!r} does not run qosd")
         return self._site.ask(self.plan.node(router).key, request)
 
     def run(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.CompletedProcess[str]":
-        """`subprocess.run` in a node, capturing text and checking the status unless told otherwise."""
+        """Calls `subprocess.run` in a node. By default it captures text and checks the exit status."""
         line, environment = self._site.enter(node, command, options.pop("env", os.environ))
         options = {
             "stdout": subprocess.PIPE,
@@ -148,7 +154,7 @@ class Lab:
         self._site.order(fault)
 
     def fail_link(self, a: str, b: str, *, silent: bool = False, link: int | None = None) -> None:
-        """On a LAN this cuts the cable of `a` alone."""
+        """Fails the links between `a` and `b`. On a LAN this cuts only the cable of `a`."""
         self.apply(SetLink(a, b, link, _failure(silent)))
 
     def restore_link(self, a: str, b: str, *, link: int | None = None) -> None:
@@ -158,7 +164,7 @@ class Lab:
         self.apply(SetNode(node, _failure(silent)))
 
     def restore_node(self, node: str) -> None:
-        """Also restarts a daemon that has died."""
+        """Restores a failed node, or restarts a daemon that has died."""
         self.apply(SetNode(node, None))
 
     def impair(
@@ -172,7 +178,10 @@ class Lab:
         bandwidth: int | None = None,
         link: int | None = None,
     ) -> None:
-        """Sets both directions, in seconds, as a fraction and in bit/s. What is not given stays."""
+        """Impairs both directions, and leaves unchanged what is not given.
+
+        Delay and jitter are in seconds, loss is a fraction, and bandwidth is in bit/s.
+        """
         given = {"delay": delay, "jitter": jitter, "loss": loss, "bandwidth": bandwidth and round(bandwidth)}
         self.apply(Impair(a, b, link, {name: value for name, value in given.items() if value is not None}))
 
@@ -186,13 +195,13 @@ class Lab:
         return Capture(self._site.tap, every_cable(self.plan), output)
 
     def describe(self) -> dict[str, Any]:
-        """The nodes, links and failures of `status`, without the cost of judging convergence."""
+        """Returns the nodes, links and failures of `status`, without the cost of checking convergence."""
         report = self._site.order(GetReport())
         described = describe(self.plan, report, self._site.with_carrier(), self._site.directory.path)
         return described | ({"capture_problem": report.capture_problem} if report.capture_problem else {})
 
     def status(self) -> dict[str, Any]:
-        """What `qoslab status --json` prints."""
+        """Returns what `qoslab status --json` prints."""
         problems = self._site.problems(self._site.order(GetReport()))
         return self._status(list(itertools.islice(problems, MOST_PROBLEMS)))
 

@@ -29,13 +29,13 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 class Launch(NamedTuple):
     shell: int
-    """A process in the node's namespaces."""
+    """This is the pid of a process in the node's namespaces."""
     config: str
     log: str
 
 
 class Forked:
-    """What the supervisor uses of `subprocess.Popen`, for a child that it has adopted."""
+    """Gives an adopted child the methods of `subprocess.Popen` that the supervisor uses."""
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
@@ -73,7 +73,7 @@ def qosd_command(config: str) -> list[str]:
 
 
 class Launcher:
-    """Make it early: it loads the code and forks while the network is being built."""
+    """Forks the qosd daemons. Make it early, so that it loads the code while the network is being built."""
 
     def __init__(self, configs: Iterable[str]) -> None:
         # The argument only makes room for the command lines that the daemons will show.
@@ -81,7 +81,7 @@ class Launcher:
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
     def fork(self, launches: Sequence[Launch]) -> None:
-        """Only once. The daemons wait for `release`."""
+        """Forks the daemons, which then wait for `release`. Call it only once."""
         assert self._process.stdin
         with contextlib.suppress(BrokenPipeError):
             print(json.dumps(launches), file=self._process.stdin, flush=True)
@@ -134,7 +134,7 @@ def _become_daemon(launch: Launch, gate: int, qosd: Callable[[list[str]], int]) 
 
 
 def _enter(shell: int) -> None:
-    """As `mnexec -a` does: the network, and the mounts that hold its /sys."""
+    """Enters the node's network namespace and the mounts that hold its /sys, as `mnexec -a` does."""
     for name, kind in _NAMESPACE_KINDS.items():
         with open(f"/proc/{shell}/ns/{name}") as handle:
             if _libc.setns(handle.fileno(), kind):
@@ -142,7 +142,7 @@ def _enter(shell: int) -> None:
 
 
 def _show_command(command: list[str]) -> None:
-    """Overwrites the arguments that `ps` reads. The environment, by which the lab knows its own, stays."""
+    """Overwrites the arguments that `ps` reads. The environment stays, as it marks the lab's processes."""
     fields = Path("/proc/self/stat").read_text().rpartition(")")[2].split()
     start, end = map(int, fields[_ARG_START_FIELD : _ARG_START_FIELD + 2])
     line = b"".join(os.fsencode(word) + b"\0" for word in command)

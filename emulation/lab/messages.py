@@ -1,4 +1,4 @@
-"""What a Lab and its supervisor say to each other: one order and one report for each connection, in JSON."""
+"""A Lab sends its supervisor one order on each connection, and gets one report back, both in JSON."""
 
 import socket
 from typing import Any
@@ -17,17 +17,19 @@ Order = GetReport | Fault
 
 
 class Report(msgspec.Struct):
+    """The supervisor answers every order with the lab's present state."""
+
     conditions: Conditions
     pids: dict[str, list[int]]
-    """Of each running daemon, by node key."""
+    """Maps node keys to the pids of each running daemon."""
     deaths: dict[str, str]
-    """How each daemon ended that the lab did not end itself."""
+    """Maps node keys to the cause of each daemon's end, where the lab did not end it."""
     impairer: str
     impairer_problem: str | None
     refusal: str | None = None
-    """Why the order was not carried out."""
+    """If the order was not carried out, this says why."""
     capture_problem: str | None = None
-    """Why the capture that began with the lab has ended."""
+    """If the capture that began with the lab has ended, this says why."""
 
 
 def encode(value: object) -> bytes:

@@ -19,8 +19,10 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 
 class Namespace(NamedTuple):
+    """Identifies a network namespace, and runs functions and commands inside it."""
+
     pid: int
-    """Of the Mininet shell that holds it."""
+    """This Mininet shell keeps the namespace alive."""
     inode: int
     cookie: int
     """The kernel never gives this number to another namespace."""
@@ -49,7 +51,7 @@ class Namespace(NamedTuple):
             os.close(handle)
 
     def run(self, command: Sequence[str], lines: Sequence[str] = ()) -> str:
-        """The output of a tool that reads `lines`. Raises UserError with its complaint."""
+        """Runs a tool with `lines` as its input and returns its output. A failure raises UserError."""
         script = "".join(f"{line}\n" for line in lines)
         done = self.call(lambda: subprocess.run(command, input=script, capture_output=True, text=True))
         if done.returncode:
@@ -61,7 +63,7 @@ class Namespace(NamedTuple):
             self.run([tool, "-batch", "-"], lines)
 
     def command(self, command: Sequence[str]) -> list[str]:
-        """`command`, run with the node's network and also its mounts: /sys and /etc/hosts."""
+        """Wraps `command` to run in the node's network and with its mounts of /sys and /etc/hosts."""
         self.call(lambda: None)
         return ["mnexec", "-a", str(self.pid), "env", "--", *command]
 

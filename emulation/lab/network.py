@@ -34,10 +34,10 @@ class _Shell(mininet.node.Node):  # type: ignore[misc]
 
 class _Interface(mininet.link.Intf):  # type: ignore[misc]
     def config(self, **_: object) -> None:
-        """One `ip -batch` for each node does this later."""
+        """Nothing is configured here, because one `ip -batch` for each node does it later."""
 
 
-class _Cable(mininet.link.Link):  # type: ignore[misc]
+class _VethPair(mininet.link.Link):  # type: ignore[misc]
     def __init__(self, shells: dict[str, Any], near: LabPort, far: LabPort) -> None:
         self._ends = near, far
         super().__init__(
@@ -45,16 +45,18 @@ class _Cable(mininet.link.Link):  # type: ignore[misc]
         )
 
     def makeIntfPair(self, *arguments: Any, **_: object) -> None:
-        """As Mininet's, with the plan's ifindexes, and with TCP handing the shaper one packet at a time."""
+        """Unlike Mininet's own, this sets the plan's ifindexes and makes TCP send one packet at a time."""
         *_names, near_shell, far_shell = arguments
         near, far = (_veth_end(port.name, port) for port in self._ends)
         if complaint := near_shell.cmd(f"ip link add {near} type veth peer {far} netns {far_shell.pid}"):
             raise UserError(f"cannot make a veth pair: {complaint.strip()}")
 
 
-class Network:
+class NamespaceNetwork:
+    """Owns the namespaces of a lab's nodes, and the veth pairs between them."""
+
     def __init__(self, plan: LabPlan, share: Share | None = None) -> None:
-        """With `share`, only that server's nodes."""
+        """With `share`, only that server's nodes are made."""
         self._plan = plan
         self._share = share
         self._nodes = {key: node for key, node in plan.nodes.items() if not share or share.holds(key)}
@@ -64,13 +66,13 @@ class Network:
         self._stand_ins: set[LabPort] = set()
 
     def connect(self) -> None:
-        """Leaves every port addressed and down."""
+        """Makes the cables, and leaves every port addressed and down."""
         for key, node in self._nodes.items():
             self._set_sysctls(node, self.namespaces[key])
         for segment in self._plan.segments:
             for near, far in segment.cables:
                 if near.node in self._nodes and far.node in self._nodes:
-                    _Cable(self._shells, near, far)
+                    _VethPair(self._shells, near, far)
         if self._share:
             self._connect_other_servers(self._share)
         for key, node in self._nodes.items():
@@ -78,7 +80,10 @@ class Network:
             self.namespaces[key].batch("ip", addressing(node))
 
     def set_ports(self, node: Node, wanted: dict[LabPort, bool]) -> None:
-        """For a node on another server this sets the stand-ins, so that its neighbours here see it."""
+        """Sets ports up or down.
+
+        For a node on another server it sets the stand-ins, so that its neighbours here see the change.
+        """
         if node.key not in self._nodes:
             states = {stand_in(port): up for port, up in wanted.items() if port in self._stand_ins}
             self._own.batch("ip", _states(states))
@@ -89,16 +94,16 @@ class Network:
         self.namespaces[node.key].batch("ip", lines)
 
     def _connect_other_servers(self, share: Share) -> None:
-        crossings = share.crossings(self._plan)
-        self._stand_ins = {each.far for each in crossings}
+        remote_cables = share.remote_cables(self._plan)
+        self._stand_ins = {each.far for each in remote_cables}
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
         pairs = [
             f"link add {_veth_end(stand_in(far), far)} type veth "
             f"peer {_veth_end(near.name, near)} netns {self.namespaces[near.node].pid}"
-            for near, far, _ in crossings
+            for near, far, _ in remote_cables
         ]
         self._own.batch("ip", pairs)
-        make_tunnels(share, crossings, self._own)
+        make_tunnels(share, remote_cables, self._own)
         devices = [name(port) for port in self._stand_ins for name in (stand_in, tunnel)]
         self._switch_offloads_off(devices, self._own)
 

@@ -13,17 +13,17 @@ import signal
 import time
 from pathlib import Path
 
-from emulation.lab.directory import OWNER_VARIABLE, LabDirectory, State
+from emulation.lab.directory import OWNER_VARIABLE, LabDirectory, LabState
 from emulation.lab.namespace import Namespace
 from qosd.base.errors import UserError
 
-_GRACE = 1.0
-_PATIENCE = 30.0
+_GRACE_SECONDS = 1.0
+_TIMEOUT_SECONDS = 30.0
 
 
 def remove_lab(directory: LabDirectory, token: str | None = None) -> None:
-    """Works at any stage of a lab's life. With `token`, spares a newer lab of the same name."""
-    deadline = time.monotonic() + _PATIENCE
+    """Removes a lab at any stage of its life. With `token`, a newer lab of the same name is left alone."""
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
     while directory.path.exists():
         lock = directory.lock()
         try:
@@ -44,7 +44,7 @@ def remove_lab(directory: LabDirectory, token: str | None = None) -> None:
         time.sleep(0.02)
 
 
-def end_processes(state: State) -> None:
+def end_processes(state: LabState) -> None:
     start = time.monotonic()
     asked: set[int] = set()
     quiet_scans = 0
@@ -53,11 +53,11 @@ def end_processes(state: State) -> None:
         waited = time.monotonic() - start
         found = [pid for pid in _pids() if _is_owned(pid, state)]
         quiet_scans = 0 if found else quiet_scans + 1
-        if found and waited > _PATIENCE:
+        if found and waited > _TIMEOUT_SECONDS:
             raise UserError(f"these processes of the lab do not end: {', '.join(map(str, found))}")
         for pid in found:
-            if waited > _GRACE or pid not in asked:
-                _signal(pid, state, signal.SIGKILL if waited > _GRACE else signal.SIGTERM)
+            if waited > _GRACE_SECONDS or pid not in asked:
+                _signal(pid, state, signal.SIGKILL if waited > _GRACE_SECONDS else signal.SIGTERM)
         asked.update(found)
         time.sleep(0.02)
     _await_exit(state["supervisor"] if state["supervisor"] in asked else None)
@@ -69,14 +69,14 @@ def _await_exit(pid: int | None) -> None:
         with contextlib.suppress(ProcessLookupError), open(os.pidfd_open(pid)) as handle:
             poller = select.poll()
             poller.register(handle, select.POLLIN)
-            poller.poll(_GRACE * 1000)
+            poller.poll(_GRACE_SECONDS * 1000)
 
 
 def _pids() -> list[int]:
     return [int(name) for name in os.listdir("/proc") if name.isdecimal() and int(name) != os.getpid()]
 
 
-def _is_owned(pid: int, state: State) -> bool:
+def _is_owned(pid: int, state: LabState) -> bool:
     try:
         inode = os.stat(f"/proc/{pid}/ns/net").st_ino
         cookies = [cookie for _, recorded, cookie in state["namespaces"].values() if recorded == inode]
@@ -88,7 +88,7 @@ def _is_owned(pid: int, state: State) -> bool:
         return False
 
 
-def _signal(pid: int, state: State, number: signal.Signals) -> None:
+def _signal(pid: int, state: LabState, number: signal.Signals) -> None:
     # The descriptor pins the process, so the one that is checked is the one that is signalled.
     with contextlib.suppress(ProcessLookupError), open(os.pidfd_open(pid)) as handle:
         if _is_owned(pid, state):

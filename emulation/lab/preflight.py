@@ -65,5 +65,5 @@ def check_limits(plan: LabPlan, sysctls: Path = _SYSCTLS) -> None:
 
 
 def open_files_needed(plan: LabPlan) -> int:
-    """Two for each Mininet shell in the supervisor; one for each delayed port in the delay line."""
+    """The supervisor needs two files for each Mininet shell, and the delay line one for each port."""
     return 64 + max(2 * len(plan.nodes), sum(len(node.ports) for node in plan.nodes.values()))

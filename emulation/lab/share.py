@@ -1,4 +1,4 @@
-"""What one server holds of a lab that is spread over several."""
+"""A share is the part that one server holds of a lab that is spread over several."""
 
 import copy
 from typing import NamedTuple, Self
@@ -10,27 +10,29 @@ from emulation.lab.namespace import Namespace
 from emulation.plan.plan import LabPlan, LabPort
 
 
-class Crossing(NamedTuple):
-    """A cable from this server to another."""
+class RemoteCable(NamedTuple):
+    """This cable runs from a port on this server to a port on another."""
 
     near: LabPort
     far: LabPort
     vni: int
-    """Its VXLAN network identifier."""
+    """This is the VXLAN network identifier of its tunnel."""
 
 
 class Share(msgspec.Struct, frozen=True):
     placement: dict[str, int]
-    """Each node's server, by node key. Servers are numbered from 0."""
+    """Maps node keys to servers, which are numbered from 0."""
     addresses: list[str]
-    """Where each server's tunnels end."""
+    """Each server's tunnels end at its address in this list."""
     server: int
     first_vni: int
     netem: bool
-    """Whether every server has it. It delays at the receiver and the delay line at the sender, so a link
-    cannot mix them."""
+    """This is true if every server has netem.
+
+    A link cannot mix netem, which delays at the receiver, with the delay line, which delays at the sender.
+    """
     underlay: Namespace | None = None
-    """The server's own network, while the share is being built."""
+    """This is the server's own network namespace. It is valid only while the share is being built."""
 
     @classmethod
     def read(cls, directory: LabDirectory) -> Self | None:
@@ -41,17 +43,17 @@ class Share(msgspec.Struct, frozen=True):
     def holds(self, key: str) -> bool:
         return self.placement[key] == self.server
 
-    def crossings(self, plan: LabPlan) -> list[Crossing]:
+    def remote_cables(self, plan: LabPlan) -> list[RemoteCable]:
         cables = (cable for segment in plan.segments for cable in segment.cables)
         return [
-            Crossing(near, far, vni)
+            RemoteCable(near, far, vni)
             for vni, cable in enumerate(cables, self.first_vni)
             for near, far in (cable, cable[::-1])
             if self.holds(near.node) and not self.holds(far.node)
         ]
 
     def narrow(self, plan: LabPlan) -> LabPlan:
-        """Lists only this server's nodes and the links that touch them: to count and visit, not to route."""
+        """Returns a plan of only this server's nodes and their links. It is not fit for computing routes."""
         own = copy.copy(plan)
         own.routers = [node for node in plan.routers if self.holds(node.key)]
         own.hosts = [node for node in plan.hosts if self.holds(node.key)]

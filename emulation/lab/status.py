@@ -1,4 +1,4 @@
-"""A lab's condition as the plain values that `qoslab status --json` prints."""
+"""Describes a lab in the plain values that `qoslab status --json` prints."""
 
 from pathlib import Path
 from typing import Any

@@ -23,12 +23,12 @@ import msgspec
 from emulation.lab import messages
 from emulation.lab.capture import Capture, PacketSockets, every_cable
 from emulation.lab.daemons import TOOL_OPTIONS, Qosd, daemon_of
-from emulation.lab.directory import LabDirectory, State
-from emulation.lab.impairment import Fallback, choose_impairer
+from emulation.lab.directory import LabDirectory, LabState
+from emulation.lab.impairment import DelayLineImpairer, choose_impairer
 from emulation.lab.launcher import Forked, Launch, Launcher, forking_wanted
 from emulation.lab.messages import Order, Report
 from emulation.lab.namespace import Namespace
-from emulation.lab.network import Network
+from emulation.lab.network import NamespaceNetwork
 from emulation.lab.ownership import end_processes
 from emulation.lab.preflight import open_files_needed
 from emulation.lab.share import Share
@@ -43,7 +43,9 @@ _START_SECONDS = 20
 
 
 class Supervisor:
-    def __init__(self, directory: LabDirectory, state: State, capture: IO[bytes] | None) -> None:
+    """Builds the lab when it is made, and then carries out orders one at a time."""
+
+    def __init__(self, directory: LabDirectory, state: LabState, capture: IO[bytes] | None) -> None:
         self._directory = directory
         self._state = state
         self._plan = plan = LabPlan(messages.decode(directory.topology.read_bytes(), Topology))
@@ -64,9 +66,9 @@ class Supervisor:
         forking = len(ours) > 1 and forking_wanted()
         launcher = Launcher(str(each.config) for each in ours.values()) if forking else None
         self._impairer = (
-            Fallback() if share and not share.netem else choose_impairer(Namespace.of(os.getpid()))
+            DelayLineImpairer() if share and not share.netem else choose_impairer(Namespace.of(os.getpid()))
         )
-        self._network = Network(plan, share)
+        self._network = NamespaceNetwork(plan, share)
         # Recorded before anything but the shells, which carry the token, can be inside them.
         state["namespaces"] = dict(self._network.namespaces)
         directory.write_state(state)
@@ -216,7 +218,7 @@ class Supervisor:
             self._signal(key, signal.SIGHUP)
 
     def _start(self, keys: Collection[str]) -> None:
-        """Every router's first program, then every second one, so that their waits overlap."""
+        """Starts every router's first program, then every second one, so that their waits overlap."""
         programs = [
             (step, key, each) for key in keys for step, each in enumerate(self._daemons[key].programs())
         ]
@@ -260,7 +262,7 @@ class Supervisor:
         }
 
     def _make_private_mounts(self) -> None:
-        """The nodes inherit these, and the host sees none of them."""
+        """The nodes inherit these mounts, and the host sees none of them."""
         hosts, tools = self._directory.path / "hosts", self._directory.tools
         hosts.write_text(
             f"{self._plan.hosts_file()}127.0.0.1 localhost {socket.gethostname()}\n::1 localhost\n"

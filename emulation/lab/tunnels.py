@@ -15,7 +15,7 @@ import time
 from collections.abc import Sequence
 
 from emulation.lab.namespace import Namespace
-from emulation.lab.share import Crossing, Share
+from emulation.lab.share import RemoteCable, Share
 from emulation.plan.plan import LabPort
 from emulation.plan.shaping import FULL_FRAME
 from qosd.base.errors import UserError
@@ -35,22 +35,22 @@ def tunnel(far: LabPort) -> str:
     return f"vxlan{far.ifindex}"
 
 
-def make_tunnels(share: Share, crossings: Sequence[Crossing], home: Namespace) -> None:
-    """The stand-ins are in `home` already."""
+def make_tunnels(share: Share, remote_cables: Sequence[RemoteCable], home: Namespace) -> None:
+    """Makes the VXLAN devices and joins them to the stand-ins, which must already be in `home`."""
     assert share.underlay
     # A VXLAN device keeps its socket in the namespace from which it was made.
     devices = [
         f"link add name {tunnel(far)} netns {home.pid} up type vxlan id {vni} dstport {VXLAN_PORT} "
         f"local {share.addresses[share.server]} remote {share.addresses[share.placement[far.node]]} "
         "nolearning"
-        for _, far, vni in crossings
+        for _, far, vni in remote_cables
     ]
     try:
         share.underlay.batch("ip", devices)
     except UserError as error:
         raise UserError(f"cannot make a VXLAN tunnel on UDP port {VXLAN_PORT}: {error}") from None
     joints = []
-    for _, far, _ in crossings:
+    for _, far, _ in remote_cables:
         for source, target in ((stand_in(far), tunnel(far)), (tunnel(far), stand_in(far))):
             redirect = f"action mirred egress redirect dev {target}"
             joints += [
@@ -63,13 +63,13 @@ def make_tunnels(share: Share, crossings: Sequence[Crossing], home: Namespace) -
 class Prober:
     """Finds which sizes of frame arrive from each server, while the others do the same."""
 
-    def __init__(self, share: Share, crossings: Sequence[Crossing], home: Namespace) -> None:
-        devices = {share.placement[far.node]: tunnel(far) for _, far, _ in crossings}
+    def __init__(self, share: Share, remote_cables: Sequence[RemoteCable], home: Namespace) -> None:
+        devices = {share.placement[far.node]: tunnel(far) for _, far, _ in remote_cables}
         self._sockets = home.call(lambda: {_probe_socket(name): server for server, name in devices.items()})
         self._heard: dict[int, set[int]] = {server: set() for server in devices}
 
     def exchange(self) -> dict[int, set[int]]:
-        """By server, the sizes heard so far."""
+        """Sends probes, and returns the frame sizes received so far from each server."""
         for each in self._sockets:
             for size in PROBE_SIZES:
                 with contextlib.suppress(OSError):  # The other end will say that it heard nothing.

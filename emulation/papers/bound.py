@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from emulation.papers.findings import Bars, Lines, Study, Table, check, claim, curve, estimate
+from emulation.papers.findings import Bars, Lines, Study, StudyTable, check, claim, curve, estimate
 from emulation.papers.optimum import lowest_peak, most_carried, scaled
-from emulation.papers.running import Options
+from emulation.papers.running import StudyOptions
 from emulation.sim.fluid import forwarding_paths
 from emulation.sim.network import Network
 from emulation.sim.nodes import LinkEnd
@@ -18,16 +18,16 @@ from qosd.config.lsp import EngineeringSettings
 TARGET = 0.95
 SECONDS = 30
 SETTLED = 5
-"""The last seconds, over which the carried traffic is averaged."""
+"""The carried traffic is averaged over this many last seconds."""
 
 _LOADS = (0.6, 0.8, 1.0, 1.2)
 _START_UP = 2  # For the first measured figures to be advertised.
 _SPF_SECONDS = 1
 
 
-class Run(NamedTuple):
+class FluidRun(NamedTuple):
     carried: list[float]
-    """bit/s, as the traffic starts and after each second."""
+    """The network carried this many bit/s as the traffic started, and after each second."""
     peak: float
     moves: int
 
@@ -36,7 +36,7 @@ class Run(NamedTuple):
         return sum(self.carried[-SETTLED:]) / len(self.carried[-SETTLED:])
 
 
-def simulate(job: tuple[Topology, int]) -> Run:
+def simulate(job: tuple[Topology, int]) -> FluidRun:
     topology, seed = job
     network = Network(topology, seed)
     network.converge()
@@ -52,10 +52,10 @@ def simulate(job: tuple[Topology, int]) -> Run:
             routed.update({leg.step.out: round(flow.rate * path.share) for leg in path.legs if leg.step.out})
     peak = max(rate / end.wire.bandwidth for end, rate in routed.items() if end.wire.bandwidth)
     moves = sum(each.log.counters["paths.engineering_moves"] for each in network.routers().values())
-    return Run(carried, peak, moves)
+    return FluidRun(carried, peak, moves)
 
 
-def study(topology: Topology, only_load: float | None, options: Options) -> Study:
+def study(topology: Topology, only_load: float | None, options: StudyOptions) -> Study:
     loads = [only_load] if only_load else [1.0] if options.quick else list(_LOADS)
     judged, seeds = only_load or 1.0, options.seeds(quick=3, full=5)
     fits = 1 / lowest_peak(topology, topology.demands)
@@ -129,7 +129,7 @@ def study(topology: Topology, only_load: float | None, options: Options) -> Stud
             ),
         ],
         tables=[
-            Table(
+            StudyTable(
                 "Share of the optimum",
                 ["load", "optimum", "SPF", "engineering", "moves"],
                 [

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from emulation.papers.findings import Claim, Lines, Study, Table, Unit, check, claim, curve
-from emulation.papers.running import Options
+from emulation.papers.findings import Lines, PaperClaim, Study, StudyTable, Unit, check, claim, curve
+from emulation.papers.running import StudyOptions
 from emulation.topology.graph import build_graph
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
@@ -35,12 +35,12 @@ MOST_HOPS = 6
 Lookup = Callable[[int], Path | None]
 
 
-class Figures(NamedTuple):
+class AlgorithmFigures(NamedTuple):
     time: float
     success: float
     bottleneck: float
     sharing: float
-    """Of the destinations with paths in two bands or more, those where two share a link."""
+    """Among destinations with paths in two or more bands, this share has two paths with a common link."""
     top_success: float
 
 
@@ -74,7 +74,7 @@ def random_graph(size: int, capacity: int, seed: int) -> Graph:
     return graph
 
 
-def measure(job: tuple[int, int, int]) -> dict[str, Figures]:
+def measure(job: tuple[int, int, int]) -> dict[str, AlgorithmFigures]:
     graph = random_graph(*job)
     sources = random.Random(job[2]).sample(range(len(graph)), SOURCES)
     figures = {}
@@ -97,7 +97,7 @@ def measure(job: tuple[int, int, int]) -> dict[str, Figures]:
             for paths in found
             if len(paths) > 1
         ]
-        figures[name] = Figures(
+        figures[name] = AlgorithmFigures(
             time=spent / SOURCES,
             success=fmean(map(len, found)) / len(BANDS),
             bottleneck=fmean(path.bandwidth for paths in found for path in paths),
@@ -107,13 +107,13 @@ def measure(job: tuple[int, int, int]) -> dict[str, Figures]:
     return figures
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     sizes, seeds = list(range(20, 201, 60 if options.quick else 20)), options.seeds(quick=5, full=20)
     jobs = [(size, capacity, seed) for capacity in CAPACITIES for seed in seeds for size in sizes]
     results = options.run(measure, jobs)
 
     def values(field: str, algorithm: str) -> Floats:
-        """By capacity, seed and size."""
+        """The axes are capacity, seed and size."""
         flat = [getattr(results[job][algorithm], field) for job in jobs]
         return np.reshape(flat, (len(CAPACITIES), len(seeds), len(sizes)))
 
@@ -156,8 +156,8 @@ def study(options: Options) -> Study:
     )
 
 
-def _claims(values: Callable[[str, str], Floats]) -> list[Claim]:
-    def in_both(text: str, quantity: str, samples: Floats, unit: Unit, remark: str = "") -> Claim:
+def _claims(values: Callable[[str, str], Floats]) -> list[PaperClaim]:
+    def in_both(text: str, quantity: str, samples: Floats, unit: Unit, remark: str = "") -> PaperClaim:
         checks = (
             check(f"{quantity}, up to {format_rate(capacity)}", samples[n].mean(axis=1), unit)
             for n, capacity in enumerate(CAPACITIES)
@@ -217,7 +217,7 @@ def _claims(values: Callable[[str, str], Floats]) -> list[Claim]:
     ]
 
 
-def _table_1(sizes: list[int], capacity: int, seed: int) -> Table:
+def _table_1(sizes: list[int], capacity: int, seed: int) -> StudyTable:
     labels = ["CCPF, R1 to R2", "CCPF, R2 to R3", "CCPF, from R3", *(f"RFC 2676, from R{n}" for n in "123")]
     rows = [[label] for label in labels]
     for size in sizes:
@@ -229,4 +229,4 @@ def _table_1(sizes: list[int], capacity: int, seed: int) -> Table:
     caption = (
         f"Table 1: bottleneck in kbit/s and hops for one random pair, up to {format_rate(capacity)} free"
     )
-    return Table(caption, ["routers", *map(str, sizes)], rows)
+    return StudyTable(caption, ["routers", *map(str, sizes)], rows)

@@ -29,7 +29,7 @@ def show(value: float, unit: Unit) -> str:
 
 
 class Estimate(Struct, frozen=True):
-    """A mean with its confidence interval, which for one sample is the sample."""
+    """An estimate is a mean with its confidence interval. For one sample, the interval is that sample."""
 
     mean: float
     low: float
@@ -37,7 +37,7 @@ class Estimate(Struct, frozen=True):
     samples: int
 
     def within(self, least: float, most: float) -> "Estimate":
-        """Student's t does not know which values are possible."""
+        """Clips the interval to the possible values, which Student's t does not know."""
         return Estimate(self.mean, max(self.low, least), min(self.high, most), self.samples)
 
     def show(self, unit: Unit) -> str:
@@ -46,7 +46,7 @@ class Estimate(Struct, frozen=True):
 
 
 def estimate(samples: Iterable[float]) -> Estimate:
-    """By Student's t. Give one sample for each seed; to compare, their differences."""
+    """Estimates the mean by Student's t. Give one sample for each seed, or to compare, their differences."""
     values = list(samples)
     margin = margin_of_error(values) or 0.0
     # Rounded, so that the last bits of a float decide no claim.
@@ -76,38 +76,40 @@ class Check(Struct, frozen=True):
 def check(
     quantity: str, samples: Iterable[float], unit: Unit, relation: Relation = "over", bound: float = 0.0
 ) -> Check:
-    """It holds only if the whole confidence interval is on the right side."""
+    """A check holds only if the whole confidence interval is on the claimed side of the bound."""
     measured = estimate(samples)
     holds = all(_RELATIONS[relation](end, bound) for end in (measured.low, measured.high))
     return Check(quantity, measured, unit, relation, bound, holds)
 
 
-class Claim(Struct, frozen=True):
+class PaperClaim(Struct, frozen=True):
+    """A claim is a statement from a paper, which holds if all of its checks do."""
+
     text: str
     checks: list[Check]
     verdict: Literal["holds", "does not hold"]
     remark: str
-    """What in the mechanism or the set-up bears on the result, whichever way it goes."""
+    """The remark says what in the mechanism or the set-up bears on the result, whichever way it goes."""
 
     @property
     def undecided(self) -> bool:
         return self.verdict != "holds" and not any(each.refuted for each in self.checks)
 
 
-def claim(text: str, *checks: Check, remark: str = "") -> Claim:
+def claim(text: str, *checks: Check, remark: str = "") -> PaperClaim:
     holds = bool(checks) and all(each.holds for each in checks)
-    return Claim(text, list(checks), "holds" if holds else "does not hold", remark)
+    return PaperClaim(text, list(checks), "holds" if holds else "does not hold", remark)
 
 
 class Curve(Struct, frozen=True):
     label: str
     points: list[Estimate]
     xs: list[float] = []
-    """Where they are not the chart's."""
+    """A curve that does not share the chart's x values has its own here."""
 
 
 def curve(label: str, samples: Iterable[Iterable[float]], xs: Iterable[float] = ()) -> Curve:
-    """From a row of samples for each seed."""
+    """Makes a curve from one row of samples for each seed."""
     return Curve(label, [estimate(point) for point in zip(*samples, strict=True)], list(map(float, xs)))
 
 
@@ -127,18 +129,20 @@ class Bars(Struct, frozen=True, tag="bars"):
     categories: list[str]
 
 
-class Table(Struct, frozen=True):
+class StudyTable(Struct, frozen=True):
     caption: str
     headings: list[str]
     rows: list[list[str]]
 
 
 class Study(Struct, frozen=True, kw_only=True):
+    """A study holds all that an experiment reports: its method, claims, charts and tables."""
+
     title: str
     source: str
     method: list[str]
-    """The set-up, with each reconstruction and reduction."""
-    claims: list[Claim]
+    """The method describes the set-up, with each reconstruction and reduction."""
+    claims: list[PaperClaim]
     charts: list[Lines | Bars]
-    tables: list[Table] = []
+    tables: list[StudyTable] = []
     warnings: list[str] = []

@@ -23,7 +23,7 @@ MOST_VARIABLES = 500_000
 
 
 def lowest_peak(topology: Topology, demands: Sequence[Demand]) -> float:
-    """The least use of the busiest link with which all is carried. Over 1, it does not fit."""
+    """Returns the lowest peak link utilisation that carries all demands. Over 1, they do not fit."""
     flows = _Flows(topology, demands)
     solution = _solve(
         costs=np.append(np.zeros(flows.count), 1),
@@ -34,7 +34,7 @@ def lowest_peak(topology: Topology, demands: Sequence[Demand]) -> float:
 
 
 def most_carried(topology: Topology, demands: Sequence[Demand]) -> float:
-    """The most bit/s that can be delivered in all, when no demand gets more than it offers."""
+    """Returns the most bit/s that can be delivered in all, when no demand gets more than it offers."""
     flows = _Flows(topology, demands)
     offers = np.minimum(flows.rates * flows.rate_unit / flows.capacity_unit, flows.capacities.sum())
     solution = _solve(
@@ -53,7 +53,7 @@ def scaled(demands: Sequence[Demand], factor: float) -> tuple[Demand, ...]:
 
 
 class _Flows:
-    """The matrices of a multi-commodity flow. Rates and capacities are scaled to at most 1."""
+    """Holds the matrices of a multi-commodity flow. Rates and capacities are scaled to at most 1."""
 
     def __init__(self, topology: Topology, demands: Sequence[Demand]) -> None:
         graph = build_graph(topology)
@@ -84,7 +84,7 @@ class _Flows:
         self.capacities = np.array([links[n].capacity for n in limited]) / self.capacity_unit
         one_source = _incidence([(link.source, link.target) for link in links], len(graph))
         self.balance = sparse.block_diag([one_source] * len(sources))
-        """What leaves each vertex less what reaches it, for each source."""
+        """These rows give what leaves each vertex less what reaches it, for each source."""
         self.loads = sparse.hstack([sparse.identity(len(links), format="csr")[limited]] * len(sources))
         self.ends = _incidence(
             [(sources[a] * len(graph) + a, sources[a] * len(graph) + b) for a, b in offered], self.rows

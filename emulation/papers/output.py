@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from emulation.papers.findings import Study
 from emulation.papers.report import render_study
-from emulation.papers.running import Options
+from emulation.papers.running import StudyOptions
 from emulation.report.page import Json
 from emulation.scenario.folders import check_replaceable, make_folder, staged
 
@@ -21,9 +21,9 @@ _ONE_SEED = "one seed gives no confidence interval, so each verdict rests on a s
 
 
 def run_study(
-    name: str, experiment: Callable[[Options], Study], options: Options, out: Path
+    name: str, experiment: Callable[[StudyOptions], Study], options: StudyOptions, out: Path
 ) -> tuple[Study, Json]:
-    """The folder is tried first, and an earlier run in it stays whole until this one has finished."""
+    """The folder is checked first, and an earlier run in it stays whole until this one has finished."""
     make_folder(out)
     check_replaceable([out / "results.json", out / "report.html"], FORMAT, "study")
     with staged(out) as staging:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from emulation.papers import qosr_policies
 from emulation.papers.findings import Bars, Check, Lines, Study, Unit, check, claim, curve
 from emulation.papers.optimum import most_carried
-from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.plan.plan import LabPlan
 from emulation.scenario.events import Event, PathCommand
 from emulation.scenario.model import Trial
@@ -23,7 +23,7 @@ from qosd.base.units import format_rate
 FLAT, INVCAP, QOS = MECHANISMS = "OSPF-flat", "OSPF-invcap", "OSPF-QoS"
 CLASSES = {"EF": 46, "AF4": 34, "AF3": 26, "AF2": 18, "AF1": 10, "default": 0}
 LOW, HIGH = 36_000_000, 72_000_000
-"""Offered by all sources together."""
+"""All sources together offer these loads, in bit/s."""
 
 _SOURCES_OF_A_CLASS = 2  # At each router.
 _STEP = 4_000_000
@@ -34,14 +34,14 @@ _FRAME = 1500
 _REFERENCE = 1_400_000_000  # Gives whole costs for 4, 5 and 7 Mbit/s.
 
 
-class Job(NamedTuple):
+class LoadJob(NamedTuple):
     mechanism: str
     seed: int
     load: int
     seconds: float
 
 
-class Figures(NamedTuple):
+class LoadFigures(NamedTuple):
     loss: float
     least_loss: float
     use: float
@@ -50,7 +50,7 @@ class Figures(NamedTuple):
     warnings: list[str]
 
 
-def sessions(routers: list[str], job: Job) -> Iterator[Flow]:
+def sessions(routers: list[str], job: LoadJob) -> Iterator[Flow]:
     """Each source sends to one random router after another. Only the rate depends on the load."""
     chance, ports, end = random.Random(job.seed), count(1024), _WARM_UP + job.seconds
     sources = list(product(routers, CLASSES.values(), range(_SOURCES_OF_A_CLASS)))
@@ -74,7 +74,7 @@ def sessions(routers: list[str], job: Job) -> Iterator[Flow]:
             start = stop
 
 
-def build_trial(job: Job) -> Trial:
+def build_trial(job: LoadJob) -> Trial:
     network = {
         "base": "mci",
         "defaults": {"delay": "distance"},
@@ -104,7 +104,7 @@ def build_trial(job: Job) -> Trial:
     return Trial(job.mechanism, topology, job.seed, duration, 1.0, {"all": flows}, tuple(events), (), ())
 
 
-def measure(job: Job) -> Figures:
+def measure(job: LoadJob) -> LoadFigures:
     trial = build_trial(job)
     seen, window = observe(trial), (_WARM_UP, trial.duration)
     recorded = [(flow, seen.flows[flow.name]) for flow in trial.flows]
@@ -121,7 +121,7 @@ def measure(job: Job) -> Figures:
         for flow in trial.flows
         if (share := (flow.stop - max(flow.start, _WARM_UP)) / job.seconds) > 0
     ]
-    return Figures(
+    return LoadFigures(
         loss=whole["loss"],
         least_loss=max(1 - most_carried(trial.topology, demands) / sum(each.rate for each in demands), 0),
         use=float(np.mean(uses)),
@@ -134,16 +134,18 @@ def measure(job: Job) -> Figures:
     )
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     loads = [LOW, HIGH] if options.quick else list(range(LOW - 2 * _STEP, HIGH + 1, _STEP))
     seeds, seconds = options.seeds(quick=3, full=5), options.seconds or (1 if options.quick else 3)
-    jobs = [Job(name, seed, load, seconds) for name in MECHANISMS for seed in seeds for load in loads]
+    jobs = [LoadJob(name, seed, load, seconds) for name in MECHANISMS for seed in seeds for load in loads]
     results = options.run(measure, jobs)
     policies = qosr_policies.study(options)
 
     def values(field: str, name: str) -> Floats:
-        """By seed and load, and perhaps class."""
-        return np.array([[getattr(results[Job(name, s, x, seconds)], field) for x in loads] for s in seeds])
+        """The axes are seed and load, and for some fields the class."""
+        return np.array(
+            [[getattr(results[LoadJob(name, s, x, seconds)], field) for x in loads] for s in seeds]
+        )
 
     def excess(field: str, a: str, b: str, unit: Unit, load: int | None = None) -> Check:
         difference = values(field, a) - values(field, b)

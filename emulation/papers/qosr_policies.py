@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from emulation.papers.findings import Lines, Study, Table, Unit, check, claim, curve, estimate
-from emulation.papers.running import Options
+from emulation.papers.findings import Lines, Study, StudyTable, Unit, check, claim, curve, estimate
+from emulation.papers.running import StudyOptions
 from emulation.sim.capture import frame_size
 from emulation.sim.network import Network
 from emulation.sim.nodes import LinkEnd
@@ -28,7 +28,7 @@ POLICIES = {
     "equal-classes": ("class_width", ("500kbit", "2Mbit", "4Mbit")),
     "unequal-classes": ("class_width", ("250kbit", "1Mbit", "3Mbit")),
 }
-"""The key that is varied, from fine to coarse."""
+"""Each policy has one setting that is varied, with its values from fine to coarse."""
 
 _CALLS = 60  # In progress on average, if none were refused.
 _HOLDING = 10.0
@@ -37,17 +37,17 @@ _WARM_UP = 2.0
 _UPDATES = (PacketType.LINK_STATE_UPDATE, PacketType.LINK_STATE_ACK)
 
 
-class Job(NamedTuple):
+class PolicyJob(NamedTuple):
     policy: str
     value: str
     seed: int
     seconds: int
 
 
-class Figures(NamedTuple):
+class PolicyFigures(NamedTuple):
     traffic: float
     misled: float
-    """The share of requests whose first route was refused on the way, or that had none."""
+    """This share of the requests had no route, or had their first route refused on the way."""
     blocked: float
 
 
@@ -104,7 +104,7 @@ class _Calls:
         pending.when_done(partial(answered, pending))
 
 
-def measure(job: Job) -> Figures:
+def measure(job: PolicyJob) -> PolicyFigures:
     qos = convert({"policy": job.policy, POLICIES[job.policy][0]: job.value}, QosSettings)
     network = Network(
         replace(load_topology("mci"), qos=qos, recovery=RecoverySettings(enabled=False)), job.seed
@@ -116,24 +116,27 @@ def measure(job: Job) -> Figures:
     calls.asked = calls.misled = calls.blocked = 0
     network.taps.append(calls.count)
     network.run(job.seconds)
-    return Figures(
+    return PolicyFigures(
         8 * calls.update_bytes / job.seconds, calls.misled / calls.asked, calls.blocked / calls.asked
     )
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     seeds, seconds = options.seeds(quick=2, full=4), 8 if options.quick else 15
     settings = {name: values[:: 2 if options.quick else 1] for name, (_, values) in POLICIES.items()}
     jobs = [
-        Job(name, value, seed, seconds) for name in POLICIES for value in settings[name] for seed in seeds
+        PolicyJob(name, value, seed, seconds)
+        for name in POLICIES
+        for value in settings[name]
+        for seed in seeds
     ]
     results = options.run(measure, jobs)
 
     def values(field: str, name: str) -> Floats:
-        """By seed and setting."""
+        """The axes are seed and setting."""
         return np.array(
             [
-                [getattr(results[Job(name, value, seed, seconds)], field) for value in settings[name]]
+                [getattr(results[PolicyJob(name, value, seed, seconds)], field) for value in settings[name]]
                 for seed in seeds
             ]
         )
@@ -182,7 +185,7 @@ def study(options: Options) -> Study:
             against_traffic("Update traffic against blocking in the end", "blocked"),
         ],
         tables=[
-            Table(
+            StudyTable(
                 "Update policies",
                 ["policy", "setting", "update traffic", "blocked at first", "blocked in the end"],
                 [

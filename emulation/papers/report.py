@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from emulation.papers.findings import Bars, Claim, Curve, Lines, Study, show
+from emulation.papers.findings import Bars, Curve, Lines, PaperClaim, Study, show
 from emulation.report.charts import Series, bar_chart, line_chart
 from emulation.report.confidence import CONFIDENCE
 from emulation.report.page import Markup, figure, grid, page, table, tag
@@ -44,7 +44,7 @@ def render_study(study: Study, provenance: str) -> str:
     return page(study.title, body)
 
 
-def _claim_rows(claim: Claim) -> Iterator[Markup]:
+def _claim_rows(claim: PaperClaim) -> Iterator[Markup]:
     span = len(claim.checks)
     colour = "held" if claim.verdict == "holds" else "undecided" if claim.undecided else "failed"
     heading = [

@@ -19,13 +19,15 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Options:
+class StudyOptions:
+    """The command line chooses a study's size and backend with these options."""
+
     quick: bool = False
     namespaces: bool = False
     seed_count: int | None = None
-    """In place of the experiment's own."""
+    """This replaces the experiment's own number of seeds."""
     seconds: int | None = None
-    """Of each of qosr's loads."""
+    """Each of qosr's loads lasts this long."""
     progress: Progress = lambda _: None
 
     @property
@@ -37,7 +39,7 @@ class Options:
         return list(range(1, 1 + (self.seed_count or usual)))
 
     def run(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> dict[Job, Result]:
-        """Labs run one at a time, or they would disturb each other's timing."""
+        """Runs the jobs. Labs run one at a time, or they would disturb each other's timing."""
         if not self.namespaces:
             return dict(zip(jobs, sweep(function, jobs, self.progress), strict=True))
         results = {}
@@ -48,7 +50,7 @@ class Options:
 
 
 def trial_of(scenario: Json) -> Trial:
-    """From the keys of a scenario file."""
+    """Makes a trial from the keys of a scenario file."""
     (trial,) = parse_scenario(json.dumps(scenario)).trials
     return trial
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from emulation.papers.findings import Bars, Check, Claim, Study, Unit, check, claim, curve
-from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.papers.findings import Bars, Check, PaperClaim, Study, Unit, check, claim, curve
+from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.report.page import Json
 from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
 from emulation.traffic.records import Packets, outages
 
 NETWORKS = {"NSFNET": "nsfnet", "CERNET2": "cernet2", "Chinanet": "zoo:Chinanet"}
-"""From the smallest to the largest."""
+"""The networks are listed from the smallest to the largest."""
 KINDS = ("link", "node")
 MECHANISMS: dict[str, Json] = {"S": {}, "F": {"qos": {"measure": False}, "recovery": {"enabled": False}}}
 
@@ -26,7 +26,7 @@ _QUIET_AFTER = 3.0  # Seconds after the dead interval.
 _PROBES = {"qos-state", "qos-state-ack"}
 
 
-class Job(NamedTuple):
+class RerouteJob(NamedTuple):
     network: str
     kind: str
     mechanism: str
@@ -35,7 +35,7 @@ class Job(NamedTuple):
     namespaces: bool
 
 
-class Figures(NamedTuple):
+class RerouteFigures(NamedTuple):
     outage: float
     until_restored: int
     until_quiet: int
@@ -44,7 +44,7 @@ class Figures(NamedTuple):
 
 
 def victim(network: str, kind: str, seed: int) -> tuple[list[str], list[tuple[str, str]]]:
-    """What fails, and pairs of routers that lose all their shortest paths with it, but stay connected."""
+    """Returns what fails, and router pairs that lose all their shortest paths with it but stay connected."""
     graph: nx.Graph[str] = nx.Graph()
     graph.add_edges_from((link.ends[0], link.ends[1]) for link in load_topology(NETWORKS[network]).links)
     chance = random.Random(f"{seed} {network} {kind}")
@@ -66,7 +66,7 @@ def victim(network: str, kind: str, seed: int) -> tuple[list[str], list[tuple[st
     return [node], crossing[node][:_MOST_PAIRS]
 
 
-def scenario(job: Job) -> Json:
+def scenario(job: RerouteJob) -> Json:
     failing, pairs = victim(job.network, job.kind, job.seed)
     # At any phase of the Hellos, and after the first backups and measured figures are out.
     at = 3 + random.Random(f"{job.seed} {job.network}").random() * job.hello
@@ -85,7 +85,7 @@ def scenario(job: Job) -> Json:
     }
 
 
-def measure(job: Job) -> Figures:
+def measure(job: RerouteJob) -> RerouteFigures:
     trial = trial_of(scenario(job))
     seen = observe(trial, job.namespaces)
     failed = seen.outcomes[0].started
@@ -97,7 +97,7 @@ def measure(job: Job) -> Figures:
         f"{job.mechanism} did not restore traffic after a {job.kind} failure in {job.network}, seed "
         f"{job.seed}"
     ]
-    return Figures(
+    return RerouteFigures(
         outage=restored - failed,
         until_restored=sum(each.size for each in rerouting if each.time <= restored),
         until_quiet=sum(each.size for each in rerouting),
@@ -107,12 +107,12 @@ def measure(job: Job) -> Figures:
 
 
 class _Results:
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: StudyOptions) -> None:
         self.seeds = options.seeds(quick=3, full=8)
         self.hello = 1 if options.quick and options.namespaces else 10
         self.networks = list(NETWORKS)[: (1 if options.namespaces else 2) if options.quick else None]
         jobs = [
-            Job(network, kind, mechanism, seed, self.hello, options.namespaces)
+            RerouteJob(network, kind, mechanism, seed, self.hello, options.namespaces)
             for kind in KINDS
             for mechanism in MECHANISMS
             for seed in self.seeds
@@ -121,7 +121,7 @@ class _Results:
         self.figures = options.run(measure, jobs)
 
     def values(self, field: str, kind: str, mechanism: str) -> Floats:
-        """By seed and network."""
+        """The axes are seed and network."""
         flat = [
             getattr(figures, field)
             for job, figures in self.figures.items()
@@ -142,7 +142,7 @@ class _Results:
         return Bars(caption, unit, curves, self.networks)
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     results = _Results(options)
     hello, bars = results.hello, results.bars
     return Study(
@@ -179,7 +179,7 @@ def study(options: Options) -> Study:
     )
 
 
-def _claims(results: _Results) -> list[Claim]:
+def _claims(results: _Results) -> list[PaperClaim]:
     hello = results.hello
 
     def outage(kind: str, mechanism: str) -> Floats:

@@ -2,10 +2,10 @@
 
 from emulation.papers import spider_repair, spider_routing
 from emulation.papers.findings import Study
-from emulation.papers.running import Options
+from emulation.papers.running import StudyOptions
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     routing, repair = spider_routing.study(options), spider_repair.study(options)
     return Study(
         title="spider: routing and rerouting by artificial spiders",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emulation.papers.findings import Bars, Check, Study, Unit, check, claim, curve
-from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
 from emulation.traffic.flow import Floats
@@ -24,22 +24,22 @@ SCHEMES: dict[str, Json] = {
 }
 LINK_DELAY = 0.01
 
-Place = tuple[str, ...]
-"""The two ends of a link, or one node."""
-PLACES: list[Place] = [*pairwise(WORKING), *((node,) for node in WORKING[1:-1])]
+FailurePoint = tuple[str, ...]
+"""A failure point is the two ends of a link, or one node."""
+PLACES: list[FailurePoint] = [*pairwise(WORKING), *((node,) for node in WORKING[1:-1])]
 
-_FEW_PLACES: list[Place] = [("0", "2"), ("5", "6"), ("9", "13"), ("6",)]
+_FEW_PLACES: list[FailurePoint] = [("0", "2"), ("5", "6"), ("9", "13"), ("6",)]
 _START, _FAILURE, _STOP = 2.5, 3.0, 3.5
 _LAB_TAIL = 1.5  # The streams go on, since a busy machine can take longer than the last 500 packets.
 
 
-class Figures(NamedTuple):
+class RepairFigures(NamedTuple):
     restore: float
     loss: float
     reordering: float
 
 
-def scenario(place: Place, seed: int, stop: float) -> Json:
+def scenario(place: FailurePoint, seed: int, stop: float) -> Json:
     request = {"router": "0", "to": "13", "bandwidth": "20Mbit", "delay": "100ms", "via": WORKING}
     stream = {"source": "0", "target": "13", "rate": "1600kbit", "size": 200}
     return {
@@ -60,14 +60,14 @@ def scenario(place: Place, seed: int, stop: float) -> Json:
     }
 
 
-def first_rerouted(packets: Packets, place: Place, failed_at: float) -> float:
-    """When the first packet arrived that had not yet left the router before the failure."""
+def first_rerouted(packets: Packets, place: FailurePoint, failed_at: float) -> float:
+    """Returns the arrival time of the first packet that had not left the repairing router at the failure."""
     links_before = WORKING.index(place[0]) - (len(place) == 1)
     arrivals = packets.between(failed_at - links_before * LINK_DELAY, np.inf).arrived
     return float(np.nanmin(arrivals, initial=np.inf))
 
 
-def measure(job: tuple[Place, int, bool]) -> tuple[dict[str, Figures], list[str]]:
+def measure(job: tuple[FailurePoint, int, bool]) -> tuple[dict[str, RepairFigures], list[str]]:
     place, seed, namespaces = job
     stop = _STOP + _LAB_TAIL * namespaces
     trial = trial_of(scenario(place, seed, stop))
@@ -86,20 +86,20 @@ def measure(job: tuple[Place, int, bool]) -> tuple[dict[str, Figures], list[str]
                 f"{flow.name} never restored traffic after {'-'.join(place)} failed; the time shown is only "
                 "that to the stream's end"
             )
-        figures[flow.name] = Figures(
+        figures[flow.name] = RepairFigures(
             restored - failure.started, summary["loss"], summary["reordering"] or 0.0
         )
     return figures, seen.warnings
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     seeds = options.seeds(quick=2, full=5)
     places = _FEW_PLACES if options.quick and options.namespaces else PLACES
     results = options.run(measure, [(place, seed, options.namespaces) for seed in seeds for place in places])
     first, last = places.index(PLACES[0]), places.index(("9", "13"))
 
     def values(field: str, scheme: str) -> Floats:
-        """By seed and place."""
+        """The axes are seed and failure point."""
         flat = [getattr(figures[scheme], field) for figures, _ in results.values()]
         return np.reshape(flat, (len(seeds), len(places)))
 

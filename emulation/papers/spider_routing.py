@@ -5,8 +5,8 @@ from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
-from emulation.papers.findings import Bars, Study, Table, Unit, check, claim, curve, show
-from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.papers.findings import Bars, Study, StudyTable, Unit, check, claim, curve, show
+from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
 from emulation.topology.sources import load_topology
@@ -15,7 +15,7 @@ from qosd.base.errors import UserError
 SPIDER = "S-DQRA"
 ALGORITHMS = {"SPF": "spf", "WSP": "wsp", "SWP": "swp", SPIDER: "spider"}
 TABLE_SEED = 0
-"""Stands for the background load that agrees with table 1."""
+"""This seed stands for the background load that agrees with table 1."""
 
 
 class Choice(NamedTuple):
@@ -51,7 +51,7 @@ _TURN = 2.5  # Long enough for the last path's release to be advertised.
 
 
 def background(seed: int) -> dict[frozenset[str], int]:
-    """The Mbit/s that are free on each link."""
+    """Returns the Mbit/s that are free on each link."""
     links = [frozenset(link.ends) for link in load_topology("kl").links]
     if seed != TABLE_SEED:
         chance = random.Random(seed)
@@ -124,7 +124,7 @@ def measure(job: tuple[int, bool]) -> tuple[dict[str, Choice], list[str]]:
     return choices, seen.warnings
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     seeds = options.seeds(quick=4, full=20)
     results = options.run(measure, [(seed, options.namespaces) for seed in (TABLE_SEED, *seeds)])
     table, *drawn = (choices for choices, _ in results.values())
@@ -195,7 +195,7 @@ def study(options: Options) -> Study:
             bars("nodes on the path", "nodes", "number"),
         ],
         tables=[
-            Table(
+            StudyTable(
                 "Table 1",
                 ["algorithm", "from", "set-up", "path", "nodes", "bottleneck", "mean idle ratio"],
                 [

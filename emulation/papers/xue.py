@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulation.papers.findings import Bars, Curve, Lines, Study, Table, check, claim, curve
+from emulation.papers.findings import Bars, Curve, Lines, Study, StudyTable, check, claim, curve
 from emulation.papers.optimum import lowest_peak, most_carried
-from emulation.papers.running import Options, distinct, observe, trial_of
+from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.report.page import Json
 from emulation.scenario.analysis import analyse
 from emulation.topology.sources import load_topology
@@ -17,11 +17,11 @@ from emulation.traffic.flow import Floats
 SPF, XUE = "SPF", "XUE"
 SECONDS = 15
 SETTLED = 5
-"""The last seconds, from which the claims are judged."""
+"""The claims are judged on this many last seconds."""
 PAPERS_PATHS = ("0-3-6-9", "2-3-8-9")
 
 
-class Run(NamedTuple):
+class XueRun(NamedTuple):
     """Each array has a value for each second."""
 
     loss: Floats
@@ -42,7 +42,7 @@ def scenario(routing: str, seed: int) -> Json:
     }
 
 
-def measure(job: tuple[str, int, bool]) -> Run:
+def measure(job: tuple[str, int, bool]) -> XueRun:
     routing, seed, namespaces = job
     trial = trial_of(scenario(routing, seed))
     results = analyse(trial, observe(trial, namespaces))
@@ -54,7 +54,7 @@ def measure(job: tuple[str, int, bool]) -> Run:
     }
     # All that reaches 4 from 0 is for 9.
     offered = loads["0-4"] + flows["4", "9"]["rate"]
-    return Run(
+    return XueRun(
         loss=np.maximum(1 - loads["4-9"] / offered, 0),
         loads=loads,
         rate=np.array(flows["0", "9"]["series"]["throughput"]),
@@ -67,7 +67,7 @@ def measure(job: tuple[str, int, bool]) -> Run:
     )
 
 
-def study(options: Options) -> Study:
+def study(options: StudyOptions) -> Study:
     seeds, topology = options.seeds(quick=5, full=20), load_topology("xue")
     results = options.run(
         measure, [(name, seed, options.namespaces) for name in (SPF, XUE) for seed in seeds]
@@ -75,16 +75,16 @@ def study(options: Options) -> Study:
     runs = {name: [results[name, seed, options.namespaces] for seed in seeds] for name in (SPF, XUE)}
     capacity, best = topology.links[0].bandwidth, most_carried(topology, topology.demands)
 
-    def settled(name: str, figure: Callable[[Run], Floats]) -> Floats:
+    def settled(name: str, figure: Callable[[XueRun], Floats]) -> Floats:
         return np.array([figure(run)[-SETTLED:].mean() for run in runs[name]])
 
-    def gain(figure: Callable[[Run], Floats]) -> Floats:
+    def gain(figure: Callable[[XueRun], Floats]) -> Floats:
         return np.asarray(settled(XUE, figure) - settled(SPF, figure))
 
-    def over_time(figure: Callable[[Run], Floats]) -> list[Curve]:
+    def over_time(figure: Callable[[XueRun], Floats]) -> list[Curve]:
         return [curve(name, map(figure, each)) for name, each in runs.items()]
 
-    def peak(run: Run) -> Floats:
+    def peak(run: XueRun) -> Floats:
         return np.asarray(np.max(list(run.loads.values()), axis=0) / capacity)
 
     def share_of_seeds(what: Iterable[bool]) -> list[float]:
@@ -184,7 +184,7 @@ def study(options: Options) -> Study:
             ),
         ],
         tables=[
-            Table(
+            StudyTable(
                 "Paths that the packets took at the end",
                 ["routing", "0 to 9", "2 to 9", "seeds"],
                 [[*key, str(count)] for key, count in sorted(paths.items())],

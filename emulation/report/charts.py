@@ -13,7 +13,7 @@ Style = Callable[[float], str]
 
 WIDTH = 580
 LETTER = 6.6
-"""About the mean width of a character."""
+"""A character is about this wide on average."""
 INK, FAINT = "#1c2430", "#e4e8ed"
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes show lines that coincide.
@@ -27,14 +27,17 @@ _LONGEST_LABEL = 30
 
 @dataclass(frozen=True)
 class Series:
-    """None leaves a gap. `low` and `high` bound a confidence interval."""
+    """A series is one line or one set of bars.
+
+    None leaves a gap, and `low` and `high` bound a confidence interval.
+    """
 
     label: str
     values: Values
     low: Values = ()
     high: Values = ()
     xs: Sequence[float] = ()
-    """Of a line that does not share the chart's."""
+    """A line that does not share the chart's x values has its own here."""
 
     def interval(self, position: int) -> tuple[float, float] | None:
         low, high = (self.low[position], self.high[position]) if self.low else (None, None)
@@ -42,7 +45,7 @@ class Series:
 
 
 class Mark(NamedTuple):
-    """A vertical line."""
+    """A mark is a labelled vertical line in a chart."""
 
     x: float
     label: str
@@ -66,7 +69,7 @@ def svg(height: float, title: str, parts: Iterable[str]) -> Markup:
 
 
 def legend(entries: Iterable[tuple[str, dict[str, object]]], y: float = 0) -> tuple[list[Markup], float]:
-    """From labels and the attributes of their strokes. Also returns where it ends."""
+    """Draws a legend from labels and stroke attributes, and also returns the y at which it ends."""
     parts, x = [], 0.0
     for label, stroke in entries:
         width = 44 + LETTER * len(shorten(label))
@@ -125,7 +128,7 @@ def line_chart(
 def bar_chart(
     categories: Sequence[str], series: Sequence[Series], *, title: str, style: Style = "{:g}".format
 ) -> Markup:
-    """Horizontal: a group for each category, and in it a bar for each series."""
+    """Draws horizontal bars, with a group for each category and in it a bar for each series."""
     parts, y = legend(
         (each.label, {"stroke": colour(n), "stroke_width": 10}) for n, each in enumerate(series)
     )
@@ -199,7 +202,7 @@ def _scale(first: float, last: float, start: float, end: float) -> Callable[[flo
 
 
 def _ticks(first: float, last: float, most_steps: int) -> list[float]:
-    """Round numbers that cover the range."""
+    """Returns round numbers that cover the range."""
     least = ((last - first) or 1) / most_steps
     power = 10.0 ** math.floor(math.log10(least))
     step = next(factor * power for factor in (1, 2, 2.5, 5, 10) if factor * power >= least * 0.999999)

@@ -14,8 +14,8 @@ from emulation.traffic.flow import Floats
 from qosd.base.units import format_rate
 
 Point = tuple[float, float]
-Place = str | int
-"""A node's name, or the number of a link that is a LAN."""
+MapNode = str | int
+"""A point on the map is a node, by name, or a LAN, by link number."""
 
 MOST_NODES = 200
 
@@ -36,13 +36,15 @@ _HALO = {"stroke": "white", "stroke_width": 3, "paint_order": "stroke", "text_an
 
 
 class NetworkMap:
+    """Lays out one variant's network once, and draws it for any phase."""
+
     def __init__(self, variant: Json) -> None:
         self._variant = variant
         self._points = place_nodes(variant)
         self._height = max(y for _, y in self._points.values()) + _MARGIN
 
     def draw(self, phase: Json, since: float, title: str) -> Markup:
-        """From `since` to the end of the phase."""
+        """Draws the loads and paths from `since` to the end of the phase."""
         keys: list[tuple[str, dict[str, object]]] = []
         parts = []
         for n, (name, nodes) in enumerate(self._paths(since, phase["stop"])):
@@ -78,8 +80,8 @@ class NetworkMap:
             yield flow["name"], seen[max(seen)] if seen and max(seen) >= 0 else []
 
     def _beside(self, nodes: list[str], gap: float) -> list[Point]:
-        """A line that runs beside the links, so that it hides neither them nor another path."""
-        stops: list[Place] = [*nodes[:1]]
+        """Returns a line that runs beside the links, so that it hides neither them nor another path."""
+        stops: list[MapNode] = [*nodes[:1]]
         for a, b in itertools.pairwise(nodes):
             shared = [link for link in self._variant["links"] if a in link["ends"] and b in link["ends"]]
             via_lan = shared and all(len(link["ends"]) > 2 for link in shared)
@@ -97,7 +99,7 @@ class NetworkMap:
         bins = [n for n in bins if edges[n + 1] <= phase["stop"] + 1e-6] or bins
         lines, labels = [], []
         taken = list(self._points.values())
-        drawn: dict[frozenset[Place], int] = {}
+        drawn: dict[frozenset[MapNode], int] = {}
         for link in links:
             ends, number = link["ends"], link["number"]
             loads = {node: float(np.mean([series[n] for n in bins])) for node, series in link["load"].items()}
@@ -139,7 +141,7 @@ class NetworkMap:
         return shapes + labels
 
     def _obstacles(self) -> list[tuple[float, float, float]]:
-        """Points that a name should not cover, each with how much that matters."""
+        """Returns the points that a name should not cover, each with the cost of covering it."""
         obstacles = [(x, y, 20.0) for x, y in self._points.values()]
         for link in self._variant["links"][: 2 * _MOST_LABELLED_LINKS]:
             (x1, y1), (x2, y2) = (self._points[end] for end in link["ends"][:2])
@@ -150,7 +152,7 @@ class NetworkMap:
 
 
 def _free_spot(a: Point, b: Point, taken: list[Point]) -> Point:
-    """On the link, as near its middle as there is room. It is then taken."""
+    """Returns a free point on the link as near its middle as possible, and adds it to `taken`."""
     spots = [
         (a[0] + (b[0] - a[0]) * share, a[1] + (b[1] - a[1]) * share)
         for share in (0.5, 0.38, 0.62, 0.27, 0.73)
@@ -160,7 +162,7 @@ def _free_spot(a: Point, b: Point, taken: list[Point]) -> Point:
 
 
 def _label_place(x: float, y: float, half: float, obstacles: list[tuple[float, float, float]]) -> Point:
-    """The least crowded side of a node. The label becomes an obstacle itself."""
+    """Returns the least crowded side of a node, and adds the label to the obstacles."""
 
     def crowding(centre: Point) -> float:
         return sum(
@@ -175,7 +177,7 @@ def _label_place(x: float, y: float, half: float, obstacles: list[tuple[float, f
 
 
 def _shifted(a: Point, b: Point, gap: float, inset: float = 0) -> tuple[Point, Point]:
-    """The line from `a` to `b`, moved to its right and shortened at both ends."""
+    """Returns the line from `a` to `b`, moved to its right and shortened at both ends."""
     length = math.dist(a, b) or 1
     dx, dy, inset = (b[0] - a[0]) / length, (b[1] - a[1]) / length, min(inset, length / 3)
     return (
@@ -184,8 +186,8 @@ def _shifted(a: Point, b: Point, gap: float, inset: float = 0) -> tuple[Point, P
     )
 
 
-def place_nodes(variant: Json) -> dict[Place, Point]:
-    places: list[Place] = [node["name"] for node in variant["nodes"]]
+def place_nodes(variant: Json) -> dict[MapNode, Point]:
+    places: list[MapNode] = [node["name"] for node in variant["nodes"]]
     places += [link["number"] for link in variant["links"] if len(link["ends"]) > 2]
     index = {place: n for n, place in enumerate(places)}
     graph: networkx.MultiGraph[int] = networkx.MultiGraph()

@@ -26,7 +26,7 @@ summary { cursor: pointer; margin: .4em 0 } pre { background: #f2f4f7; padding: 
 
 
 class Markup(str):
-    """Already escaped."""
+    """Markup is text that is already escaped."""
 
 
 def tag(name: str, *children: str | Iterable[str], **attributes: object) -> Markup:

@@ -17,7 +17,7 @@ _CHARTS = {
     "jitter": ("Jitter: the change in delay between packets", 0.001),
     "reordering": ("Packets overtaken by a later one", 0.01),
 }
-"""The caption, and the least top of the axis."""
+"""Each chart has a caption, and a value that its y axis reaches at least."""
 _MOST_PHASES = 4
 _MOST_CHARTED = 12
 _MOST_ROWS = 8

@@ -5,11 +5,11 @@ from emulation.traffic.measures import STYLES
 
 _COLUMNS = ("throughput", "loss", "delay", "jitter", "reordering", "outage")
 
-Table = tuple[list[str], list[list[str | None]]]
+HeadingsAndRows = tuple[list[str], list[list[str | None]]]
 
 
-def summary_table(results: Json, items: str = "traffic") -> Table:
-    """A row for each variant of each item of traffic, or with "flows" of each flow."""
+def summary_table(results: Json, items: str = "traffic") -> HeadingsAndRows:
+    """Returns a row for each variant of each item of traffic, or of each flow if `items` is "flows"."""
     rows: dict[str, list[list[str | None]]] = {}
     for variant in results["variants"]:
         for item in variant[items]:

@@ -1,7 +1,11 @@
-"""Scenarios: an experiment in one file, run once for each variant.
+"""A scenario is an experiment in one file, which is run once for each variant. Start reading at runner.py.
 
-    file --reader.py--> Trials --a Backend--> Observations --analysis.py--> results --> output.py, ../report/
+    file --reader.py--> Trials --a Backend--> Observations --analysis.py--> results --output.py--> files
 
-model.py holds those types. Only namespaces.py, the Backend that uses a lab, needs root or Linux.
-simulator.py is the other Backend, and sweeps.py repeats it over seeds and loads.
+model, events                     the types in that diagram
+reader, schema, flows, timeline   read and check the file
+namespaces, simulator             the two backends; only namespaces.py needs root or Linux
+analysis, expectations, results   compute the figures, and judge the expectations
+output, folders, termination      write the files, and clean up after a signal
+sweeps                            repeat a scenario over seeds and loads
 """

@@ -97,10 +97,10 @@ def _control(seen: Observations, edges: Floats) -> Json:
 
 
 def _phases(trial: Trial, plan: LabPlan) -> list[Json]:
-    """The stretches between events, each with what is out of order and the bandwidths that have changed."""
-    turns = _traffic_turns(trial)
+    """Returns the phases between events, each with its failures and its changed bandwidths."""
+    traffic_changes = _traffic_changes(trial)
     times = sorted(
-        {0.0, trial.duration, *(event.time for event in trial.events), *(time for time, _ in turns)}
+        {0.0, trial.duration, *(event.time for event in trial.events), *(time for time, _ in traffic_changes)}
     )
     nodes = set(trial.added_routers)
     links: set[int] = set()
@@ -121,24 +121,24 @@ def _phases(trial: Trial, plan: LabPlan) -> list[Json]:
                 case SetNode() | AddRouter():
                     nodes.discard(action.name)
         state = {"failed_nodes": sorted(nodes), "failed_links": sorted(links), "bandwidths": bandwidths}
-        after = [*map(str, actions), *(text for time, text in turns if time == start)]
+        after = [*map(str, actions), *(text for time, text in traffic_changes if time == start)]
         phases.append({"start": start, "stop": stop, "after": after, **state})
     return phases
 
 
 def _events(trial: Trial, seen: Observations) -> list[Json]:
-    """`time` is when it was due, and `started` and `finished` when it was carried out."""
+    """An event was due at `time`, and was carried out from `started` to `finished`."""
     rows: list[tuple[float, str, float, float, str | None]]
     rows = [
         (event.time, str(event.action), started, finished, refusal)
         for event, started, finished, refusal in seen.outcomes
     ]
-    rows += [(time, text, time, time, None) for time, text in _traffic_turns(trial)]
+    rows += [(time, text, time, time, None) for time, text in _traffic_changes(trial)]
     keys = ("time", "text", "started", "finished", "refusal")
     return [dict(zip(keys, row, strict=True)) for row in sorted(rows, key=lambda row: row[0])]
 
 
-def _traffic_turns(trial: Trial) -> list[tuple[float, str]]:
+def _traffic_changes(trial: Trial) -> list[tuple[float, str]]:
     return [
         (time, f"{name} {verb}")
         for name, flows in trial.traffic.items()

@@ -1,4 +1,4 @@
-"""What a scenario expects: checked when it is read, and judged by the observations."""
+"""Checks a scenario's expectations when it is read, and judges them by the observations of a run."""
 
 from collections.abc import Collection, Iterator
 
@@ -9,7 +9,7 @@ from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
 from emulation.scenario.model import Observations, Trial
 from emulation.scenario.schema import ExpectationEntry, given_keys, one_of, refuse_keys
-from emulation.scenario.timeline import blaming, link_ends
+from emulation.scenario.timeline import errors_at, link_ends
 from emulation.topology.schema import check_name
 from emulation.traffic.flow import Flow
 from emulation.traffic.measures import STYLES, growth, summarise
@@ -26,7 +26,7 @@ _CONDITIONS = {
 }
 
 _Verdict = tuple[str, str, bool]
-"""What was expected, what was measured, and whether they agree."""
+"""A verdict is what was expected, what was measured, and whether they agree."""
 
 
 def check_expectation(
@@ -49,7 +49,7 @@ def check_expectation(
     if not entry.by < (duration if entry.until is None else entry.until) <= duration:
         raise SchemaError(place, "'by' must come before 'until', and both within the run's duration")
     if entry.link is not None:
-        with blaming((*place, "link")):
+        with errors_at((*place, "link")):
             link_ends(plan, entry.link)
     if entry.flow is not None:
         named = _by_name(traffic)
@@ -61,13 +61,13 @@ def check_expectation(
         if start >= stop:
             raise SchemaError(place, f"{entry.flow!r} sends nothing between 'by' and 'until'")
     for key in ("via", "avoid"):
-        with blaming((*place, key)):
+        with errors_at((*place, key)):
             for name in getattr(entry, key) or ():
                 plan.node(name)
 
 
 def judge(trial: Trial, seen: Observations) -> list[Json]:
-    """A verdict for each condition. What could not be measured has not held."""
+    """Returns a verdict for each condition. A condition that could not be measured has not held."""
     verdicts = []
     for entry in trial.expectations:
         if entry.flow is not None:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from emulation.plan.plan import LabPlan
 from emulation.scenario.schema import ScenarioFile, TrafficEntry, refuse_keys
-from emulation.scenario.timeline import blaming
+from emulation.scenario.timeline import errors_at
 from emulation.traffic.flow import Flow
 from qosd.base.schema import Place, SchemaError
 
@@ -53,7 +53,7 @@ def expand_traffic(file: ScenarioFile, plan: LabPlan) -> dict[str, tuple[Flow, .
 
 
 def _model(entry: TrafficEntry, duration: float, place: Place) -> Flow:
-    """What all the item's flows share."""
+    """Returns a template with the values that all flows of the item share."""
     if entry.protocol == "tcp":
         refuse_keys(entry, ("pattern", "size"), "TCP", place)
     if entry.pattern != "on-off":
@@ -85,7 +85,7 @@ def _single(entry: TrafficEntry, model: Flow, plan: LabPlan, place: Place) -> li
     if entry.source is None or entry.target is None:
         raise SchemaError(place, "give a 'source' and a 'target', or 'demands'")
     for key, name in (("source", entry.source), ("target", entry.target)):
-        with blaming((*place, key)):
+        with errors_at((*place, key)):
             plan.node(name)
     if entry.source == entry.target:
         raise SchemaError(place, "the source and the target must differ")

@@ -19,7 +19,7 @@ def make_folder(out: Path) -> None:
 
 
 def check_replaceable(files: Sequence[Path], file_format: str, what: str) -> None:
-    """Refuses if any of them exists, unless the first is JSON in `file_format`, so that they are ours."""
+    """Refuses to overwrite any of the files, unless the first is JSON in `file_format`, and so ours."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if json.loads(files[0].read_bytes())["format"] == file_format:
             return
@@ -35,7 +35,7 @@ def check_absent(files: Iterable[Path], what: str) -> None:
 
 
 def give_to_caller(path: Path) -> None:
-    """Under sudo, the results belong to the user behind it."""
+    """Under sudo, the results belong to the user who ran it."""
     with contextlib.suppress(KeyError, ValueError, PermissionError):
         user, group = int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"])
         os.chown(path, user, group, follow_symlinks=False)

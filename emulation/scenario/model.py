@@ -25,7 +25,7 @@ class CapturePoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """One variant of a scenario, checked, and with every random choice made."""
+    """A trial is one variant of a scenario, checked, and with every random choice made."""
 
     name: str
     topology: Topology
@@ -33,9 +33,9 @@ class Trial:
     duration: float
     interval: float
     traffic: dict[str, tuple[Flow, ...]]
-    """By the name of an item of `traffic`: its one flow, or one for each demand."""
+    """Maps each item of the file's `traffic` to its one flow, or to one flow for each demand."""
     events: tuple[Event, ...]
-    """In order of time. A router that an AddRouter names is absent until then."""
+    """The events are in order of time."""
     captures: tuple[CapturePoint, ...]
     expectations: tuple[ExpectationEntry, ...]
 
@@ -50,22 +50,24 @@ class Trial:
 
     @property
     def edges(self) -> Floats:
-        """Of the intervals into which the run is divided."""
+        """Returns the boundaries of the intervals into which the run is divided."""
         return np.linspace(0, self.duration, max(1, round(self.duration / self.interval)) + 1)
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """A scenario that has been read and checked holds one trial for each variant."""
+
     name: str
     description: str
     seed: int
     trials: tuple[Trial, ...]
     text: str
-    """The file, which the results keep."""
+    """The results keep this text of the file."""
     notes: tuple[str, ...]
 
 
-class Outcome(NamedTuple):
+class EventOutcome(NamedTuple):
     event: Event
     started: float
     finished: float
@@ -87,22 +89,26 @@ class RouterEvent(NamedTuple):
 
 @dataclass
 class Observations:
+    """A backend returns these raw measurements of one trial."""
+
     origin: float = 0.0
-    """Time 0, by the clock of the captures."""
+    """The clock of the captures showed this time when the run began."""
     flows: dict[str, Packets | Volumes] = field(default_factory=dict)
     paths: dict[str, list[PathSample]] = field(default_factory=dict)
-    """By flow: where some of its delivered packets went, in order of time."""
+    """Maps each flow to the paths of some of its delivered packets, in order of time."""
     links: list[LinkCounter] = field(default_factory=list)
     control: list[ControlPacket] = field(default_factory=list)
-    outcomes: list[Outcome] = field(default_factory=list)
+    outcomes: list[EventOutcome] = field(default_factory=list)
     router_events: list[RouterEvent] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    """Reasons not to trust the figures."""
+    """Each warning is a reason not to trust the figures."""
     model: str | None = None
-    """How a simulator carried the data."""
+    """A simulator names its data model here: packets or fluid."""
 
 
 class Backend(Protocol):
+    """A backend runs trials, in namespaces or in the simulator."""
+
     name: str
 
     def check(self, trial: Trial) -> None:

@@ -19,7 +19,7 @@ from emulation.plan.conditions import Conditions
 from emulation.plan.faults import Impair
 from emulation.plan.plan import LabPlan
 from emulation.scenario.events import AddRouter, Event, PathCommand
-from emulation.scenario.model import ControlPacket, Observations, Outcome, Progress, RouterEvent, Trial
+from emulation.scenario.model import ControlPacket, EventOutcome, Observations, Progress, RouterEvent, Trial
 from qosd.base.errors import UserError
 from qosd.base.units import format_time
 
@@ -29,6 +29,8 @@ _LINGER_SECONDS = 0.5
 
 
 class Namespaces:
+    """Builds a lab for each trial, runs the trial in real time, and takes the lab down."""
+
     name = "namespaces"
 
     def __init__(self, lab_name: str | None = None) -> None:
@@ -50,7 +52,7 @@ class Namespaces:
                 lab.fail_node(name)
             lab.wait_converged()
             progress(f"converged; running for {format_time(trial.duration)}")
-            return _Run(lab, trial, progress).observe(folder)
+            return _LabRun(lab, trial, progress).observe(folder)
         finally:
             _take_down(lab)
 
@@ -63,22 +65,22 @@ def _take_down(lab: Lab) -> None:
         raise
 
 
-class _Run:
+class _LabRun:
     def __init__(self, lab: Lab, trial: Trial, progress: Progress) -> None:
         self._lab = lab
         self._trial = trial
         self._progress = progress
         self._seen = Observations()
         # A router may take seconds to answer for a path, and the rest of the timeline must not wait.
-        self._asker = ThreadPoolExecutor(1)
-        self._questions: list[Future[None]] = []
+        self._path_executor = ThreadPoolExecutor(1)
+        self._path_commands: list[Future[None]] = []
 
     def observe(self, folder: Path) -> Observations:
         lab, trial, seen = self._lab, self._trial, self._seen
         udp = [flow for flow in trial.flows if flow.protocol == "udp"]
         tcp = [flow for flow in trial.flows if flow.protocol == "tcp"]
         with contextlib.ExitStack() as stack:
-            stack.callback(self._asker.shutdown, wait=False, cancel_futures=True)
+            stack.callback(self._path_executor.shutdown, wait=False, cancel_futures=True)
             transfers = [stack.enter_context(Transfer(lab, flow, trial.interval)) for flow in tcp]
             player = stack.enter_context(Player(lab, udp))
             wiretap = stack.enter_context(Wiretap(lab))
@@ -91,8 +93,8 @@ class _Run:
             seen.origin = player.origin
             self._follow_timeline(transfers)
             player.finish(_LINGER_SECONDS + self._longest_delay())
-            for question in self._questions:
-                question.result()
+            for command in self._path_commands:
+                command.result()
 
         for flow in udp:
             seen.flows[flow.name] = player.packets(flow.name)
@@ -112,7 +114,7 @@ class _Run:
             late := max((each.started - each.event.time for each in seen.outcomes), default=0)
         ) > _LATE_SECONDS:
             seen.warnings.append(f"the timeline ran up to {format_time(late)} late")
-        self._hear_routers()
+        self._collect_router_events()
         return seen
 
     @property
@@ -139,7 +141,7 @@ class _Run:
 
     def _begin(self, event: Event) -> None:
         if isinstance(event.action, PathCommand):
-            self._questions.append(self._asker.submit(self._carry_out, event))
+            self._path_commands.append(self._path_executor.submit(self._carry_out, event))
         else:
             self._carry_out(event)
 
@@ -155,18 +157,18 @@ class _Run:
                     refusal = str(error)
             case fault:
                 lab.apply(fault)
-        self._seen.outcomes.append(Outcome(event, started, self._now, refusal))
+        self._seen.outcomes.append(EventOutcome(event, started, self._now, refusal))
         self._progress(f"at {event.time:g} s, {event.action}" + (f": refused: {refusal}" if refusal else ""))
 
     def _longest_delay(self) -> float:
-        """More than any path's, as it adds up as many of the slowest links as a path can have."""
+        """Bounds the delay of any path, by adding up as many of the slowest links as a path can have."""
         topology = self._trial.topology
         delays = [link.delay + link.jitter for link in topology.links]
         changes = [action.changes for _, action in self._trial.events if isinstance(action, Impair)]
         delays += [each.get("delay", 0) + each.get("jitter", 0) for each in changes]
         return sum(sorted(delays)[-len(topology.routers) :])
 
-    def _hear_routers(self) -> None:
+    def _collect_router_events(self) -> None:
         for router in self._lab.describe()["routers"]:
             name = router["name"]
             if router["state"] == "died":

@@ -1,4 +1,4 @@
-"""The files that a run leaves."""
+"""Writes the files of a run: results.json, report.html and the CSV tables."""
 
 import contextlib
 import csv
@@ -50,10 +50,10 @@ def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[objec
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(headings)
-        writer.writerows(map(_inert, row) for row in rows)
+        writer.writerows(map(_escape_formula, row) for row in rows)
 
 
-def _inert(value: object) -> object:
+def _escape_formula(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS) else value
 
 
@@ -89,7 +89,10 @@ def _rows(name: str, variant: Json) -> Iterator[Sequence[object]]:
 
 
 def _earlier_captures(out: Path) -> list[Path]:
-    """Those of the run that this one replaces. Refuses a folder in which it would overwrite anything else."""
+    """Returns the captures of the run that this one replaces.
+
+    It refuses a folder in which anything else would be overwritten.
+    """
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         earlier = json.loads((out / "results.json").read_bytes())
         if earlier["format"] == FORMAT:

@@ -13,7 +13,7 @@ from emulation.scenario.expectations import check_expectation
 from emulation.scenario.flows import expand_traffic
 from emulation.scenario.model import CapturePoint, Scenario, Trial
 from emulation.scenario.schema import VERSION, ScenarioFile, ScenarioYaml, VariantEntry
-from emulation.scenario.timeline import Timeline, blaming, link_ends
+from emulation.scenario.timeline import Timeline, errors_at, link_ends
 from emulation.topology.builder import FormatError
 from emulation.topology.decoding import decode
 from emulation.topology.model import Topology
@@ -34,7 +34,7 @@ _USUAL_INTERVALS = 100
 
 
 def load_scenario(spec: str | os.PathLike[str], *, seed: int | None = None) -> Scenario:
-    """The file or the built-in scenario that `spec` names. Raises UserError."""
+    """Loads the file or the built-in scenario that `spec` names. Raises UserError."""
     spec = os.fspath(spec)
     path = Path(os.path.expanduser(spec))
     if not os.path.exists(path) or os.path.isdir(path):
@@ -53,7 +53,7 @@ def load_scenario(spec: str | os.PathLike[str], *, seed: int | None = None) -> S
 
 
 def parse_scenario(text: str, *, folder: Path = Path(), seed: int | None = None) -> Scenario:
-    """A scenario from its YAML. The files that it names are looked for in `folder`. Raises UserError."""
+    """Parses a scenario's YAML, and looks in `folder` for the files that it names. Raises UserError."""
     return _read(text, "scenario", "scenario", folder, seed, [])
 
 
@@ -169,7 +169,7 @@ def _vary(variant: VariantEntry, shared: Topology, folder: Path, place: Place) -
 def _captures(file: ScenarioFile, plan: LabPlan, variant: str, position: int) -> tuple[CapturePoint, ...]:
     points = []
     for number, entry in enumerate(file.captures):
-        with blaming(("captures", number)):
+        with errors_at(("captures", number)):
             a, b = link_ends(plan, entry.ends, entry.link)
         words = "-".join(re.sub(r"\W+", "-", word[:16]).strip("-") for word in (variant, a, b))
         points.append(CapturePoint(a, b, entry.link, f"capture-{position + 1}.{number + 1}-{words}.pcapng"))

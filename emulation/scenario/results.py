@@ -13,12 +13,14 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class Results:
+    """Gives access to the figures, failed expectations and warnings of a run."""
+
     data: Json
-    """What results.json holds."""
+    """This is the content of results.json."""
 
     @property
     def failures(self) -> list[str]:
-        """A sentence for each expectation that did not hold."""
+        """Returns a sentence for each expectation that did not hold."""
         return [
             f"{variant['name']}: {each['subject']}, {each['start']:g} s to {each['stop']:g} s: "
             f"expected {each['expected']}, measured {each['measured']}"
@@ -29,13 +31,16 @@ class Results:
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons not to trust the figures."""
+        """Returns the reasons not to trust the figures."""
         return [
             f"{each['name']}: {warning}" for each in self.data["variants"] for warning in each["warnings"]
         ]
 
     def summary(self, flow: str, variant: str | None = None) -> dict[str, Any]:
-        """The figures of a flow or a demand matrix. The variant may be left out when there is one."""
+        """Returns the figures of a flow or a demand matrix.
+
+        `variant` may be left out if there is only one.
+        """
         variants = {each["name"]: each for each in self.data["variants"]}
         if variant is None and len(variants) == 1:
             (variant,) = variants

@@ -23,7 +23,10 @@ def run_scenario(
     backend: Backend | None = None,
     progress: Progress = lambda _: None,
 ) -> Results:
-    """In namespaces, with `sim` in the simulator, or on a `backend`. Writes files in `out`."""
+    """Runs a scenario and writes its files in `out`.
+
+    It runs in namespaces, unless `sim` chooses the simulator or a `backend` is given.
+    """
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario)
     if backend is None and sim:

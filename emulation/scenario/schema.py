@@ -19,7 +19,7 @@ VERSION = 1
 
 Names = tuple[Name, ...]
 PathKeys = dict[str, Any]
-"""Passed on to the router, which checks them."""
+"""These keys are passed on to the router, which checks them."""
 
 ROUTER_LISTS = ("via", "backup_via")
 _PATH_NAME_KEYS = ("name", "router", "to", *ROUTER_LISTS)
@@ -30,7 +30,7 @@ class TopologyEntry(TopologyFile, ShortFormSection, frozen=True, kw_only=True):
 
 
 class VariantEntry(TopologyFile, ShortFormSection, frozen=True, kw_only=True):
-    """Its keys as a topology apply on top of the scenario's."""
+    """A variant's topology keys apply on top of the scenario's topology."""
 
     short_keys: ClassVar = ("name", "daemon")
 
@@ -125,7 +125,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
 
 
 class ScenarioYaml(YamlFile[ScenarioFile]):
-    """Also reads PathKeys, whose types no schema gives."""
+    """This reader also takes PathKeys, whose types no schema gives."""
 
     def _read(self, node: yaml.Node, expected: inspect.Type, place: Place) -> object:
         wanted = expected.types[0] if isinstance(expected, inspect.UnionType) else expected

@@ -15,8 +15,8 @@ from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.model import (
     CapturePoint,
     ControlPacket,
+    EventOutcome,
     Observations,
-    Outcome,
     Progress,
     RouterEvent,
     Trial,
@@ -48,10 +48,12 @@ _FLUID_LIMITS = (
 
 
 class Simulator:
+    """Runs each trial with the shipped routers in virtual time."""
+
     name = "simulation"
 
     def __init__(self, model: Model | None = None, reaction: Reaction = MEASURED) -> None:
-        """With no `model`, a trial's number of packets decides."""
+        """Without a `model`, the number of packets in a trial chooses between packets and fluid."""
         self._model = model
         self._reaction = reaction
 
@@ -69,17 +71,17 @@ class Simulator:
         for name in trial.added_routers:
             network.set_node(name, "carrier")
         network.converge()
-        # A lab takes a second or two to see that, and to start its instruments.
+        # A real lab takes a second or two to notice convergence, and to start its instruments.
         network.run(1 + network.random.random() * trial.topology.hello)
         model = self._model or ("packets" if _packet_count(trial) <= _USUAL_PACKETS else "fluid")
         with contextlib.ExitStack() as files:
-            run = _Run(network, trial, model)
+            run = _SimulatedRun(network, trial, model)
             for point in trial.captures:
                 run.capture(point, files.enter_context((folder / point.file).open("wb")))
             return run.observe(progress)
 
 
-class _Run:
+class _SimulatedRun:
     def __init__(self, network: Network, trial: Trial, model: Model) -> None:
         self._network = network
         self._trial = trial
@@ -125,7 +127,7 @@ class _Run:
             for end, row in zip(ends, totals, strict=True)
         ]
         for event in self._unanswered.values():
-            seen.outcomes.append(Outcome(event, event.time, trial.duration, "the router did not answer"))
+            seen.outcomes.append(EventOutcome(event, event.time, trial.duration, "the router did not answer"))
         if stock := sorted({router.daemon for router in trial.topology.routers} - {"qosd"}):
             seen.warnings.append(
                 f"the simulator does not run {' or '.join(stock)}: qosd's OSPF stands in, without extensions"
@@ -173,7 +175,7 @@ class _Run:
             case PathCommand() as command:
                 self._ask(event, command)
                 return
-        self._seen.outcomes.append(Outcome(event, event.time, event.time))
+        self._seen.outcomes.append(EventOutcome(event, event.time, event.time))
 
     def _ask(self, event: Event, command: PathCommand) -> None:
         try:
@@ -192,7 +194,7 @@ class _Run:
             pending.result()
         except UserError as error:
             refusal = str(error)
-        self._seen.outcomes.append(Outcome(event, event.time, self._now, refusal))
+        self._seen.outcomes.append(EventOutcome(event, event.time, self._now, refusal))
 
 
 def _packet_count(trial: Trial) -> int:

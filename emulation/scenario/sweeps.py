@@ -42,7 +42,7 @@ def sweep_scenario(
     model: Model | None,
     progress: Progress,
 ) -> Json:
-    """Writes sweep.json, which it returns, sweep.csv, and a folder of results for each run."""
+    """Writes sweep.json, sweep.csv and a folder for each run, and returns the content of sweep.json."""
     check_replaceable([out / "sweep.json", out / "sweep.csv"], _FORMAT, "sweep")
     runs = sweep(_run, [_Job(spec, seed, load, out, model) for load in loads for seed in seeds], progress)
     rows = [row for run in runs for row in run["rows"]]
@@ -117,6 +117,6 @@ def _scaled(scenario: Scenario, load: float) -> Scenario:
 
 
 def _estimate(figures: list[float | None]) -> Json | None:
-    """The mean, and half the width of its 95% confidence interval."""
+    """Returns the mean, and half the width of its confidence interval."""
     values = [value for value in figures if value is not None]
     return {"mean": statistics.fmean(values), "margin": margin_of_error(values)} if values else None

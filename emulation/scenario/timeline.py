@@ -39,7 +39,8 @@ _OPTIONS = {
 
 
 @contextlib.contextmanager
-def blaming(place: Place) -> Iterator[None]:
+def errors_at(place: Place) -> Iterator[None]:
+    """Reports a UserError from the block as an error at that place in the file."""
     try:
         yield
     except UserError as error:
@@ -54,6 +55,8 @@ def link_ends(plan: LabPlan, ends: Names, link: int | None = None) -> tuple[str,
 
 
 class Timeline:
+    """Expands the timeline of a scenario file into the events of one variant."""
+
     def __init__(self, file: ScenarioFile, shared: Topology, plan: LabPlan, requests: dict[str, Any]) -> None:
         """Random failures are drawn from the `shared` topology, so that every variant suffers the same."""
         self._file = file
@@ -72,7 +75,7 @@ class Timeline:
             action = one_of(entry, _OPTIONS, place)
             allowed = {action, "variants", *_OPTIONS[action]}
             refuse_keys(entry, [key for key in given_keys(entry) if key not in allowed], repr(action), place)
-            with blaming((*place, action)):
+            with errors_at((*place, action)):
                 events += self._expand(entry, position)
             if events[-1].time >= self._file.duration:
                 cause = f"at {format_time(events[-1].time)} the run is over; make its duration longer"

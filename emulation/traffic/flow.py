@@ -19,13 +19,16 @@ LARGEST_FRAME = 1514
 
 
 class Flow(msgspec.Struct, frozen=True, kw_only=True):
-    """Times are seconds from the start of the run."""
+    """A flow is traffic from one node to another. Its times are seconds from the start of the run."""
 
     name: str
     source: str
     target: str
     rate: int
-    """UDP: bit/s of whole Ethernet frames, while it is on. TCP: a cap on the payload, or 0 for none."""
+    """For UDP this is bit/s of whole Ethernet frames while the flow is on.
+
+    For TCP it caps the payload, and 0 means no cap.
+    """
     start: float = 0.0
     stop: float
     protocol: Protocol = "udp"
@@ -33,10 +36,10 @@ class Flow(msgspec.Struct, frozen=True, kw_only=True):
     on: float = 1.0
     off: float = 1.0
     size: int = 1000
-    """Of an Ethernet frame, in bytes."""
+    """Each Ethernet frame has this many bytes."""
     dscp: int = 0
     port: int = 0
-    """At the target. 0 takes any that is free."""
+    """This is the destination port. 0 takes any that is free."""
     seed: int = 0
 
     def __str__(self) -> str:
@@ -62,7 +65,10 @@ class Flow(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def departures(flow: Flow) -> Floats:
-    """When each packet of a UDP flow is due. The same flow always gives the same times."""
+    """Returns the time at which each packet of a UDP flow is due.
+
+    The same flow always gives the same times.
+    """
     random = np.random.default_rng(flow.seed)
     mean_count = flow.time_on / flow.spacing
     if flow.pattern == "poisson":

@@ -1,4 +1,4 @@
-"""Throughput, loss, delay, jitter and reordering of one flow or of several together, from their records."""
+"""Computes throughput, loss, delay, jitter and reordering from the records of one flow or of several."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,18 +20,18 @@ STYLES: dict[str, Callable[[float], str]] = {
 
 
 def over_time(flows: Recorded, edges: Floats) -> dict[str, list[float | None]]:
-    """Each measure in each interval; None where it has no meaning.
+    """Returns each measure for each interval, with None where it has no meaning.
 
     A packet counts in the interval in which it was sent, except that throughput goes by its arrival.
     """
-    sums = _Sums(flows, edges)
+    sums = _IntervalSums(flows, edges)
     series = {"throughput": 8 * sums.arriving_bytes / np.diff(edges), **sums.ratios()}
     return {name: plain(values) for name, values in series.items()}
 
 
 def summarise(flows: Recorded, start: float, stop: float) -> dict[str, Any]:
-    """Of what was sent between those times."""
-    sums = _Sums(flows, np.array([start, stop]))
+    """Returns the figures of the traffic that was sent between those times."""
+    sums = _IntervalSums(flows, np.array([start, stop]))
     figures: dict[str, Any] = {"sent": None, "lost": None, "outage": None}
     if numbered := [record.between(start, stop) for _, record in flows if isinstance(record, Packets)]:
         figures["sent"] = sum(len(each.sent) for each in numbered)
@@ -42,7 +42,7 @@ def summarise(flows: Recorded, start: float, stop: float) -> dict[str, Any]:
 
 
 def growth(times: Floats, totals: Floats, edges: Floats) -> Floats:
-    """How much a running total grew in each interval."""
+    """Returns how much a running total grew in each interval."""
     return np.diff(np.interp(edges, times, totals))
 
 
@@ -50,7 +50,7 @@ def plain(values: Floats) -> list[float | None]:
     return [None if np.isnan(value) else float(f"{value:.7g}") for value in values]
 
 
-class _Sums:
+class _IntervalSums:
     def __init__(self, flows: Recorded, edges: Floats) -> None:
         self._edges = edges
         self.offered_bytes, self.delivered_bytes, self.arriving_bytes = np.zeros((3, len(edges) - 1))

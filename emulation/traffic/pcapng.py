@@ -14,6 +14,8 @@ _NANOSECONDS = b"\x09"
 
 
 class PcapngWriter:
+    """Writes one pcapng section of Ethernet frames, with times in nanoseconds."""
+
     def __init__(self, file: IO[bytes], interfaces: Iterable[str]) -> None:
         """Writes the header. The interfaces are numbered from 0."""
         self._file = file

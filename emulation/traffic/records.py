@@ -1,4 +1,4 @@
-"""What became of a flow, and the outages that its numbered packets show."""
+"""Records what became of a flow, and finds the outages that its numbered packets show."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -13,30 +13,30 @@ _CONTROL_NAMES = {kind.value: kind.name.lower().replace("_", "-") for kind in Pa
 
 @dataclass(frozen=True)
 class Packets:
-    """Indexed by packet number. Times are seconds from the start of the run."""
+    """Holds when each packet of a flow was sent and arrived, in seconds from the start of the run."""
 
     sent: Floats
     arrived: Floats
-    """NaN for a lost packet."""
+    """A lost packet has NaN."""
 
     @property
     def lost(self) -> int:
         return int(np.isnan(self.arrived).sum())
 
     def between(self, start: float, stop: float) -> Self:
-        """Those sent in that time."""
+        """Returns the packets that were sent in that time."""
         first, last = np.searchsorted(self.sent, [start, stop])
         return type(self)(self.sent[first:last], self.arrived[first:last])
 
 
 @dataclass(frozen=True)
 class Volumes:
-    """Running totals of bytes, for a flow whose single packets are not known."""
+    """Holds running totals of bytes, for a flow whose single packets are not known."""
 
     times: Floats
     delivered: Floats
     offered: Floats | None = None
-    """None where loss has no meaning, as for TCP."""
+    """This is None where loss has no meaning, as for TCP."""
 
 
 class Outage(NamedTuple):
@@ -52,13 +52,13 @@ class PathSample(NamedTuple):
 
 
 class LinkCounter(NamedTuple):
-    """What one node put on one link, which is numbered as in plan/plan.py."""
+    """Holds the running total that one node sent on one link. Links are numbered as in plan/plan.py."""
 
     link: int
     node: str
     times: Floats
     totals: Floats
-    """Of Ethernet bytes."""
+    """The totals count bytes of whole Ethernet frames."""
 
 
 def control_name(ospf_type: int) -> str:
@@ -67,7 +67,7 @@ def control_name(ospf_type: int) -> str:
 
 
 def outages(packets: Packets) -> list[Outage]:
-    """Each run of lost packets.
+    """Returns an outage for each run of lost packets.
 
     It lasts from the first to the last of them, plus the stream's usual spacing: at 1,000 packets a second,
     12 lost packets are 12 ms, and the pause of an on/off flow after a lost packet does not count.
@@ -83,5 +83,5 @@ def outages(packets: Packets) -> list[Outage]:
 
 
 def longest_outage(packets: Packets) -> float:
-    """In seconds; 0 if nothing was lost."""
+    """Returns the longest outage in seconds, or 0 if nothing was lost."""
     return max((outage.duration for outage in outages(packets)), default=0.0)

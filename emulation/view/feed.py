@@ -1,4 +1,4 @@
-"""What the routers report: their events, in one order with the lab's own, and their explicit paths."""
+"""Collects the routers' explicit paths, and merges their events with the changes made to the lab."""
 
 import contextlib
 import itertools
@@ -17,18 +17,20 @@ _KEPT_EVENTS, _KEPT_CAUSES = 300, 50
 _ROUTER_ID = re.compile(r"(?<![\w.])\d+\.\d+\.\d+\.\d+(?!\.?\d)")
 
 
-class Event(NamedTuple):
+class FeedEntry(NamedTuple):
     time: float
     router: str | None
-    """None for what was done to the lab."""
+    """This is None for a change that was made to the lab."""
     level: str
     message: str
 
 
 class Feed:
+    """Polls the qosd routers, and keeps their latest events and explicit paths."""
+
     def __init__(self, lab: Lab) -> None:
-        self.events: list[Event] = []
-        """Newest first."""
+        self.events: list[FeedEntry] = []
+        """The newest entry comes first."""
         self._lab = lab
         self._routers = [router for router in lab.plan.routers if router.daemon == "qosd"]
         self._turns = itertools.cycle(self._routers)
@@ -38,7 +40,7 @@ class Feed:
         self._paths: dict[str, list[Json]] = {router.name: [] for router in self._routers}
         self._lock = threading.Lock()
 
-    def add(self, events: list[Event]) -> None:
+    def add(self, events: list[FeedEntry]) -> None:
         with self._lock:
             merged = sorted(events[::-1] + self.events, key=lambda each: -each.time)
             # One failure can set off hundreds of reports, which must not push out their cause.
@@ -52,7 +54,7 @@ class Feed:
         return self._names.get(router_id, router_id)
 
     def listen(self) -> None:
-        """Asks those whose log has grown, and one other in turn: watching must not load the routers."""
+        """Asks the routers whose log has grown, and one other in turn, so that watching adds little load."""
         turn = next(self._turns, None)
         for router in self._routers:
             with contextlib.suppress(UserError, FileNotFoundError):  # It is failed, or still starting.
@@ -65,7 +67,7 @@ class Feed:
         events, heard = self._lab.show(router.name, "events")["events"], self._heard.get(router.name, set())
         self.add(
             [
-                Event(each["time"], router.name, each["level"], self._with_names(each["message"]))
+                FeedEntry(each["time"], router.name, each["level"], self._with_names(each["message"]))
                 for each in events
                 if (each["time"], each["message"]) not in heard
             ]
@@ -85,7 +87,7 @@ class Feed:
         return _ROUTER_ID.sub(lambda found: self.name(found[0]), message)
 
     def _probe_for(self, ingress: Node, path: Json) -> Json | None:
-        """A probe that the path's selector matches, if there is one."""
+        """Returns a probe that the path's selector matches, if there is one."""
         selector = path["selector"]
         nodes = self._lab.plan.routers + self._lab.plan.hosts
         source = _first_within([ingress, *nodes], selector["source"] or "::/0")
@@ -95,9 +97,9 @@ class Feed:
         return {"source": source, "target": target, "dscp": selector["dscp"] or 0, "port": selector["port"]}
 
 
-def holds(prefix: str, address: str) -> bool:
+def prefix_covers(prefix: str, address: str) -> bool:
     return IPv6Address(address) in IPv6Network(prefix)
 
 
 def _first_within(nodes: list[Node], prefix: str) -> str | None:
-    return next((node.name for node in nodes if holds(prefix, node.address)), None)
+    return next((node.name for node in nodes if prefix_covers(prefix, node.address)), None)

@@ -1,4 +1,4 @@
-"""Keeps a picture of a running lab for the page, and carries out what the page asks."""
+"""Keeps a snapshot of a running lab for the page, and carries out what the page asks."""
 
 import contextlib
 import threading
@@ -15,7 +15,7 @@ from emulation.plan.faults import FAILURE_VERBS, IMPAIRMENT_STYLES, FailureMode,
 from emulation.plan.plan import LabPort, NetworkSegment
 from emulation.report.network_map import MOST_NODES, place_nodes
 from emulation.report.page import Json
-from emulation.view.feed import Event, Feed, holds
+from emulation.view.feed import Feed, FeedEntry, prefix_covers
 from emulation.view.tracer import PROBES, Tracer
 from qosd.base.errors import UserError
 from qosd.base.units import format_rate
@@ -25,18 +25,18 @@ SAMPLE_SECONDS = 0.5
 _SAMPLES_A_LOAD = 3
 _DISCARD_PORT = 9
 _QUEUE_BITS = 8 * 8 * 1514
-_LEAST_PATIENCE, _MOST_PATIENCE = 0.2, 5.0
+_LEAST_HOP_TIMEOUT, _MOST_HOP_TIMEOUT = 0.2, 5.0
 
 
 class Change(msgspec.Struct, forbid_unknown_fields=True):
-    """Of a node, or with `link` of that link at the node's end."""
+    """The page asks to fail or restore a node, or with `link` that link at the node's end."""
 
     node: str
     failure: FailureMode | None
     link: int | None = None
 
 
-class Probe(msgspec.Struct, forbid_unknown_fields=True):
+class TraceQuery(msgspec.Struct, forbid_unknown_fields=True):
     source: str
     target: str
     dscp: Annotated[int, msgspec.Meta(ge=0, le=63)] = 0
@@ -48,7 +48,7 @@ class LinkQuery(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class Monitor:
-    """Works inside a `with` block, whose owner calls `sample` every SAMPLE_SECONDS."""
+    """Watches a lab inside a `with` block, whose owner calls `sample` every SAMPLE_SECONDS."""
 
     def __init__(self, lab: Lab) -> None:
         self._lab, self._plan = lab, lab.plan
@@ -60,7 +60,7 @@ class Monitor:
         self._tracer = Tracer(lab)
         self._counters: dict[str, IO[bytes]] = {}
         self._sent: deque[tuple[float, dict[LabPort, int]]] = deque(maxlen=_SAMPLES_A_LOAD)
-        self._picture: Json = {}
+        self._snapshot: Json = {}
         self._conditions: dict[tuple[str, str], str] = {}
         self._sampled = time.time()
         self._lock = threading.Lock()
@@ -82,20 +82,20 @@ class Monitor:
         self._opened.close()
 
     def sample(self) -> None:
-        """Raises UserError when the lab has gone."""
+        """Reads the lab's counters and state. Raises UserError when the lab has gone."""
         with self._lock:
             self._sent.append((time.monotonic(), self._read_counters()))
-            self._look(self._sampled)
+            self._update(self._sampled)
 
     def state(self) -> Json:
-        picture = self._picture
+        snapshot = self._snapshot
         flows = [
             {**stream._asdict(), "dscp": dscp, "routes": [route._asdict()]}
             for stream, dscp, route in self._tracer.flows()
         ]
-        live = [node["name"] for node in picture["nodes"] if node["state"] == "up"]
+        live = [node["name"] for node in snapshot["nodes"] if node["state"] == "up"]
         return {
-            **picture,
+            **snapshot,
             "flows": flows,
             "paths": [path for name in live for path in self._feed.paths(name)],
             "events": [each._asdict() for each in self._feed.events],
@@ -109,16 +109,16 @@ class Monitor:
             else:
                 other = next(end for end in self._segment(change.link).link.ends if end != change.node)
                 self._lab.apply(SetLink(change.node, other, change.link, change.failure))
-            self._look(started)
+            self._update(started)
         return self.state()
 
-    def trace(self, probe: Probe) -> Json:
+    def trace(self, probe: TraceQuery) -> Json:
         if probe.source == probe.target:
             raise UserError("choose two different nodes")
         counts = Counter(
             self._tracer.probe(probe.source, probe.target, probe.dscp, probe.port or _DISCARD_PORT)
         )
-        # A probe lost on a way that another went further along tells of a full queue, not of a path.
+        # If another probe went further along the same path, this one was lost in a full queue.
         routes = [
             route
             for route in sorted(counts)
@@ -133,7 +133,7 @@ class Monitor:
         }
 
     def detours(self, query: LinkQuery) -> Json:
-        """What the routers at its ends have ready, should the link fail."""
+        """Returns the backup paths that the routers at the link's ends have ready for its failure."""
         segment, found = self._segment(query.link), []
         for name, port in zip(segment.link.ends, segment.ports, strict=True):
             with contextlib.suppress(UserError):  # A host, a stock router or a failed one.
@@ -144,13 +144,13 @@ class Monitor:
                 ]
         return {"detours": found}
 
-    def _falls_back(self, node: str, probe: Probe) -> bool:
+    def _falls_back(self, node: str, probe: TraceQuery) -> bool:
         try:
             classes = self._lab.show(node, "qos")["classes"]
         except UserError:
             return False
         prefixes = (prefix for each in classes if each["dscp"] == probe.dscp for prefix in each["fallbacks"])
-        return any(holds(prefix, self._lab.address(probe.target)) for prefix in prefixes)
+        return any(prefix_covers(prefix, self._lab.address(probe.target)) for prefix in prefixes)
 
     def _segment(self, number: int) -> NetworkSegment:
         if not 1 <= number <= len(self._plan.segments):
@@ -172,8 +172,12 @@ class Monitor:
         (start, before), (end, after) = self._sent[0], self._sent[-1]
         return round(8 * max(after.get(port, 0) - before.get(port, 0), 0) / (end - start or 1))
 
-    def _look(self, since: float) -> None:
-        """Changes are dated `since`, the earliest they can be, so they come before what they cause."""
+    def _update(self, since: float) -> None:
+        """Updates the snapshot.
+
+        Changes are dated `since`, their earliest possible time, so that they come before their effects in the
+        feed.
+        """
         self._sampled = time.time()
         status = self._lab.describe()
         failures = {
@@ -188,25 +192,25 @@ class Monitor:
             self._link(entry, failures, carriers)
             for entry in status["links"] + [host["link"] for host in status["hosts"]]
         ]
-        self._picture = {
+        self._snapshot = {
             "nodes": [
                 {"name": node["name"], "state": node["state"], "failure": failures.get((None, node["name"]))}
                 for node in nodes
             ],
             "links": links,
         }
-        self._tracer.deaf = {
+        self._tracer.silent_ports = {
             port
             for link, segment in zip(links, self._plan.segments, strict=True)
             for end, port in zip(link["ends"], segment.ports, strict=True)
             if end["state"] == "silent"
         }
         slowest = max(map(_crossing_time, links), default=0)
-        self._tracer.patience = min(_LEAST_PATIENCE + slowest, _MOST_PATIENCE)
-        before, self._conditions = self._conditions, dict(_conditions(self._picture))
+        self._tracer.hop_timeout = min(_LEAST_HOP_TIMEOUT + slowest, _MOST_HOP_TIMEOUT)
+        before, self._conditions = self._conditions, dict(_conditions(self._snapshot))
         self._feed.add(
             [
-                Event(since, None, "lab", words)
+                FeedEntry(since, None, "lab", words)
                 for key, words in self._conditions.items()
                 if before.get(key, words) != words
             ]
@@ -243,12 +247,12 @@ def _quality(link: Json) -> str:
     return ", ".join([format_rate(link["bandwidth"]) if link["bandwidth"] else "unshaped", *impairments])
 
 
-def _conditions(picture: Json) -> Iterator[tuple[tuple[str, str], str]]:
-    """Each thing that can be changed, and how the feed tells of its becoming what it is now."""
-    for node in picture["nodes"]:
+def _conditions(snapshot: Json) -> Iterator[tuple[tuple[str, str], str]]:
+    """Yields a key for each part that can change, and the feed's message for its present state."""
+    for node in snapshot["nodes"]:
         words = "has lost its daemon" if node["state"] == "died" else FAILURE_VERBS[node["failure"]]
         yield ("node", node["name"]), f"{node['name']} {words}"
-    for link in picture["links"]:
+    for link in snapshot["links"]:
         name = "link " + " - ".join(end["node"] for end in link["ends"])
         yield (f"quality {link['number']}", ""), f"{name} is now {link['quality']}"
         if len(link["ends"]) == 2:
@@ -261,7 +265,7 @@ def _conditions(picture: Json) -> Iterator[tuple[tuple[str, str], str]]:
 
 
 def _map(lab: Lab) -> Json:
-    """What never changes, laid out as in the reports."""
+    """Returns the nodes and links, which never change, laid out as in the reports."""
     plan = lab.plan
     places = {
         each.name: {"latitude": each.latitude, "longitude": each.longitude} for each in plan.topology.routers

@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 
 from emulation.report.page import Json
-from emulation.view.monitor import Change, LinkQuery, Monitor, Probe
+from emulation.view.monitor import Change, LinkQuery, Monitor, TraceQuery
 from qosd.base.errors import UserError
 
 _ADDRESS = "127.0.0.1"
@@ -36,6 +36,8 @@ _HEADERS = {
 
 
 class ViewServer(socketserver.ThreadingTCPServer):
+    """Serves the view at `url`, whose random token is the only credential."""
+
     allow_reuse_address = True
     daemon_threads = True
     request_queue_size = 64
@@ -72,7 +74,7 @@ class _Handler(BaseHTTPRequestHandler):
         self._answer(self._post)
 
     def log_message(self, format: str, *arguments: Any) -> None:
-        """The paths hold the token."""
+        """Nothing is logged, because the request paths hold the token."""
 
     def _answer(self, respond: Callable[[str], tuple[str, bytes]]) -> None:
         status = HTTPStatus.OK
@@ -89,7 +91,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def _admit(self) -> str:
-        """What is asked for, after the token."""
+        """Checks the request's host, origin and token, and returns the path after the token."""
         host = self.headers.get("Host", "")
         if not _OWN_HOST.fullmatch(host):  # Another site's name, pointed at loopback: DNS rebinding.
             raise _Refusal(HTTPStatus.FORBIDDEN, "the view answers only as 127.0.0.1 or localhost")
@@ -113,7 +115,7 @@ class _Handler(BaseHTTPRequestHandler):
         monitor = self.server.monitor
         actions: dict[str, tuple[type, Callable[[Any], Json]]] = {
             "change": (Change, monitor.change),
-            "trace": (Probe, monitor.trace),
+            "trace": (TraceQuery, monitor.trace),
             "detours": (LinkQuery, monitor.detours),
         }
         if name not in actions:

@@ -22,7 +22,7 @@ from emulation.lab.sockets import IP_FREEBIND, close_taps, waiting_frames
 from emulation.plan.plan import LabPort
 
 PROBES = 16
-"""From as many source ports, so that they spread over equal paths."""
+"""Each probe has its own source port, so that they spread over equal-cost paths."""
 
 _FIRST_PROBE_PORT = 61000  # Above the ephemeral ports, and fixed, so that each round hashes alike.
 _PROBE_FLOW = 0xFFFFFFFF
@@ -40,12 +40,12 @@ class Stream(NamedTuple):
 
 
 @dataclass
-class Journey:
-    """Of one packet."""
+class TracedPacket:
+    """Holds the times and ports at which one packet was seen."""
 
     stream: Stream
     dscp: int
-    """As first seen; a reservation may mark it anew."""
+    """This is the DSCP as first seen. A reservation may mark the packet anew."""
     sightings: list[tuple[float, LabPort]] = field(default_factory=list)
 
     @property
@@ -53,24 +53,24 @@ class Journey:
         return self.sightings[-1][0]
 
 
-class Route(NamedTuple):
+class TracedPath(NamedTuple):
     nodes: tuple[str, ...]
     links: tuple[int, ...]
     arrived: bool
 
 
 class Tracer:
-    """Listens inside a `with` block."""
+    """Records the paths of traced packets for as long as its `with` block lasts."""
 
     def __init__(self, lab: Lab) -> None:
-        self.deaf: set[LabPort] = set()
-        """Ports that have failed silently. A tap still sees what they drop."""
-        self.patience = 0.2
-        """How long a packet may take over one link before it counts as lost."""
+        self.silent_ports: set[LabPort] = set()
+        """These ports have failed silently. A tap still sees the frames that they drop."""
+        self.hop_timeout = 0.2
+        """A packet that takes longer than this over one link counts as lost."""
         self._lab = lab
         nodes = lab.plan.routers + lab.plan.hosts
         self._names = {socket.inet_pton(socket.AF_INET6, node.address): node.name for node in nodes}
-        self._journeys: dict[tuple[int, int, int], Journey] = {}
+        self._packets: dict[tuple[int, int, int], TracedPacket] = {}
         self._taps: dict[socket.socket, LabPort] = {}
         self._selector = selectors.DefaultSelector()
         self._lock = threading.Lock()
@@ -88,29 +88,29 @@ class Tracer:
         self._selector.close()
         close_taps(self._taps)
 
-    def flows(self) -> list[tuple[Stream, int, Route]]:
-        """Each flow that is playing now, with its DSCP and the way its packets last took."""
-        streams: dict[Stream, list[Journey]] = {}
+    def flows(self) -> list[tuple[Stream, int, TracedPath]]:
+        """Returns each flow that is playing now, with its DSCP and the path that its packets last took."""
+        streams: dict[Stream, list[TracedPacket]] = {}
         found = []
         with self._lock:
-            for (flow, _, _), journey in sorted(self._journeys.items(), key=lambda each: -each[0][2]):
+            for (flow, _, _), packet in sorted(self._packets.items(), key=lambda each: -each[0][2]):
                 if flow != _PROBE_FLOW:
-                    streams.setdefault(journey.stream, []).append(journey)
-            settled = time.time() - self.patience
-            for stream, journeys in sorted(streams.items()):
-                routes = ((self._route(each), each.last_seen) for each in journeys)
+                    streams.setdefault(packet.stream, []).append(packet)
+            settled = time.time() - self.hop_timeout
+            for stream, packets in sorted(streams.items()):
+                routes = ((self._route(each), each.last_seen) for each in packets)
                 done = (route for route, seen in routes if route.arrived or seen < settled)
                 # A full queue loses some packets of a flow that still has its path.
                 if latest := list(itertools.islice(done, 8)):
-                    found.append((stream, journeys[0].dscp, max(latest, key=lambda route: route.arrived)))
+                    found.append((stream, packets[0].dscp, max(latest, key=lambda route: route.arrived)))
         return found
 
-    def probe(self, source: str, target: str, dscp: int, port: int) -> list[Route]:
-        """Sends UDP datagrams, and returns the way of each once all have arrived or stopped."""
+    def probe(self, source: str, target: str, dscp: int, port: int) -> list[TracedPath]:
+        """Sends UDP datagrams, and returns the path of each once all have arrived or stopped."""
         stamp = time.time_ns()
         addresses = self._lab.address(source), self._lab.address(target)
         self._lab.call(source, functools.partial(_send_probes, *addresses, dscp, port, stamp))
-        routes = [Route((source,), (), False)] * PROBES
+        routes = [TracedPath((source,), (), False)] * PROBES
         last_move = time.time()
         while not all(route.arrived for route in routes):
             time.sleep(_COLLECT_SECONDS)
@@ -118,23 +118,23 @@ class Tracer:
                 now = time.time()
                 self._collect()
                 for number in range(PROBES):
-                    if journey := self._journeys.get((_PROBE_FLOW, number, stamp)):
-                        routes[number], last_move = self._route(journey), max(last_move, journey.last_seen)
-            if now > last_move + self.patience or self._thread.stopping.is_set():
+                    if packet := self._packets.get((_PROBE_FLOW, number, stamp)):
+                        routes[number], last_move = self._route(packet), max(last_move, packet.last_seen)
+            if now > last_move + self.hop_timeout or self._thread.stopping.is_set():
                 break
         return routes
 
-    def _route(self, journey: Journey) -> Route:
+    def _route(self, packet: TracedPacket) -> TracedPath:
         # A frame that is diverted for its delay may pass a tap twice.
-        ports = [port for port, _ in itertools.groupby(port for _, port in journey.sightings)]
-        nodes = (journey.stream.source, *(self._lab.plan.nodes[port.node].name for port in ports))
-        return Route(nodes, tuple(port.link for port in ports), nodes[-1] == journey.stream.target)
+        ports = [port for port, _ in itertools.groupby(port for _, port in packet.sightings)]
+        nodes = (packet.stream.source, *(self._lab.plan.nodes[port.node].name for port in ports))
+        return TracedPath(nodes, tuple(port.link for port in ports), nodes[-1] == packet.stream.target)
 
     def _refresh(self) -> None:
         with self._lock:
             self._collect()
-            oldest = time.time() - self.patience - _KEEP_SECONDS
-            self._journeys = {key: each for key, each in self._journeys.items() if each.last_seen > oldest}
+            oldest = time.time() - self.hop_timeout - _KEEP_SECONDS
+            self._packets = {key: each for key, each in self._packets.items() if each.last_seen > oldest}
 
     def _collect(self) -> None:
         if self._thread.stopping.is_set():
@@ -143,7 +143,7 @@ class Tracer:
         for key, _ in self._selector.select(0):
             assert isinstance(key.fileobj, socket.socket)
             for nanoseconds, direction, frame in waiting_frames(key.fileobj, 2048):
-                if direction == socket.PACKET_HOST and key.data not in self.deaf:
+                if direction == socket.PACKET_HOST and key.data not in self.silent_ports:
                     sightings.append((nanoseconds / 1e9, key.data, frame))
         for moment, port, frame in sorted(sightings, key=lambda each: each[0]):
             with contextlib.suppress(struct.error, LookupError):  # Someone else's frame that ends alike.
@@ -156,11 +156,11 @@ class Tracer:
         # An ICMPv6 error on its way back quotes the packet, including its stamp.
         if protocol != socket.IPPROTO_UDP:
             return
-        if not (journey := self._journeys.get((flow, number, stamp))):
+        if not (packet := self._packets.get((flow, number, stamp))):
             stream = Stream(self._names[source], self._names[target], *ports)
-            journey = self._journeys[flow, number, stamp] = Journey(stream, first_word >> 22 & 63)
-        journey.sightings.append((moment, port))
-        journey.sightings.sort(key=lambda each: each[0])
+            packet = self._packets[flow, number, stamp] = TracedPacket(stream, first_word >> 22 & 63)
+        packet.sightings.append((moment, port))
+        packet.sightings.sort(key=lambda each: each[0])
 
 
 def _send_probes(source: str, target: str, dscp: int, port: int, stamp: int) -> None:

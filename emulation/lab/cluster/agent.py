@@ -14,11 +14,11 @@ import msgspec
 
 from emulation.lab import messages
 from emulation.lab.capture import Taps
-from emulation.lab.cluster import judging, requests
-from emulation.lab.cluster.requests import GREETING_MARK, Greeting, Reply, Request
+from emulation.lab.cluster import checks, requests
+from emulation.lab.cluster.requests import GREETING_MARK, AgentReply, AgentRequest, Greeting
 from emulation.lab.directory import LabDirectory, require_root, search_path
-from emulation.lab.impairment import Netem, choose_impairer
-from emulation.lab.machine import Machine, build
+from emulation.lab.impairment import NetemImpairer, choose_impairer
+from emulation.lab.local_site import LocalSite, build
 from emulation.lab.namespace import Namespace
 from emulation.lab.ownership import remove_lab
 from emulation.lab.status import MOST_PROBLEMS
@@ -28,23 +28,28 @@ from qosd.base.errors import UserError
 
 
 class Agent:
+    """Carries out one connection's requests on a server's share of a lab."""
+
     def __init__(self, directory: LabDirectory, token: str) -> None:
         self._directory = directory
         self._token = token
-        self._machine: Machine | None = None
+        self._machine: LocalSite | None = None
         self._prober: Prober | None = None
         self._taps: Taps | None = None
-        self._on_trial = False
-        """Whether it has built a share that nobody has asked it to keep."""
+        self._provisional = False
+        """A provisional share has been built but not confirmed by Keep. It is removed when the agent ends."""
 
     def serve(self, address: str, output: IO[bytes]) -> None:
-        """Until KeyboardInterrupt, which the end of the input raises by way of SIGTERM, even mid-request."""
+        """Answers requests until KeyboardInterrupt.
+
+        The end of the input raises that by way of SIGTERM, even in the middle of a request.
+        """
         require_root()
         os.environ["PATH"] = search_path()
         try:
             self._converse(address, output)
         finally:
-            if self._on_trial:
+            if self._provisional:
                 remove_lab(self._directory, self._token)
 
     def _converse(self, address: str, output: IO[bytes]) -> None:
@@ -61,40 +66,40 @@ class Agent:
             for number in (signal.SIGTERM, signal.SIGHUP):
                 signal.signal(number, signal.SIG_IGN)
 
-    def _reply(self, line: bytes) -> Reply:
+    def _reply(self, line: bytes) -> AgentReply:
         try:
-            return Reply(msgspec.Raw(messages.encode(self._answer(messages.decode(line, Request)))))
+            return AgentReply(msgspec.Raw(messages.encode(self._answer(messages.decode(line, AgentRequest)))))
         except (UserError, OSError) as error:
-            return Reply(msgspec.Raw(b"null"), str(error))
+            return AgentReply(msgspec.Raw(b"null"), str(error))
         except msgspec.DecodeError as error:
-            return Reply(msgspec.Raw(b"null"), f"its qoslab is not the same as this one ({error})")
+            return AgentReply(msgspec.Raw(b"null"), f"its qoslab is not the same as this one ({error})")
 
-    def _answer(self, request: Request) -> object:
+    def _answer(self, request: AgentRequest) -> object:
         match request:
             case requests.HasNetem():
                 return _has_netem()
             case requests.Build():
                 self._build(request)
-            case requests.Probe() if self._prober:
+            case requests.ProbeTunnels() if self._prober:
                 return self._prober.exchange()
             case requests.Keep() if self._prober:
                 self._prober.close()
-                self._on_trial = False
+                self._provisional = False
             case requests.Remove():
                 remove_lab(self._directory, self._token)
-            case requests.Pass(order):
+            case requests.ForwardOrder(order):
                 return self._own().order(order)
-            case requests.Look(with_summaries):
-                return judging.look(self._own(), with_summaries=with_summaries)
-            case requests.Judge(report, with_carrier):
-                problems = judging.own_problems(self._own(), report, with_carrier)
+            case requests.GetState(with_summaries):
+                return checks.server_state(self._own(), with_summaries=with_summaries)
+            case requests.CheckRouters(report, with_carrier):
+                problems = checks.own_problems(self._own(), report, with_carrier)
                 return list(itertools.islice(problems, MOST_PROBLEMS))
-            case requests.Tail(key):
+            case requests.GetLogTail(key):
                 return self._own().log_tail(key)
-            case requests.Ask(key, question):
+            case requests.AskRouter(key, question):
                 return self._own().ask(key, question)
-            case requests.Tap(ports):
-                self._taps = self._own().tap(judging.ports_by_ifindex(self._own().plan, ports))
+            case requests.OpenTaps(ports):
+                self._taps = self._own().tap(checks.ports_by_ifindex(self._own().plan, ports))
             case requests.ReadTaps() if self._taps:
                 return self._taps.read()
             case requests.FinishTaps() if self._taps:
@@ -106,15 +111,15 @@ class Agent:
     def _build(self, request: requests.Build) -> None:
         plan = LabPlan(request.topology)
         share = msgspec.structs.replace(request.share, underlay=Namespace.of(os.getpid()))
-        self._on_trial = True
+        self._provisional = True
         with build(self._directory, plan, request.timeout, share=share, token=self._token) as machine:
             assert machine.state["supervisor"]
-            self._prober = Prober(share, share.crossings(plan), Namespace.of(machine.state["supervisor"]))
+            self._prober = Prober(share, share.remote_cables(plan), Namespace.of(machine.state["supervisor"]))
 
-    def _own(self) -> Machine:
+    def _own(self) -> LocalSite:
         if not self._machine:
             self._directory.share_state(self._token)
-            self._machine = Machine(self._directory)
+            self._machine = LocalSite(self._directory)
         return self._machine
 
 
@@ -131,4 +136,4 @@ def _has_netem() -> bool:
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as scratch:
         if not (scratch.stdout and scratch.stdout.readline()):
             raise UserError("cannot make a network namespace; a container must be privileged")
-        return isinstance(choose_impairer(Namespace.of(scratch.pid)), Netem)
+        return isinstance(choose_impairer(Namespace.of(scratch.pid)), NetemImpairer)

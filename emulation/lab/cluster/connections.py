@@ -1,4 +1,4 @@
-"""The conversation with the agent on each server."""
+"""Exchanges requests and replies with the agent on each server."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 
 from emulation.lab import messages
-from emulation.lab.cluster.requests import GREETING_MARK, Greeting, Reply, Request
+from emulation.lab.cluster.requests import GREETING_MARK, AgentReply, AgentRequest, Greeting
 from emulation.lab.cluster.ssh import NO_QOSLAB, Cluster, Server
 from qosd.base.errors import UserError
 
@@ -22,19 +22,19 @@ _GOODBYE_SECONDS = 45
 
 
 class Connection:
-    """To one agent. Its errors name the server."""
+    """A connection is an ssh session with one agent. Its errors name the server."""
 
     def __init__(self, cluster: Cluster, server: Server, words: Sequence[str]) -> None:
         self.server = server
         self._qoslab = cluster.qoslab
         self._unread = bytearray()
-        self._complaints = tempfile.TemporaryFile()  # noqa: SIM115
+        self._stderr = tempfile.TemporaryFile()  # noqa: SIM115
         # In a session of its own, so that Ctrl-C leaves it there for the clean-up.
         self._ssh = subprocess.Popen(
             cluster.command(server, words),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=self._complaints,
+            stderr=self._stderr,
             start_new_session=True,
         )
         assert self._ssh.stdin and self._ssh.stdout
@@ -49,14 +49,17 @@ class Connection:
         greeting: Greeting = self._decode(line.partition(GREETING_MARK)[2], Greeting)
         return greeting
 
-    def send(self, request: Request) -> None:
+    def send(self, request: AgentRequest) -> None:
         with contextlib.suppress(BrokenPipeError):  # `receive` will say why.
             self._input.write(messages.encode(request) + b"\n")
             self._input.flush()
 
     def receive(self, kind: Any) -> Any:
-        """No deadline: the agent's own waits are bounded, and ssh notices a server that has gone."""
-        reply: Reply = self._decode(self._line(None), Reply)
+        """Waits for a reply without a deadline.
+
+        The agent's own waits are bounded, and ssh notices a server that has gone.
+        """
+        reply: AgentReply = self._decode(self._line(None), AgentReply)
         if reply.error is not None:
             raise self.server.error(reply.error)
         return self._decode(bytes(reply.answer), kind)
@@ -67,12 +70,12 @@ class Connection:
         self._output.close()
 
     def wait(self) -> None:
-        """After `hang_up`, until the agent has cleaned up."""
+        """Waits until the agent has cleaned up. Call `hang_up` first."""
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._ssh.wait(_GOODBYE_SECONDS if self._greeted else 0)
         self._ssh.terminate()
         self._ssh.wait()
-        self._complaints.close()
+        self._stderr.close()
 
     def _line(self, deadline: float | None) -> bytes:
         poller = select.poll()
@@ -102,8 +105,8 @@ class Connection:
             return self.server.error(
                 f"cannot find {self._qoslab!r} there; install qoslab, or give its path with --remote-qoslab"
             )
-        self._complaints.seek(0)
-        lines = self._complaints.read().decode(errors="replace").strip().splitlines()
+        self._stderr.seek(0)
+        lines = self._stderr.read().decode(errors="replace").strip().splitlines()
         cause = lines[-1].strip() if lines else f"it ended with status {self._ssh.returncode}"
         return self.server.error(
             f"{'the connection was lost' if self._greeted else 'cannot start qoslab'}: {cause}"
@@ -111,7 +114,7 @@ class Connection:
 
 
 class Agents:
-    """Connections to some servers, by number, which work at the same time."""
+    """Holds connections by server number, and lets the servers work on their requests in parallel."""
 
     def __init__(self, connections: dict[int, Connection]) -> None:
         self._connections = connections
@@ -126,8 +129,8 @@ class Agents:
     def is_open(self) -> bool:
         return self.close.alive
 
-    def ask(self, requests: Mapping[int, Request], kind: Any) -> dict[int, Any]:
-        """Hears every answer before it raises the first error, so that the next question starts clean."""
+    def ask(self, requests: Mapping[int, AgentRequest], kind: Any) -> dict[int, Any]:
+        """Reads every reply before it raises the first error, so that none is left for the next request."""
         answers, errors = {}, []
         try:
             for number, request in requests.items():
@@ -144,7 +147,7 @@ class Agents:
             raise errors[0]
         return answers
 
-    def ask_all(self, request: Request, kind: Any) -> dict[int, Any]:
+    def ask_all(self, request: AgentRequest, kind: Any) -> dict[int, Any]:
         return self.ask(dict.fromkeys(self._connections, request), kind)
 
 

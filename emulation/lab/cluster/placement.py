@@ -16,7 +16,7 @@ _STARTS = 8
 
 
 def place(plan: LabPlan, servers: int) -> dict[str, int]:
-    """The number of each node's server, by node key. The same on every run."""
+    """Maps each node key to a server's number. The result is the same on every run."""
     if servers > len(plan.routers):
         raise UserError(f"{servers} servers are too many for {len(plan.routers)} routers")
     placer = _FewCutsPlacer(
@@ -38,7 +38,7 @@ def place(plan: LabPlan, servers: int) -> dict[str, int]:
 
 
 class _FewCutsPlacer(SwitchBinPlacer):  # type: ignore[misc]
-    """Mininet's placer sizes the bins and keeps hosts with their routers, but fills them blind to links."""
+    """Mininet's placer sizes the bins and keeps hosts with their routers, but ignores the links."""
 
     def bin(self, nodes: list[str], servers: list[int]) -> dict[str, int]:
         sizes = Counter(super().bin(nodes, servers).values())
@@ -53,7 +53,7 @@ class _FewCutsPlacer(SwitchBinPlacer):  # type: ignore[misc]
 
 
 def _split(graph: Any, sizes: list[int]) -> list[set[int]]:
-    """Halves again and again by Kernighan and Lin's swaps, which keep the sizes of the halves."""
+    """Bisects the graph recursively by Kernighan-Lin swaps, which keep the sizes of the halves."""
     if len(sizes) == 1 or not graph:
         return [set(graph) for _ in sizes]
     first, second = sizes[: len(sizes) // 2], sizes[len(sizes) // 2 :]
@@ -68,7 +68,10 @@ def _split(graph: Any, sizes: list[int]) -> list[set[int]]:
 
 
 def _orders(graph: Any) -> Iterator[list[int]]:
-    """The swaps find only a local best, so they start from the topology's order and from several ripples."""
+    """The swaps find only a local optimum, so they start from several orders of the nodes.
+
+    One is the topology's, and the others are breadth-first.
+    """
     nodes = sorted(graph)
     yield nodes
     for start in random.Random(1).sample(nodes, min(_STARTS, len(nodes))):

@@ -1,4 +1,4 @@
-"""All that the machine which spread a lab keeps of it: one file."""
+"""The machine that spreads a lab over servers remembers it in one file."""
 
 import contextlib
 import fcntl
@@ -18,10 +18,12 @@ from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 
 
-class Record(msgspec.Struct, frozen=True):
+class ClusterRecord(msgspec.Struct, frozen=True):
+    """Holds all that is needed to reach a lab's servers again."""
+
     name: str
     token: str
-    """The same on every server. An agent touches no share that has another."""
+    """The token is the same on every server. An agent touches no share that has another token."""
     cluster: Cluster
     placement: dict[str, int]
     topology: Topology
@@ -45,13 +47,13 @@ class Record(msgspec.Struct, frozen=True):
                 raise LabDirectory(self.name).taken() from None
 
     def delete(self) -> None:
-        """Spares a newer lab of the same name."""
+        """Deletes the file, unless it now belongs to a newer lab of the same name."""
         with contextlib.suppress(FileNotFoundError):
-            if Record.read(LabDirectory(self.name)).token == self.token:
+            if ClusterRecord.read(LabDirectory(self.name)).token == self.token:
                 self._path.unlink()
 
     @contextlib.contextmanager
-    def turn(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Makes all servers see the orders of several commands in one sequence."""
         if not self._path.exists():
             raise UserError(f"lab {self.name!r} has been taken down")
@@ -65,7 +67,7 @@ class Record(msgspec.Struct, frozen=True):
         return {number: Connection(self.cluster, servers[number], self._words) for number in numbers}
 
     def enter(self, node: str, command: Sequence[str], *, terminal: bool = False) -> list[str]:
-        """The command line that runs `command` in the named node."""
+        """Returns the command line that runs `command` in the named node."""
         key = LabPlan(self.topology).node(node).key
         server = self.cluster.servers[self.placement[key]]
         return self.cluster.command(

@@ -1,4 +1,7 @@
-"""What is asked of the agent on a server: a line of JSON each way, after its greeting."""
+"""These are the requests to a server's agent.
+
+After its greeting, each request and reply is a line of JSON.
+"""
 
 import importlib.metadata
 from typing import Any
@@ -10,7 +13,7 @@ from emulation.lab.share import Share
 from emulation.topology.model import Topology
 
 GREETING_MARK = b"qoslab agent "
-"""Starts the greeting's line. A login script may have printed anything before it."""
+"""This mark starts the greeting's line. A login script may have printed anything before it."""
 
 
 def version() -> str:
@@ -20,25 +23,25 @@ def version() -> str:
 class Greeting(msgspec.Struct):
     version: str
     address: str
-    """At which ssh reached the server."""
+    """ssh reached the server at this address."""
 
 
-class Reply(msgspec.Struct):
+class AgentReply(msgspec.Struct):
     answer: msgspec.Raw
     error: str | None = None
 
 
-class Sighting(msgspec.Struct):
-    """What the other servers need to know of one, to judge convergence."""
+class ServerState(msgspec.Struct):
+    """Convergence cannot be judged without these facts from every server."""
 
     with_carrier: list[int]
-    """By ifindex, which is unique in a lab."""
+    """Ports are given by ifindex, which is unique in a lab."""
     summaries: dict[str, Any]
-    """`qosd show summary`, by the key of each router that answered."""
+    """Maps the key of each router that answered to its `qosd show summary`."""
 
 
 class _Request(msgspec.Struct, tag=True):
-    pass
+    """The tag names a request on the wire. It is the name of the class unless one is given."""
 
 
 class HasNetem(_Request):
@@ -46,14 +49,14 @@ class HasNetem(_Request):
 
 
 class Build(_Request):
-    """The share is removed when the connection ends, unless Keep came first."""
+    """Builds the server's share. It is removed when the connection ends, unless Keep came first."""
 
     topology: Topology
     share: Share
     timeout: float
 
 
-class Probe(_Request):
+class ProbeTunnels(_Request, tag="Probe"):
     pass
 
 
@@ -65,33 +68,33 @@ class Remove(_Request):
     pass
 
 
-class Pass(_Request):
-    """To the supervisor."""
+class ForwardOrder(_Request, tag="Pass"):
+    """The agent passes the order to its supervisor."""
 
     order: Order
 
 
-class Look(_Request):
+class GetState(_Request, tag="Look"):
     with_summaries: bool
 
 
-class Judge(_Request):
+class CheckRouters(_Request, tag="Judge"):
     report: Report
     with_carrier: list[int]
 
 
-class Tail(_Request):
+class GetLogTail(_Request, tag="Tail"):
     key: str | None
 
 
-class Ask(_Request):
+class AskRouter(_Request, tag="Ask"):
     key: str
     request: dict[str, Any]
 
 
-class Tap(_Request):
+class OpenTaps(_Request, tag="Tap"):
     ports: list[int]
-    """By ifindex."""
+    """Ports are given by ifindex."""
 
 
 class ReadTaps(_Request):
@@ -102,6 +105,18 @@ class FinishTaps(_Request):
     pass
 
 
-Request = (
-    HasNetem | Build | Probe | Keep | Remove | Pass | Look | Judge | Tail | Ask | Tap | ReadTaps | FinishTaps
+AgentRequest = (
+    HasNetem
+    | Build
+    | ProbeTunnels
+    | Keep
+    | Remove
+    | ForwardOrder
+    | GetState
+    | CheckRouters
+    | GetLogTail
+    | AskRouter
+    | OpenTaps
+    | ReadTaps
+    | FinishTaps
 )

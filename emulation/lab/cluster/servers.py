@@ -1,4 +1,4 @@
-"""A lab on servers, from the machine that starts it.
+"""Controls a lab on servers from the machine that started it.
 
 Every supervisor knows the whole plan and is given every order. It carries out the part that touches its own
 nodes, so the servers never talk to each other but through the lab's links.
@@ -7,10 +7,10 @@ nodes, so the servers never talk to each other but through the lab's links.
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
-from emulation.lab.cluster import judging, requests
+from emulation.lab.cluster import checks, requests
 from emulation.lab.cluster.connections import Agents, close_all
-from emulation.lab.cluster.record import Record
-from emulation.lab.cluster.requests import Request, Sighting
+from emulation.lab.cluster.record import ClusterRecord
+from emulation.lab.cluster.requests import AgentRequest, ServerState
 from emulation.lab.cluster.taps import ServerTaps
 from emulation.lab.directory import LabDirectory
 from emulation.lab.messages import Order, Report
@@ -18,10 +18,10 @@ from emulation.plan.plan import LabPlan, LabPort
 from qosd.base.errors import UserError
 
 
-class Servers:
-    """Has the methods of `machine.Machine`."""
+class ClusterSite:
+    """Gives Lab the same methods as `LocalSite`, for a lab on servers."""
 
-    def __init__(self, record: Record, agents: Agents | None = None) -> None:
+    def __init__(self, record: ClusterRecord, agents: Agents | None = None) -> None:
         self.directory = LabDirectory(record.name)
         self.plan = LabPlan(record.topology)
         self._record = record
@@ -31,10 +31,10 @@ class Servers:
 
     @classmethod
     def attach(cls, directory: LabDirectory) -> Self:
-        return cls(Record.read(directory))
+        return cls(ClusterRecord.read(directory))
 
     def order(self, order: Order) -> Report:
-        reports: dict[int, Report] = self._ask_all(requests.Pass(order), Report)
+        reports: dict[int, Report] = self._ask_all(requests.ForwardOrder(order), Report)
         whole = reports[0]
         self._disagreement = None
         for number, report in reports.items():
@@ -50,16 +50,16 @@ class Servers:
         return whole
 
     def with_carrier(self) -> set[LabPort]:
-        return set(judging.ports_by_ifindex(self.plan, self._look(with_summaries=False).with_carrier))
+        return set(checks.ports_by_ifindex(self.plan, self._gather_state(with_summaries=False).with_carrier))
 
     def problems(self, report: Report) -> Iterator[str]:
         yield from filter(None, (self._disagreement, report.impairer_problem))
         for key, death in report.deaths.items():
             yield f"{self.plan.nodes[key].name}: {self.plan.nodes[key].daemon} {death}"
-        judge = requests.Judge(report, self._look(with_summaries=False).with_carrier)
+        judge = requests.CheckRouters(report, self._gather_state(with_summaries=False).with_carrier)
         for problems in self._ask_all(judge, list[str]).values():
             yield from problems
-        yield from judging.disagreements(self.plan, report, self._look(with_summaries=True))
+        yield from checks.disagreements(self.plan, report, self._gather_state(with_summaries=True))
 
     def locate(self, status: dict[str, Any]) -> dict[str, Any]:
         def server_of(node: str) -> str:
@@ -73,11 +73,11 @@ class Servers:
 
     def log_tail(self, key: str | None) -> str:
         if key is None:
-            return "".join(self._ask_all(requests.Tail(None), str).values())
-        return str(self._ask_holder(key, requests.Tail(key), str))
+            return "".join(self._ask_all(requests.GetLogTail(None), str).values())
+        return str(self._ask_server_of(key, requests.GetLogTail(key), str))
 
     def ask(self, key: str, request: dict[str, Any]) -> dict[str, Any]:
-        return dict(self._ask_holder(key, requests.Ask(key, request), dict))
+        return dict(self._ask_server_of(key, requests.AskRouter(key, request), dict))
 
     def enter(
         self, node: str, command: Sequence[str], environment: Mapping[str, str]
@@ -92,29 +92,29 @@ class Servers:
             self._agents.close()
         remove_shares(self._record)
 
-    def _look(self, *, with_summaries: bool) -> Sighting:
-        whole = Sighting([], {})
-        for seen in self._ask_all(requests.Look(with_summaries), Sighting).values():
+    def _gather_state(self, *, with_summaries: bool) -> ServerState:
+        whole = ServerState([], {})
+        for seen in self._ask_all(requests.GetState(with_summaries), ServerState).values():
             whole.with_carrier += seen.with_carrier
             whole.summaries |= seen.summaries
         return whole
 
-    def _ask_holder(self, key: str, request: Request, kind: Any) -> Any:
+    def _ask_server_of(self, key: str, request: AgentRequest, kind: Any) -> Any:
         number = self._record.placement[key]
         return self._ask({number: request}, kind)[number]
 
-    def _ask_all(self, request: Request, kind: Any) -> dict[int, Any]:
+    def _ask_all(self, request: AgentRequest, kind: Any) -> dict[int, Any]:
         return self._ask(dict.fromkeys(range(len(self._names)), request), kind)
 
-    def _ask(self, wanted: Mapping[int, Request], kind: Any) -> dict[int, Any]:
-        with self._record.turn():
+    def _ask(self, wanted: Mapping[int, AgentRequest], kind: Any) -> dict[int, Any]:
+        with self._record.locked():
             # All have greeted before any is asked, so a server that is away stops an order for all.
             if not (self._agents and self._agents.is_open):
                 self._agents = Agents(self._record.connect())
             return self._agents.ask(wanted, kind)
 
 
-def remove_shares(record: Record, *, force: bool = False) -> list[str]:
+def remove_shares(record: ClusterRecord, *, force: bool = False) -> list[str]:
     """Clears every server that it can. With `force` it returns why it could not clear the others."""
     connections = list(record.connect().values())
     problems, asked = [], []

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 from emulation.lab.cluster import requests
 from emulation.lab.cluster.connections import Agents
-from emulation.lab.cluster.record import Record
+from emulation.lab.cluster.record import ClusterRecord
 from emulation.lab.cluster.requests import Greeting
-from emulation.lab.cluster.servers import Servers, remove_shares
+from emulation.lab.cluster.servers import ClusterSite, remove_shares
 from emulation.lab.cluster.ssh import Cluster, is_routable
 from emulation.lab.directory import LabDirectory, require_root
 from emulation.lab.share import Share
@@ -21,19 +21,22 @@ from qosd.base.errors import UserError
 
 _PROBE_SECONDS = 3
 _VXLAN_OVERHEAD = {4: 36, 6: 56}
-"""By IP version: the outer IP, UDP and VXLAN headers."""
+"""The outer IP, UDP and VXLAN headers add this many bytes, by IP version."""
 
 
 @contextlib.contextmanager
-def spread(directory: LabDirectory, plan: LabPlan, timeout: float, cluster: Cluster) -> Iterator[Servers]:
-    """As `machine.build`. Until the block ends, each agent removes its share if it loses this process."""
+def spread(directory: LabDirectory, plan: LabPlan, timeout: float, cluster: Cluster) -> Iterator[ClusterSite]:
+    """Works like `local_site.build`.
+
+    Until the block ends, an agent that loses this process removes its share.
+    """
     from emulation.lab.cluster.placement import place  # Mininet and networkx are slow to import.
 
     require_root()
     if directory.path.exists():
         raise directory.taken()
     placement = place(plan, len(cluster.servers))
-    record = Record(directory.name, secrets.token_hex(16), cluster, placement, plan.topology)
+    record = ClusterRecord(directory.name, secrets.token_hex(16), cluster, placement, plan.topology)
     agents = Agents(record.connect())
     try:
         addresses = _tunnel_ends(cluster, agents.greetings)
@@ -49,7 +52,7 @@ def spread(directory: LabDirectory, plan: LabPlan, timeout: float, cluster: Clus
         shares = [Share(placement, addresses, number, first_vni, netem) for number in agents.greetings]
         agents.ask({each.server: requests.Build(plan.topology, each, timeout) for each in shares}, None)
         _probe_tunnels(agents, cluster, addresses)
-        yield Servers(record, agents)
+        yield ClusterSite(record, agents)
         agents.ask_all(requests.Keep(), None)
     except BaseException as cause:
         agents.close()
@@ -84,12 +87,15 @@ def _tunnel_ends(cluster: Cluster, greetings: dict[int, Greeting]) -> list[str]:
 
 
 def _probe_tunnels(agents: Agents, cluster: Cluster, addresses: list[str]) -> None:
-    """Otherwise a firewall would show as a lab that never converges, and a small MTU as TCP that stalls."""
+    """Checks that small and full-size frames cross every tunnel.
+
+    Otherwise a firewall would show as a lab that never converges, and a small MTU as TCP that stalls.
+    """
     deadline = time.monotonic() + _PROBE_SECONDS
     while True:
         missing = [
             (size, source, target)
-            for target, heard in agents.ask_all(requests.Probe(), dict[int, set[int]]).items()
+            for target, heard in agents.ask_all(requests.ProbeTunnels(), dict[int, set[int]]).items()
             for source, sizes in heard.items()
             for size in set(PROBE_SIZES) - sizes
         ]

@@ -1,4 +1,4 @@
-"""The way to the servers: their names, and the ssh command."""
+"""Parses the servers' names, and builds the ssh command that reaches each."""
 
 import ipaddress
 import re
@@ -37,9 +37,9 @@ _LAUNCH = (
 
 class Server(msgspec.Struct, frozen=True):
     name: str
-    """As ssh takes it."""
+    """The name is an ssh destination."""
     address: str | None = None
-    """Where the other servers reach it, if not where ssh does."""
+    """The other servers reach it at this address. None means the address that ssh uses."""
 
     def __post_init__(self) -> None:
         if not _DESTINATION.fullmatch(self.name):
@@ -63,14 +63,16 @@ def is_routable(text: str) -> bool:
 
 
 class Cluster(msgspec.Struct, frozen=True):
+    """A cluster is the servers over which a lab is spread, and the way to run qoslab on them."""
+
     servers: tuple[Server, ...]
     ssh_config: str | None = None
     qoslab: str = "qoslab"
-    """The program on the servers."""
+    """This is the name or path of the program on the servers."""
 
     @classmethod
     def parse(cls, text: str, ssh_config: Path | None = None, qoslab: str | None = None) -> Self:
-        """From `a,root@b=192.0.2.2`."""
+        """Parses a list such as `a,root@b=192.0.2.2`."""
         servers = tuple(Server(*word.strip().split("=", 1)) for word in text.split(","))
         names = [server.name for server in servers]
         if twice := [name for name in names if names.count(name) > 1]:
@@ -80,7 +82,10 @@ class Cluster(msgspec.Struct, frozen=True):
         return cls(servers, str(ssh_config.absolute()) if ssh_config else None, qoslab or "qoslab")
 
     def command(self, server: Server, words: Sequence[str], *, terminal: bool = False) -> list[str]:
-        """Runs `qoslab agent WORDS` there as root. Under sudo, ssh is the calling user's, with their keys."""
+        """Returns the command that runs `qoslab agent WORDS` on the server as root.
+
+        Under sudo, ssh runs as the calling user, with their keys.
+        """
         if not shutil.which("ssh"):
             raise UserError("cannot find ssh: run `apt-get install openssh-client`")
         user = calling_user()

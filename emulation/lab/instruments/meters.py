@@ -19,7 +19,7 @@ _TOO_BUSY = 0.95
 
 
 class Meters:
-    """Samples inside a `with` block."""
+    """Samples the ports' byte counters and the CPU load for as long as its `with` block lasts."""
 
     def __init__(self, lab: Lab, interval: float) -> None:
         self._lab = lab

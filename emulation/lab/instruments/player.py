@@ -36,7 +36,10 @@ _TRACES_A_SECOND = 400
 
 
 class Player:
-    """Ready once made. `start` sets it going; leaving a `with` block stops it, and the records stay."""
+    """Sends and receives UDP flows in a lab, once `start` is called.
+
+    Leaving its `with` block stops the traffic, and the records stay.
+    """
 
     def __init__(self, lab: Lab, flows: Sequence[Flow]) -> None:
         check_volume(flows)
@@ -88,7 +91,7 @@ class Player:
             self._resources.close()
 
     def packets(self, flow: str) -> Packets:
-        """Those sent so far. While it plays, the newest may only seem lost."""
+        """Returns the flow's packets so far. While it plays, the newest may only seem to be lost."""
         number = self._numbers[flow]
         rows = self._table[:, self._first_rows[number] : self._first_rows[number + 1]]
         rows = rows[:, : np.count_nonzero(rows[SENT])].copy()
@@ -96,18 +99,18 @@ class Player:
         return Packets((rows[SENT] - self._origin_ns) / 1e9, arrived)
 
     def paths(self, flow: str, wiretap: Wiretap) -> list[PathSample]:
-        """The nodes that each traced packet crossed, if it arrived."""
+        """Returns the nodes that each traced packet crossed, if it arrived."""
         number = self._numbers[flow]
         rows = self._table[:, self._first_rows[number] : self._first_rows[number + 1]]
         return [
             PathSample((stamp - self._origin_ns) / 1e9, (self._flows[number].source, *nodes))
-            for packet, stamp, nodes in wiretap.journeys(number)
+            for packet, stamp, nodes in wiretap.traced_packets(number)
             if packet < rows.shape[1] and rows[SENT, packet] == stamp and rows[ARRIVED, packet]
             if nodes[-1] == self._flows[number].target
         ]
 
     def problems(self) -> list[str]:
-        """How the instrument itself fell short. Known once it has stopped."""
+        """Says where the sender or the receiver could not keep up. Call it after `stop`."""
         due, sent = self._table[DUE], self._table[SENT]
         late = (sent - self._origin_ns - due)[sent > 0] / 1e9
         found = []

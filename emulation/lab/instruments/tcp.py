@@ -27,7 +27,10 @@ def require_iperf3() -> None:
 
 
 class Transfer:
-    """The server listens inside a `with` block. The caller times `start` and `stop`."""
+    """Runs one TCP flow.
+
+    The server listens inside a `with` block, and the caller times `start` and `stop`.
+    """
 
     def __init__(self, lab: Lab, flow: Flow, interval: float) -> None:
         self.flow = flow
@@ -73,7 +76,7 @@ class Transfer:
         self._processes[-1].terminate()
 
     def volumes(self) -> Volumes:
-        """The payload that the server read. Known after the `with` block."""
+        """Returns the payload that the server read. It is known after the `with` block."""
         # Some versions repeat the last interval when they are interrupted.
         amounts = {0.0: 0.0} | {each["end"]: each["bytes"] for each in self._intervals}
         return Volumes(self._started + np.array(list(amounts)), np.cumsum(list(amounts.values())))

@@ -1,6 +1,6 @@
 """Listens at every port of a lab for control packets, and for the few data packets marked for tracing.
 
-It believes no daemon and no routing table, so it works alike for FRR, classes, equal paths and labels.
+It reads no daemon's state and no routing table, so FRR, classes, ECMP and labels all look alike.
 """
 
 import contextlib
@@ -53,7 +53,7 @@ _FILTER = (
 
 
 class Wiretap:
-    """Listens inside a `with` block."""
+    """Records control frames and traced packets for as long as its `with` block lasts."""
 
     def __init__(self, lab: Lab) -> None:
         self.control: list[tuple[float, str, int]] = []
@@ -73,8 +73,8 @@ class Wiretap:
         self._thread.stop()
         close_taps(self._taps)
 
-    def journeys(self, flow: int) -> list[tuple[int, int, list[str]]]:
-        """The number, the stamp and the nodes reached, for each traced packet with this flow number."""
+    def traced_packets(self, flow: int) -> list[tuple[int, int, list[str]]]:
+        """Returns the number, the stamp and the nodes reached, for each traced packet of the flow."""
         packets = itertools.groupby(sorted(self._sightings.get(flow, [])), key=lambda seen: seen[:2])
         return [
             (number, stamp, [node for node, _ in itertools.groupby(seen[3] for seen in sightings)])

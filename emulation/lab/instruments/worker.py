@@ -16,11 +16,17 @@ import time
 from typing import Any
 
 STAMP = struct.Struct("!IIqI")
-"""Flow, packet number, Unix time in nanoseconds, mark. It ends the payload, where no label can shift it."""
+"""A stamp holds the flow, the packet number, the Unix time in nanoseconds and a mark.
+
+It ends the payload, where no label can shift it.
+"""
 PLAIN, TRACED = 0x716F7330, 0x716F7331
 
 COLUMNS = DUE, FLOW, ORDER, SENT, ARRIVED = range(5)
-"""Of 64-bit integers. Rows go flow by flow; ORDER lists them by DUE, in nanoseconds from the origin."""
+"""The columns hold 64-bit integers, and the rows go flow by flow.
+
+DUE is in nanoseconds from the origin, and ORDER lists the rows by it.
+"""
 
 _TIMESPEC = struct.Struct("ll")
 _GIVE_UP_NANOSECONDS = 10**9

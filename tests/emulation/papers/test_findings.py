@@ -1,7 +1,7 @@
 import pytest
 from scipy import stats
 
-from emulation.papers.findings import Bars, Study, Table, check, claim, curve, estimate
+from emulation.papers.findings import Bars, Study, StudyTable, check, claim, curve, estimate
 from emulation.papers.report import render_study
 
 
@@ -41,7 +41,7 @@ def test_names_stay_text_and_a_failed_claim_is_shown():
         method=[name],
         claims=[claim(name, check(name, [-0.02, -0.02], "time"))],
         charts=[Bars(name, "rate", [curve(name, [[1e6], [2e6]])], [name])],
-        tables=[Table(name, [name], [[name]])],
+        tables=[StudyTable(name, [name], [[name]])],
     )
     page = render_study(study, "")
     assert "<script>" not in page

@@ -81,14 +81,14 @@ def test_standing_backups_take_the_time_that_their_links_do():
 
 @pytest.mark.parametrize("kind", son.KINDS)
 def test_son_waits_two_hellos_and_ospf_four(kind):
-    ours, plain = (son.measure(son.Job("NSFNET", kind, name, 1, 2, False)) for name in "SF")
+    ours, plain = (son.measure(son.RerouteJob("NSFNET", kind, name, 1, 2, False)) for name in "SF")
     assert 2 < ours.outage < 4.3 and 6 < plain.outage < 8.3
     assert 0 < ours.until_restored < ours.until_quiet and ours.probes and not plain.probes
     assert not ours.warnings + plain.warnings
 
 
 def test_qosr_gives_every_mechanism_the_same_216_sources():
-    trials = [qosr.build_trial(qosr.Job(name, 1, qosr.HIGH, 2)) for name in qosr.MECHANISMS]
+    trials = [qosr.build_trial(qosr.LoadJob(name, 1, qosr.HIGH, 2)) for name in qosr.MECHANISMS]
     assert trials[0].flows == trials[1].flows == trials[2].flows
     assert sum(flow.start <= 3 < flow.stop for flow in trials[0].flows) == 216
     assert [len({link.cost * link.bandwidth for link in each.topology.links}) for each in trials] == [3, 1, 3]
@@ -97,6 +97,6 @@ def test_qosr_gives_every_mechanism_the_same_216_sources():
 
 def test_a_longer_period_sends_fewer_updates():
     often, seldom = (
-        qosr_policies.measure(qosr_policies.Job("periodic", each, 1, 3)) for each in ("1s", "3s")
+        qosr_policies.measure(qosr_policies.PolicyJob("periodic", each, 1, 3)) for each in ("1s", "3s")
     )
     assert often.traffic == pytest.approx(3 * seldom.traffic, rel=0.3)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from emulation import UserError, parse_scenario, run_scenario
-from emulation.scenario.model import ControlPacket, Observations, Outcome, RouterEvent
+from emulation.scenario.model import ControlPacket, EventOutcome, Observations, RouterEvent
 from emulation.traffic.flow import Flow, departures
 from emulation.traffic.measures import over_time, summarise
 from emulation.traffic.records import LinkCounter, Packets, PathSample, Volumes
@@ -39,7 +39,7 @@ class Scripted:
         pass
 
     def run(self, trial, folder, progress):
-        seen = Observations(outcomes=[Outcome(event, event.time, event.time) for event in trial.events])
+        seen = Observations(outcomes=[EventOutcome(event, event.time, event.time) for event in trial.events])
         for flow in trial.flows:
             sent = departures(flow)
             seen.flows[flow.name] = Packets(sent, np.where((sent >= 4) & (sent < 4.5), np.nan, sent + 0.005))
@@ -160,7 +160,7 @@ def test_only_the_backend_needs_a_lab():
 def test_a_path_must_be_answered_by_its_deadline(refusal, expectation, holds):
     class Answering(Scripted):
         def run(self, trial, *_):
-            return Observations(outcomes=[Outcome(trial.events[0], 1, 1.5, refusal)])
+            return Observations(outcomes=[EventOutcome(trial.events[0], 1, 1.5, refusal)])
 
     scenario = parse_scenario(f"""
         topology: fish

@@ -1,4 +1,4 @@
-"""The checks of convergence.py, where no machine sees the whole lab.
+"""Runs the checks of lab/convergence.py when no machine sees the whole lab.
 
 Each server checks its own routers' neighbours and kernel routes, once it is told which ports have carrier on
 the others. The databases are compared where the lab was started.
@@ -10,10 +10,10 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from emulation.lab.cluster.requests import Sighting
+from emulation.lab.cluster.requests import ServerState
 from emulation.lab.convergence import database_problems, neighbor_problems, route_problems, settling_problems
 from emulation.lab.daemons import Qosd, daemon_of
-from emulation.lab.machine import Machine
+from emulation.lab.local_site import LocalSite
 from emulation.lab.messages import Report
 from emulation.plan.expected import ExpectedState
 from emulation.plan.plan import LabPlan, LabPort, Node
@@ -25,38 +25,38 @@ def ports_by_ifindex(plan: LabPlan, wanted: Collection[int]) -> list[LabPort]:
     return [ports[ifindex] for ifindex in wanted]
 
 
-def look(machine: Machine, *, with_summaries: bool) -> Sighting:
+def server_state(machine: LocalSite, *, with_summaries: bool) -> ServerState:
     summaries = {}
     for router in machine.own_plan.routers:
         if with_summaries and router.daemon == "qosd":
             with contextlib.suppress(UserError):
                 summaries[router.key] = Qosd(router, machine.directory.path).show("summary")
-    return Sighting([port.ifindex for port in machine.with_carrier()], summaries)
+    return ServerState([port.ifindex for port in machine.with_carrier()], summaries)
 
 
-def own_problems(machine: Machine, report: Report, with_carrier: list[int]) -> Iterator[str]:
+def own_problems(machine: LocalSite, report: Report, with_carrier: list[int]) -> Iterator[str]:
     plan = machine.plan
     expected = ExpectedState(plan, report.conditions, set(ports_by_ifindex(plan, with_carrier)))
-    routers = [each for each in _living(expected, report) if each.key in machine.namespaces]
+    routers = [each for each in _running_routers(expected, report) if each.key in machine.namespaces]
     for router in routers:
         yield from neighbor_problems(plan, expected, daemon_of(router, machine.directory.path))
     for router in routers:
         yield from route_problems(expected, router, machine.namespaces[router.key])
 
 
-def disagreements(plan: LabPlan, report: Report, seen: Sighting) -> Iterator[str]:
+def disagreements(plan: LabPlan, report: Report, seen: ServerState) -> Iterator[str]:
     expected = ExpectedState(plan, report.conditions, set(ports_by_ifindex(plan, seen.with_carrier)))
-    routers = [router for router in _living(expected, report) if router.daemon == "qosd"]
-    daemons: list[Qosd] = [_Seen(router, seen.summaries.get(router.key)) for router in routers]
+    routers = [router for router in _running_routers(expected, report) if router.daemon == "qosd"]
+    daemons: list[Qosd] = [_RemoteQosd(router, seen.summaries.get(router.key)) for router in routers]
     return chain(*map(settling_problems, daemons), database_problems(expected, daemons))
 
 
-def _living(expected: ExpectedState, report: Report) -> list[Node]:
+def _running_routers(expected: ExpectedState, report: Report) -> list[Node]:
     return [router for router in expected.routers if router.key not in report.deaths]
 
 
-class _Seen(Qosd):
-    """A router elsewhere, of which only the summary is known."""
+class _RemoteQosd(Qosd):
+    """Stands for a router on another machine, of which only the summary is known."""
 
     def __init__(self, router: Node, summary: Any) -> None:
         super().__init__(router, Path())

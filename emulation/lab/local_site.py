@@ -1,4 +1,4 @@
-"""A lab on this machine, or this server's share of one: starts its supervisor, and reaches into it."""
+"""Builds and controls a lab on this machine, or this server's share of one."""
 
 import contextlib
 import os
@@ -15,13 +15,13 @@ from typing import IO, Any
 
 from emulation.lab import messages
 from emulation.lab.capture import PacketSockets, create_file
-from emulation.lab.convergence import Inspector, ports_with_carrier
+from emulation.lab.convergence import ConvergenceChecker, ports_with_carrier
 from emulation.lab.daemons import Qosd, daemon_of
 from emulation.lab.directory import (
     FORMAT,
     OWNER_VARIABLE,
     LabDirectory,
-    State,
+    LabState,
     log_tail,
     make_root,
     search_path,
@@ -39,8 +39,8 @@ from qosd.control.client import ask
 _ORDER_SECONDS = 120
 
 
-class Machine:
-    """`cluster.servers.Servers` has the same methods, and Lab uses either."""
+class LocalSite:
+    """Gives Lab its access to a lab on this machine. `ClusterSite` has the same methods."""
 
     def __init__(self, directory: LabDirectory) -> None:
         self.directory = directory
@@ -72,15 +72,15 @@ class Machine:
         return self._inspector.problems(report)
 
     @cached_property
-    def _inspector(self) -> Inspector:
-        return Inspector(self.plan, self.namespaces, self.directory.path)
+    def _inspector(self) -> ConvergenceChecker:
+        return ConvergenceChecker(self.plan, self.namespaces, self.directory.path)
 
     def locate(self, status: dict[str, Any]) -> dict[str, Any]:
-        """Adds where the lab runs."""
+        """Adds to the status where the lab runs."""
         return status | {"supervisor": self.state["supervisor"]}
 
     def log_tail(self, key: str | None) -> str:
-        """Of a router, or of the supervisor."""
+        """Returns the end of a router's log, or of the supervisor's if `key` is None."""
         return log_tail(
             daemon_of(self.plan.nodes[key], self.directory.path).log if key else self.directory.log
         )
@@ -109,15 +109,17 @@ def build(
     capture: Path | IO[bytes] | None = None,
     share: Share | None = None,
     token: str | None = None,
-) -> Iterator[Machine]:
-    """Enters when the daemons are started. After an exception, here or in the block, nothing is left."""
+) -> Iterator[LocalSite]:
+    """Yields once the daemons are started. After an exception, here or in the block, nothing is left."""
     check_machine(share.narrow(plan) if share else plan)
     deadline = time.monotonic() + timeout
     token = token or secrets.token_hex(16)
     lock = _claim(directory)
     try:
         try:
-            directory.write_state(State(format=FORMAT, token=token, supervisor=None, keys={}, namespaces={}))
+            directory.write_state(
+                LabState(format=FORMAT, token=token, supervisor=None, keys={}, namespaces={})
+            )
             directory.topology.write_bytes(messages.encode(plan.topology))
             if share:
                 directory.share.write_bytes(messages.encode(share))
@@ -130,14 +132,14 @@ def build(
             if time.monotonic() > deadline:
                 raise UserError(f"lab {directory.name!r} was not built within {timeout:g} s")
             time.sleep(0.02)
-        yield Machine(directory)
+        yield LocalSite(directory)
     except BaseException:
         remove_lab(directory, token)
         raise
 
 
 def _claim(directory: LabDirectory) -> int:
-    """The lock of an empty folder. What a dead lab of this name has left is removed first."""
+    """Returns the lock of an empty folder. What a dead lab of this name has left is removed first."""
     for _ in range(10):  # Another command may hold the lock for a moment, to see whether it is free.
         make_root()
         directory.path.mkdir(exist_ok=True)
@@ -160,7 +162,7 @@ def _claim(directory: LabDirectory) -> int:
 def _start_supervisor(
     directory: LabDirectory, lock: int, token: str, capture: Path | IO[bytes] | None
 ) -> None:
-    """It inherits `lock`."""
+    """The supervisor inherits `lock`."""
     with directory.log.open("wb") as log, contextlib.ExitStack() as opened:
         if isinstance(capture, Path):
             capture = opened.enter_context(create_file(capture))
