@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import IO, Any
 
-from emulation.cli.options import add_lab_option, interrupt_on_termination, quantity
+from emulation.cli.options import add_link_arguments, interrupt_on_termination, quantity
 from emulation.lab.capture import calling_user
 from emulation.lab.lab import Lab
 from qosd.base.errors import UserError
@@ -29,11 +29,8 @@ def register(commands: Commands) -> None:
         "qoslab capture a b -w ab.pcapng --seconds 10\nqoslab capture --all --wireshark\n"
         "qoslab capture a b -w - | qosd decode -",
     )
-    parser.add_argument("a", metavar="A", nargs="?", help="the node at one end")
-    parser.add_argument("b", metavar="B", nargs="?", help="the node at the other end")
     parser.add_argument("--all", action="store_true", help="every link, each as a named interface")
-    parser.add_argument("--link", type=int, metavar="N", help="only this one of parallel links; see `status`")
-    add_lab_option(parser)
+    add_link_arguments(parser, nargs="?")
     target = parser.add_mutually_exclusive_group(required=True)
     target.add_argument("-w", "--write", metavar="FILE", help="the file to write; - is standard output")
     target.add_argument("--wireshark", action="store_true", help="watch it live, with the dissector loaded")

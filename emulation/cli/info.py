@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from emulation.cli.topology_choice import load_with_notes
+from emulation.plan.faults import IMPAIRMENT_STYLES
 from emulation.topology.export import export_topology
 from emulation.topology.model import Topology
 from emulation.topology.sources import SPEC_HELP
 from qosd.base.schema import to_plain
-from qosd.base.units import format_fraction, format_rate, format_time
+from qosd.base.units import format_rate, format_time
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
 
 
@@ -80,9 +81,7 @@ def _print_parts(topology: Topology) -> None:
                 link.type,
                 format_rate(link.bandwidth),
                 link.cost,
-                format_time(link.delay),
-                format_time(link.jitter),
-                format_fraction(link.loss),
+                *(style(getattr(link, key)) for key, style in IMPAIRMENT_STYLES.items()),
             )
             for link in topology.links
         ),

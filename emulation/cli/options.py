@@ -15,9 +15,9 @@ def add_lab_option(
     parser.add_argument("--lab", metavar="NAME", default=argparse.SUPPRESS, help=meaning)
 
 
-def add_link_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("a", metavar="A", help="the node at one end")
-    parser.add_argument("b", metavar="B", help="the node at the other end")
+def add_link_arguments(parser: argparse.ArgumentParser, nargs: str | None = None) -> None:
+    parser.add_argument("a", metavar="A", nargs=nargs, help="the node at one end")
+    parser.add_argument("b", metavar="B", nargs=nargs, help="the node at the other end")
     parser.add_argument("--link", type=int, metavar="N", help="only this one of parallel links; see `status`")
     add_lab_option(parser)
 

@@ -89,14 +89,18 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         headings, rows = summary_table(results.data)
         print_table([each.upper() for each in headings], rows)
-    for warning in results.warnings:
-        note(f"warning: {warning}")
-    for failure in results.failures:
-        note(f"failed: {failure}")
+    _note_problems(results.warnings, results.failures)
     if total := sum(len(variant["expectations"]) for variant in results.data["variants"]):
         note(f"{total - len(results.failures)} of {total} expectations held")
     note(f"the report is {arguments.out / 'report.html'}")
     return EXPECTATION_FAILED if results.failures else 0
+
+
+def _note_problems(warnings: list[str], failures: list[str]) -> None:
+    for warning in warnings:
+        note(f"warning: {warning}")
+    for failure in failures:
+        note(f"failed: {failure}")
 
 
 def _backend(arguments: argparse.Namespace) -> "Backend":
@@ -121,10 +125,7 @@ def _sweep(scenario: "Scenario", arguments: argparse.Namespace) -> int:
         print_json(swept)
     else:
         print_table(*sweep_table(swept))
-    for warning in swept["warnings"]:
-        note(f"warning: {warning}")
-    for failure in swept["failures"]:
-        note(f"failed: {failure}")
+    _note_problems(swept["warnings"], swept["failures"])
     note(f"the figures are in {arguments.out / 'sweep.csv'}, and each run's report in a folder beside it")
     return EXPECTATION_FAILED if swept["failures"] else 0
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from emulation.cli.options import add_lab_option, quantity
 from emulation.lab.lab import Lab
-from qosd.base.units import Seconds, format_fraction, format_rate, format_time
+from emulation.plan.faults import IMPAIRMENT_STYLES
+from qosd.base.units import Seconds, format_rate
 from qosd.cli.output import Commands, add_command, print_json, print_table
 
 
@@ -78,9 +79,7 @@ def print_links(links: list[dict[str, Any]]) -> None:
                 link["state"],
                 link["cost"],
                 format_rate(link["bandwidth"]) if link["bandwidth"] else None,
-                format_time(link["delay"]) if link["delay"] else None,
-                format_time(link["jitter"]) if link["jitter"] else None,
-                format_fraction(link["loss"]) if link["loss"] else None,
+                *(style(link[key]) if link[key] else None for key, style in IMPAIRMENT_STYLES.items()),
             ]
             for link in links
         ],

@@ -9,7 +9,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
@@ -49,6 +48,7 @@ class LocalSite:
         self.plan = LabPlan(messages.decode(directory.topology.read_bytes(), Topology))
         self.share = Share.read(directory)
         self.own_plan = self.share.narrow(self.plan) if self.share else self.plan
+        self._checker = ConvergenceChecker(self.plan, self.namespaces, directory.path)
 
     def order(self, order: Order) -> Report:
         try:
@@ -69,11 +69,7 @@ class LocalSite:
         return ports_with_carrier(self.own_plan, self.namespaces)
 
     def problems(self, report: Report) -> Iterator[str]:
-        return self._inspector.problems(report)
-
-    @cached_property
-    def _inspector(self) -> ConvergenceChecker:
-        return ConvergenceChecker(self.plan, self.namespaces, self.directory.path)
+        return self._checker.problems(report)
 
     def locate(self, status: dict[str, Any]) -> dict[str, Any]:
         """Adds to the status where the lab runs."""

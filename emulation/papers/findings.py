@@ -1,5 +1,6 @@
 """What an experiment found, in the form that results.json has."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from emulation.report.confidence import margin_of_error
+from emulation.report.confidence import student_t
 from qosd.base.units import format_fraction, format_rate, format_time
 
 Unit = Literal["rate", "time", "share", "bytes", "number"]
@@ -47,11 +48,12 @@ class Estimate(Struct, frozen=True):
 
 def estimate(samples: Iterable[float]) -> Estimate:
     """Estimates the mean by Student's t. Give one sample for each seed, or to compare, their differences."""
-    values = list(samples)
-    margin = margin_of_error(values) or 0.0
+    values = np.fromiter(samples, np.float64)
+    count = len(values)
+    margin = student_t(count) * values.std(ddof=1) / math.sqrt(count) if count > 1 else 0.0
     # Rounded, so that the last bits of a float decide no claim.
-    mean, low, high = (round(float(np.mean(values) + step), 9) + 0.0 for step in (0, -margin, margin))
-    return Estimate(mean, low, high, len(values))
+    mean, low, high = (round(float(values.mean() + step), 9) + 0.0 for step in (0, -margin, margin))
+    return Estimate(mean, low, high, count)
 
 
 class Check(Struct, frozen=True):

@@ -132,9 +132,10 @@ class _Results:
     def saving(self, field: str, kind: str) -> Floats:
         return self.values(field, kind, "F") - self.values(field, kind, "S")
 
-    def savings(self, field: str, unit: Unit) -> list[Check]:
+    def savings(self, field: str, unit: Unit, over: float = 0.0) -> list[Check]:
         return [
-            check(f"{kind} failure, F minus S", self.saving(field, kind).mean(axis=1), unit) for kind in KINDS
+            check(f"{kind} failure, F minus S", self.saving(field, kind).mean(axis=1), unit, "over", over)
+            for kind in KINDS
         ]
 
     def bars(self, caption: str, field: str, kind: str, unit: Unit) -> Bars:
@@ -193,16 +194,7 @@ def _claims(results: _Results) -> list[PaperClaim]:
                 check(f"{kind} failure, S", outage(kind, "S").mean(axis=1), "time", "under", 2.1 * hello)
                 for kind in KINDS
             ),
-            *(
-                check(
-                    f"{kind} failure, F minus S",
-                    results.saving("outage", kind).mean(axis=1),
-                    "time",
-                    "over",
-                    hello,
-                )
-                for kind in KINDS
-            ),
+            *results.savings("outage", "time", over=hello),
         ),
         claim("After a link failure, S sends fewer bytes until traffic is restored (figure 10).", link_bytes),
         claim(

@@ -1,12 +1,12 @@
 """xue sections 4 and 5: table 1's six flows, with and without traffic engineering."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from emulation.papers.findings import Bars, Curve, Lines, Study, StudyTable, check, claim, curve
+from emulation.papers.findings import Bars, Check, Lines, Study, StudyTable, Unit, check, claim, curve
 from emulation.papers.optimum import lowest_peak, most_carried
 from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.report.page import Json
@@ -81,16 +81,19 @@ def study(options: StudyOptions) -> Study:
     def gain(figure: Callable[[XueRun], Floats]) -> Floats:
         return np.asarray(settled(XUE, figure) - settled(SPF, figure))
 
-    def over_time(figure: Callable[[XueRun], Floats]) -> list[Curve]:
-        return [curve(name, map(figure, each)) for name, each in runs.items()]
+    def over_time(caption: str, unit: Unit, figure: Callable[[XueRun], Floats], optimum: float = 0) -> Lines:
+        curves = [curve(name, map(figure, each)) for name, each in runs.items()]
+        curves += [curve("optimum", [[optimum] * SECONDS])] if optimum else []
+        return Lines(caption, unit, curves, [second + 0.5 for second in range(SECONDS)], "seconds")
 
     def peak(run: XueRun) -> Floats:
         return np.asarray(np.max(list(run.loads.values()), axis=0) / capacity)
 
-    def share_of_seeds(what: Iterable[bool]) -> list[float]:
-        return [float(np.mean(list(what)))]
+    def in_all_seeds(quantity: str, test: Callable[[tuple[str, ...]], bool]) -> Check:
+        return check(
+            quantity, [float(np.mean([test(run.paths) for run in runs[XUE]]))], "share", "at least", 1
+        )
 
-    times = [second + 0.5 for second in range(SECONDS)]
     links = sorted(
         {link for run in results.values() for link, load in run.loads.items() if load[-1] > capacity / 10}
     )
@@ -129,43 +132,20 @@ def study(options: StudyOptions) -> Study:
             ),
             claim(
                 f"The flows from 0 and 2 move to {' and '.join(PAPERS_PATHS)} (figure 3).",
-                check(
+                in_all_seeds(
                     "seeds where one takes 3-6-9 and the other 3-8-9",
-                    share_of_seeds(
-                        {each[2:] for each in run.paths} == {"3-6-9", "3-8-9"} for run in runs[XUE]
-                    ),
-                    "share",
-                    "at least",
-                    1,
+                    lambda paths: {each[2:] for each in paths} == {"3-6-9", "3-8-9"},
                 ),
-                check(
-                    "seeds with exactly those paths",
-                    share_of_seeds(run.paths == PAPERS_PATHS for run in runs[XUE]),
-                    "share",
-                    "at least",
-                    1,
-                ),
+                in_all_seeds("seeds with exactly those paths", lambda paths: paths == PAPERS_PATHS),
                 remark="The two ways from 3 to 9 are equal. Whichever ingress moves first takes the same "
                 "one, and that is usually 2, whose way round adds no hop.",
             ),
         ],
         charts=[
-            Lines("Figure 4: loss on link 4-9", "share", over_time(lambda run: run.loss), times, "seconds"),
-            Lines(
-                "Figure 5: load on link 4-9",
-                "rate",
-                over_time(lambda run: run.loads["4-9"]),
-                times,
-                "seconds",
-            ),
-            Lines("Figure 6: rate from 0 to 9", "rate", over_time(lambda run: run.rate), times, "seconds"),
-            Lines(
-                "All carried traffic",
-                "rate",
-                [*over_time(lambda run: run.carried), curve("optimum", [[best] * SECONDS])],
-                times,
-                "seconds",
-            ),
+            over_time("Figure 4: loss on link 4-9", "share", lambda run: run.loss),
+            over_time("Figure 5: load on link 4-9", "rate", lambda run: run.loads["4-9"]),
+            over_time("Figure 6: rate from 0 to 9", "rate", lambda run: run.rate),
+            over_time("All carried traffic", "rate", lambda run: run.carried, best),
             Bars(
                 "Figures 2 and 3: where the traffic is",
                 "rate",
@@ -175,13 +155,7 @@ def study(options: StudyOptions) -> Study:
                 ],
                 links,
             ),
-            Lines(
-                "Peak use of a link",
-                "share",
-                [*over_time(peak), curve("optimum", [[lowest] * SECONDS])],
-                times,
-                "seconds",
-            ),
+            over_time("Peak use of a link", "share", peak, lowest),
         ],
         tables=[
             StudyTable(

@@ -20,7 +20,7 @@ class AddRouter:
 class PathCommand:
     router: str
     request: dict[str, Any]
-    """A `path-add` or a `path-del`, as the router's control socket takes it."""
+    """The request is a `path-add` or a `path-del`, as the router's control socket takes it."""
 
     @property
     def adds(self) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from emulation.report.confidence import margin_of_error
+from emulation.report.confidence import student_t
 from emulation.report.page import Json
 from emulation.scenario.folders import check_replaceable
 from emulation.scenario.model import Progress, Scenario
@@ -119,4 +120,7 @@ def _scaled(scenario: Scenario, load: float) -> Scenario:
 def _estimate(figures: list[float | None]) -> Json | None:
     """Returns the mean, and half the width of its confidence interval."""
     values = [value for value in figures if value is not None]
-    return {"mean": statistics.fmean(values), "margin": margin_of_error(values)} if values else None
+    if len(values) < 2:
+        return {"mean": values[0], "margin": None} if values else None
+    error = statistics.stdev(values) / math.sqrt(len(values))
+    return {"mean": statistics.fmean(values), "margin": student_t(len(values)) * error}

@@ -44,7 +44,7 @@ class Player:
     def __init__(self, lab: Lab, flows: Sequence[Flow]) -> None:
         check_volume(flows)
         self.origin = 0.0
-        """The Unix time from which the flows' times count."""
+        """The flows' times count from this Unix time."""
         self._flows = list(flows)
         self._numbers = {flow.name: number for number, flow in enumerate(flows)}
         self._receivers: dict[tuple[str, int], socket.socket] = {}

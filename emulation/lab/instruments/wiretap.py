@@ -57,7 +57,7 @@ class Wiretap:
 
     def __init__(self, lab: Lab) -> None:
         self.control: list[tuple[float, str, int]] = []
-        """The Unix time, the type and the Ethernet bytes of each control frame that a node sent."""
+        """Holds the Unix time, the type and the Ethernet bytes of each control frame that a node sent."""
         self._lab = lab
         self._taps: dict[socket.socket, LabPort] = {}
         self._sightings: dict[int, list[tuple[int, int, float, str]]] = {}
