@@ -92,7 +92,8 @@ def test_qosr_gives_every_mechanism_the_same_216_sources():
     assert trials[0].flows == trials[1].flows == trials[2].flows
     assert sum(flow.start <= 3 < flow.stop for flow in trials[0].flows) == 216
     assert [len({link.cost * link.bandwidth for link in each.topology.links}) for each in trials] == [3, 1, 3]
-    assert [sum(event.adds for event in each.events) for each in trials] == [0, 0, len(trials[0].flows)]
+    requests = [sum(action.adds for _, action in each.events) for each in trials]
+    assert requests == [0, 0, len(trials[0].flows)]
 
 
 def test_a_longer_period_sends_fewer_updates():
