@@ -50,8 +50,8 @@ class BackupTable:
     def busy(self) -> bool:
         return self._plan_timer.running or self._adopt_timer.running
 
-    def follow(self, capabilities: CapabilityTable) -> None:
-        """Step 2 of son 2.9, once the topology has held still for a moment."""
+    def on_topology_change(self, capabilities: CapabilityTable) -> None:
+        """Plans the detours again once the topology has held still for a moment (son 2.9, step 2)."""
         self._capabilities, now = capabilities, self._context.clock.now
         inputs = (
             self._ospf.table,
@@ -70,7 +70,7 @@ class BackupTable:
             self._plan_timer.start(min(quiet, max(self._latest - now, 0.0)))
 
     def tlvs(self) -> list[DetourTlv]:
-        """A detour over a parallel link needs nobody's help."""
+        """Returns the detours to advertise. One over a parallel link needs no label, and is left out."""
         backups = {*self._planned.values(), *self.entries.values(), *self._retired}
         ordered = sorted(backups, key=lambda each: each.label)
         return [DetourTlv(each.label, each.path) for each in ordered if len(each.path) > 2]

@@ -20,7 +20,7 @@ _SLOW = 1_000_000  # 6.8.3: the least transmit interval until the session is up.
 _FIRST_HOLD = 1.0
 _LONGEST_HOLD = 32.0
 _TICK = 0.001
-_FAREWELLS = 3  # 6.8.16: were the only one lost, the neighbour would take it for a failure.
+_ADMIN_DOWN_PACKETS = 3  # 6.8.16: were the only one lost, the neighbour would take it for a failure.
 _HEAD_START = 0.1  # Recovery's few packets go before OSPF sets every router computing.
 
 Suspect = Callable[[Neighbor, str], bool]
@@ -55,7 +55,7 @@ class BfdSession:
         self._transmit_timer.start(0)
 
     def receive(self, packet: BfdControl) -> None:
-        """6.8.6."""
+        """Runs the state machine of 6.8.6."""
         self._remote_discriminator, self._remote_rx = packet.my_discriminator, packet.required_rx
         self._remote_demands = packet.demand and packet.state is BfdState.UP
         self._polling &= not packet.final
@@ -80,7 +80,7 @@ class BfdSession:
     def close(self, *, on_purpose: bool) -> None:
         if on_purpose and self.neighbor.interface.is_active:
             self.state, self._diagnostic = BfdState.ADMIN_DOWN, Diagnostic.ADMINISTRATIVELY_DOWN
-            for _ in range(_FAREWELLS):
+            for _ in range(_ADMIN_DOWN_PACKETS):
                 self._send(final=False)
         self._transmit_timer.stop()
         self._detection_timer.stop()
@@ -92,7 +92,7 @@ class BfdSession:
         return max(self._desired_tx(), self._remote_rx) / 1e6
 
     def _transmit(self) -> None:
-        """6.8.7."""
+        """Sends a periodic packet and schedules the next, with jitter (6.8.7)."""
         quiet = self._remote_demands and self.state is BfdState.UP and not self._polling
         if self._remote_rx and not quiet:
             self._send(final=False)
@@ -141,6 +141,8 @@ class BfdSession:
 
 
 class Bfd:
+    """Keeps a session with each neighbour on the interfaces that have `bfd = true`."""
+
     def __init__(self, context: Context, ospf: Ospf, suspect: Suspect) -> None:
         self._context = context
         self._ospf, self._suspect = ospf, suspect
@@ -197,6 +199,6 @@ class Bfd:
 
 
 def _configured_timers(neighbor: Neighbor) -> tuple[int, int]:
-    """The interval in microseconds, and the multiplier."""
+    """Returns the interval in microseconds, and the multiplier."""
     settings = neighbor.interface.settings
     return round(settings.bfd_interval * 1e6), settings.bfd_multiplier

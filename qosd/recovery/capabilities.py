@@ -15,7 +15,7 @@ from qosd.qos.link_state import FIRST_RECOVERY_ID
 
 
 class _RecoveryLsa:
-    """What one recovery LSA says."""
+    """The capabilities and detours in one recovery LSA."""
 
     def __init__(self, lsa: QosLsa, own: int) -> None:
         self.lsa = lsa
@@ -35,8 +35,10 @@ class _RecoveryLsa:
 
 
 class CapabilityTable:
+    """An immutable view of every reachable router's capabilities and detours."""
+
     def __init__(self, table: RoutingTable, previous: "CapabilityTable | None" = None) -> None:
-        """What `previous` has read is not read again."""
+        """Reuses the LSAs that `previous` has already parsed."""
         self._table = table
         self._databases = [part.area.lsdb for part in table.topology.areas.values()]
         self._topology = topology = table.topology
@@ -44,31 +46,31 @@ class CapabilityTable:
         self._reached: dict[int, bool] = (
             previous._reached if previous and previous._table is table else _reached_routers(table)
         )
-        self._statements: dict[LsaKey, _RecoveryLsa] = {}
+        self._parsed: dict[LsaKey, _RecoveryLsa] = {}
         self.flags: dict[int, int] = {}
         self.detours: dict[int, tuple[Hop, ...]] = {}
-        """By label. When two routers chose the same one, the lower router ID has it."""
-        read, own = previous._statements if previous else {}, topology.router_ids[topology.source]
+        """The paths by label. If two routers chose the same label, the lower router ID has it."""
+        read, own = previous._parsed if previous else {}, topology.router_ids[topology.source]
         crossing_us = []
         for key, lsa in sorted(self._lsas, key=lambda each: each[0][2], reverse=True):
-            said = read.get(key)
-            said = self._statements[key] = said if said and said.lsa is lsa else _RecoveryLsa(lsa, own)
+            parsed = read.get(key)
+            parsed = self._parsed[key] = parsed if parsed and parsed.lsa is lsa else _RecoveryLsa(lsa, own)
             if self._reached.get(key[2]):
-                self.detours |= said.detours
-                if said.flags is not None:
-                    self.flags[key[2]] = said.flags
-                if said.crossing:
-                    crossing_us.append(said)
+                self.detours |= parsed.detours
+                if parsed.flags is not None:
+                    self.flags[key[2]] = parsed.flags
+                if parsed.crossing:
+                    crossing_us.append(parsed)
         self.crossing = {
             label: rest
-            for said in crossing_us
-            for label, rest in said.crossing.items()
-            if self.detours[label] is said.detours[label]
+            for parsed in crossing_us
+            for label, rest in parsed.crossing.items()
+            if self.detours[label] is parsed.detours[label]
         }
         """By label, the rest of each detour that passes through this router."""
 
     def is_current(self, table: RoutingTable) -> bool:
-        """New link figures, which are most of what is flooded, change nothing here."""
+        """Returns False after an SPF run or a new recovery LSA. New link metrics do not count."""
         return table is self._table and self._recovery_lsas() == self._lsas
 
     def can(self, router: int, flags: int) -> bool:
@@ -76,16 +78,16 @@ class CapabilityTable:
 
     @cached_property
     def orderly(self) -> bool:
-        """Whether every router waits its turn to change a route."""
+        """Ordered updates are safe only if every router takes part."""
         flag = int(Capability.ORDERLY)  # Arithmetic on the enumeration is ten times slower.
         return all(self.can(each, flag) for each in self._reached)
 
     def restrict(self, graph: Graph, flags: int, *, ports: set[int], routers: set[int]) -> Graph:
-        """Without these interfaces of ours and these routers, and crossing only routers that have `flags`."""
+        """Removes these local interfaces and these routers, and transit through routers without `flags`."""
         return graph.where(self._usable(graph, flags, ports, routers))
 
     def backup_path(self, router: int, area_id: int, flags: int, ports: set[int]) -> tuple[Hop, ...] | None:
-        """The shortest path to it inside that area, within what `restrict` leaves."""
+        """Returns the shortest path to the router inside the area, over the links that `restrict` keeps."""
         topology = self._topology
         part = topology.areas.get(area_id)
         if part is None or router not in part.routers:
@@ -118,7 +120,7 @@ class CapabilityTable:
         return sum(map(self._delay, hops))
 
     def hops(self, path: Path) -> tuple[Hop, ...]:
-        """The routers of a path from this one, each with its way on."""
+        """Lists the routers of a path that starts here, each with its outgoing interface."""
         ids, kinds = self._topology.router_ids, self._topology.graph.kinds
         vertices = [self._topology.source, *(link.target for link in path.links)]
         routers = [vertex for vertex in vertices if kinds[vertex] is Kind.ROUTER]
@@ -144,7 +146,7 @@ class CapabilityTable:
 
 
 def _reached_routers(table: RoutingTable) -> dict[int, bool]:
-    """Each with whether it shows the Q-bit, without which its QoS LSAs are leftovers."""
+    """Maps each reachable router to its Q-bit, without which its QoS LSAs are stale."""
     lsas, q_bit = table.topology.first_lsas, int(Options.Q)
     return {
         router: router in lsas and bool(lsas[router].options & q_bit)

@@ -28,7 +28,7 @@ class DecisionLog:
     def decided(
         self, before: Decisions, now: Decisions, faults: LocalFaults | None, classes: Mapping[int, str]
     ) -> None:
-        """`classes` has their names by DSCP."""
+        """Logs what has changed between two sets of decisions. `classes` has the names by DSCP."""
         for news, dscp, prefixes in _differences(before, now, [0, *classes]):
             if prefixes:
                 traffic = f"class {classes[dscp]}" if dscp in classes else "best effort"

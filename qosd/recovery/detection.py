@@ -1,4 +1,4 @@
-"""Which next hops are in doubt (son 2.4)."""
+"""Notices failed neighbours, often before OSPF does (son 2.4)."""
 
 import math
 from collections.abc import Callable
@@ -15,14 +15,14 @@ from qosd.ospf.states import NeighborState
 _CHECK_AFTER = 1.5  # In Hello intervals.
 _SUSPECT_AFTER = 2
 _MARGIN = 0.02  # For a sender whose timer has no jitter and runs a little late.
-_BENEFIT_OF_DOUBT = 2
-_LOOKS_PER_HELLO = 20
-_MOST_FAILURES = 256
+_OVERLOAD_ALLOWANCE = 2
+_CHECKS_PER_HELLO = 20
+_MAX_FAILURES = 256
 _START_UP = 1.5
 _REMEMBERED = 3.0  # Longer than ordering.py takes.
 
 Adjacency = tuple[int, int]
-"""A next hop: our interface's ID, and the neighbour's address."""
+"""An adjacency is named by our interface's ID and the neighbour's address."""
 
 
 def adjacency_to(neighbor: Neighbor) -> Adjacency:
@@ -41,10 +41,12 @@ class Failure:
     reason: str
     verdict: Literal["link", "node"] | None = None
     forgotten_at: float = math.inf
-    """Set once OSPF has dropped the neighbour too."""
+    """This is infinite until OSPF has dropped the neighbour too."""
 
 
 class FailureDetector:
+    """Suspects a neighbour after two missed Hellos or a BFD failure, and remembers lost ones for a while."""
+
     def __init__(
         self,
         context: Context,
@@ -86,7 +88,7 @@ class FailureDetector:
             self._begin(adjacency, neighbor, reason)
 
     def postpone_checks(self) -> None:
-        """Puts off the look at each neighbour that has been heard since, which would wake the router."""
+        """Postpones the check of each neighbour that has been heard since, to save a wake-up."""
         now = self._context.clock.now
         for neighbor, (adjacency, timer) in self._watched.items():
             due = neighbor.heard_at + _CHECK_AFTER * neighbor.interface.settings.hello + _MARGIN
@@ -94,7 +96,7 @@ class FailureDetector:
                 timer.start(due - now)
 
     def on_routes_change(self) -> None:
-        """Once a failed router is out of reach, ordinary routing is about to catch up."""
+        """Shortens the memory of failed routers that SPF no longer reaches."""
         for failure in self.failures.values():
             if failure.forgotten_at < math.inf and not self._ospf.table.reaches(failure.neighbor.router_id):
                 failure.forgotten_at = min(failure.forgotten_at, self._context.clock.now + _REMEMBERED)
@@ -102,24 +104,23 @@ class FailureDetector:
 
     @property
     def has_suspects(self) -> bool:
-        """Whether a neighbour that OSPF believes in is being avoided."""
+        """This is true while traffic avoids a neighbour that OSPF still has."""
         return any(adjacency in self.failures for adjacency, _ in self._watched.values())
 
     def dead_routers(self) -> set[int]:
         return {each.neighbor.router_id for each in self.failures.values() if each.verdict == "node"}
 
     def adjacencies(self) -> dict[Adjacency, int]:
-        """The router at the end of every next hop, whether it works or has lately failed."""
+        """Maps every adjacency, working or lately failed, to its router ID."""
         failed = {adjacency: each.neighbor.router_id for adjacency, each in self.failures.items()}
         return failed | {adjacency: neighbor.router_id for neighbor, (adjacency, _) in self._watched.items()}
 
     def area_of(self, adjacency: Adjacency) -> int:
-        """For one of `ways`."""
         watched = (neighbor for neighbor, (each, _) in self._watched.items() if each == adjacency)
         return (next(watched, None) or self.failures[adjacency].neighbor).interface.area.id
 
     def working(self, router: int) -> Neighbor | None:
-        """A neighbour with that ID which is in no doubt."""
+        """Returns an unsuspected neighbour with that router ID."""
         sound = (each for each, (adjacency, _) in self._watched.items() if adjacency not in self.failures)
         return next((each for each in sound if each.router_id == router), None)
 
@@ -129,7 +130,7 @@ class FailureDetector:
         return timer
 
     def _check_silence(self, neighbor: Neighbor) -> float:
-        """Returns when to look again."""
+        """Suspects or clears the neighbour, and returns the seconds until the next check."""
         hello, adjacency = neighbor.interface.settings.hello, self._watched[neighbor][0]
         # A router that restarts gracefully is silent, and still forwards.
         silence = 0.0 if neighbor.gr_helper.active else self._context.clock.now - neighbor.heard_at
@@ -137,9 +138,9 @@ class FailureDetector:
         if failure and failure.forgotten_at == math.inf and neighbor.heard_at > failure.since:
             self._end(failure, back=True)
         elif failure:
-            return hello / _LOOKS_PER_HELLO
+            return hello / _CHECKS_PER_HELLO
         # Short of CPU, we may not have read its packets yet; and in a lab it is as short as we are.
-        silence -= _BENEFIT_OF_DOUBT * self._context.clock.overload_backoff
+        silence -= _OVERLOAD_ALLOWANCE * self._context.clock.overload_backoff
         if silence < _CHECK_AFTER * hello:
             return _CHECK_AFTER * hello - silence + _MARGIN
         if silence < _SUSPECT_AFTER * hello:
@@ -147,10 +148,10 @@ class FailureDetector:
             self._check(neighbor)
             return _SUSPECT_AFTER * hello - silence + _MARGIN
         self._begin(adjacency, neighbor, "two Hellos missed")
-        return hello / _LOOKS_PER_HELLO
+        return hello / _CHECKS_PER_HELLO
 
     def _lost(self, adjacency: Adjacency, neighbor: Neighbor) -> None:
-        if adjacency not in self.failures and len(self.failures) >= _MOST_FAILURES:
+        if adjacency not in self.failures and len(self.failures) >= _MAX_FAILURES:
             neighbor.interface.drop(
                 "recovery.too_many_failures", f"{neighbor} is left to OSPF: too many fail"
             )

@@ -1,4 +1,4 @@
-"""Asks, by another way, whether a silent neighbour or only the link has failed (son 2.4)."""
+"""Asks, over another path, whether a silent neighbour or only the link has failed (son 2.4)."""
 
 import math
 from collections.abc import Callable
@@ -14,11 +14,11 @@ from qosd.recovery.detection import Failure, FailureDetector
 from qosd.recovery.log import log
 
 _TRIES = 3
-_PATIENCE = 0.025  # For each try, on top of the round trip.
+_RETRY_INTERVAL = 0.025  # For each try, on top of the round trip.
 _MAX_RELAYED = 256
 
 FindPath = Callable[[Failure], tuple[list[int], float] | None]
-"""The routers of a path to the suspect that avoids the link, and its one-way delay."""
+"""Returns the routers of a path to the suspect that avoids the link, and its one-way delay."""
 
 
 class _Request:
@@ -38,10 +38,12 @@ class _Request:
             return
         self._tries += 1
         self._send()
-        self.timer.start(self._wait if self._tries == _TRIES else _PATIENCE)
+        self.timer.start(self._wait if self._tries == _TRIES else _RETRY_INTERVAL)
 
 
 class FalseDeath:
+    """Sends, relays and answers packet types 8 and 9."""
+
     def __init__(
         self,
         context: Context,
@@ -56,7 +58,7 @@ class FalseDeath:
         self._find_path, self._delay_to, self._decided = find_path, delay_to, decided
         self._asked: dict[Failure, tuple[int, _Request]] = {}
         self._relayed: dict[tuple[int, int, int], _Request] = {}
-        """By the router that asks, its number, and the suspect."""
+        """The keys are the router that asks, its request's number, and the suspect."""
         self._repeat_timer = Timer(context.clock, self._ask_again)
 
     def ask(self, failure: Failure) -> None:
@@ -71,7 +73,7 @@ class FalseDeath:
         routers, delay = found
         request = FalseDeathRequest(number, failure.neighbor.router_id, tuple(map(ListedRouter, routers)))
         # The last hop has tries of its own to make.
-        wait = 2 * delay + (_TRIES + 1) * _PATIENCE
+        wait = 2 * delay + (_TRIES + 1) * _RETRY_INTERVAL
         question = _Request(
             self._context,
             lambda: self._send(routers[1], request),
@@ -85,7 +87,7 @@ class FalseDeath:
             self._asked.pop(failure)[1].timer.stop()
 
     def neighbor_lost(self, router: int) -> None:
-        """Those who have asked us about it need wait no longer."""
+        """Answers the open requests about that router at once."""
         if not self._detector.working(router):
             for key, question in list(self._relayed.items()):
                 if key[2] == router:
@@ -121,7 +123,7 @@ class FalseDeath:
         elif key not in self._relayed and len(self._relayed) >= _MAX_RELAYED:
             sender.interface.drop("dropped.too_many_questions", "too many false-death requests are open")
         elif key not in self._relayed:
-            wait = 2 * self._delay_to(suspect) + _PATIENCE
+            wait = 2 * self._delay_to(suspect) + _RETRY_INTERVAL
             self._relayed[key] = _Request(
                 self._context, lambda: suspect.send_extension(request), wait, lambda: answer(1)
             )

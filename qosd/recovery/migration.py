@@ -25,17 +25,19 @@ class MigrationPath(NamedTuple):
 
 
 class Migrations:
+    """Sends this router's migrations, and holds and relays those of others."""
+
     def __init__(self, context: Context, ospf: Ospf, changed: Callable[[], None]) -> None:
         self._context = context
         self._ospf, self._changed = ospf, changed
-        self.own = SoftStateSender(context.clock, self._say)
+        self.own = SoftStateSender(context.clock, self._send)
         self._heard: SoftStateTable[tuple[int, ClassPrefix], MigrationPath] = SoftStateTable(
             context.clock, self._expired
         )
-        """By origin and route. Each path starts at this router."""
+        """The keys are the origin and the route. Each path starts at this router."""
 
     def overrides(self) -> dict[ClassPrefix, tuple[int, MigrationPath]]:
-        """With the router that began each. The lowest ID wins everywhere, so crossing paths cannot loop."""
+        """Returns each route's origin and path. The lowest ID wins, so crossing paths cannot loop."""
         ospf = self._ospf
         offers = [(origin, key, move) for (origin, key), move in self._heard.entries.items()]
         offers += [
@@ -109,7 +111,7 @@ class Migrations:
         log(self._context, f"{what}: DSCP {move.dscp} to {summarize_prefixes(prefixes)}")
         self._changed()
 
-    def _say(self, move: MigrationPath, destinations: tuple[Destination, ...], holds: bool) -> None:
+    def _send(self, move: MigrationPath, destinations: tuple[Destination, ...], holds: bool) -> None:
         self._pass_on(self._ospf.router_id, move, destinations, LIFETIME if holds else 0.0)
 
     def _pass_on(

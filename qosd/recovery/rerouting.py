@@ -23,37 +23,39 @@ from qosd.recovery.detection import Adjacency, adjacency_of
 from qosd.recovery.migration import MigrationPath
 from qosd.recovery.sleep import SleepKey
 
-_MOST_MIGRATED = 2000
+_MAX_MIGRATED = 2000
 
 
 @dataclass
 class LocalFaults:
-    """All that is wrong next to this router."""
+    """The failures and the class violations on this router's own links."""
 
     lost: dict[Adjacency, int]
-    """Next hops that no detour replaces, with the router to go round; 0 when only the link is gone."""
+    """Traffic must migrate off these. The value is the dead router, or 0 if only the link failed."""
     detoured: set[Adjacency]
     starved: dict[int, set[int]]
     """By DSCP, our interfaces that do not meet the class at present."""
     sleepers: dict[ClassPrefix, set[int]]
     busy: set[SleepKey]
-    """Where a class has traffic. A class that has none is left to ordinary routing."""
+    """These classes have traffic on these interfaces. An idle class is left to ordinary routing."""
 
 
 @dataclass
 class Decisions:
     narrowed: dict[ClassPrefix, NextHops] = field(default_factory=dict)
-    """Routes that keep only their sound next hops."""
+    """These routes keep only the next hops that still meet their class."""
     detoured: dict[ClassPrefix, Adjacency] = field(default_factory=dict)
-    """Class routes that take the link's backup."""
+    """These class routes take their link's detour."""
     moves: dict[MigrationPath, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
     asleep: dict[SleepKey, set[Prefix]] = field(default_factory=lambda: defaultdict(set))
     causes: dict[ClassPrefix, Adjacency] = field(default_factory=dict)
-    """The next hop for whose sake each of them was decided."""
+    """This has the next hop that caused each decision."""
     over_limit: bool = False
 
 
 class Rerouter:
+    """Makes one set of decisions from the present faults."""
+
     def __init__(
         self,
         table: RoutingTable,
@@ -97,7 +99,7 @@ class Rerouter:
         return self._decisions
 
     def _route_around(self, key: ClassPrefix, lost: Adjacency) -> None:
-        """Step 7. A class with no path moves with best effort, or its old routes would bring it back."""
+        """Migrates a route (step 7). A class with no path follows best effort, or it would loop."""
         dscp, prefix = key
         vertex = self._table.routes[prefix].vertex
         path = self._class_path(dscp, vertex, frozenset()) if dscp else None
@@ -106,7 +108,7 @@ class Rerouter:
             self._sleep(key, lost)
 
     def _check_class(self, key: ClassPrefix, next_hops: NextHops, *, begun: bool) -> None:
-        """Steps 3 and 6 to 8."""
+        """Narrows, detours, migrates or puts to sleep a route that fails its class (steps 3, 6 to 8)."""
         (dscp, prefix), faults = key, self._faults
         sleepers = frozenset(faults.sleepers.get(key, ()))
         vertex = self._table.routes[prefix].vertex
@@ -138,7 +140,7 @@ class Rerouter:
         if path is None or len(hops := self._capabilities.hops(path)) < 2:
             return False
         self._migrated += 1
-        if self._migrated > _MOST_MIGRATED:
+        if self._migrated > _MAX_MIGRATED:
             self._decisions.over_limit = True
         else:
             self._decisions.moves[MigrationPath(key[0], hops)].add(key[1])
@@ -150,7 +152,7 @@ class Rerouter:
         self._decisions.causes[key] = cause
 
     def _backup_fits(self, dscp: int, adjacency: Adjacency, vertex: int) -> bool:
-        """Whether the detour and the way on from its end meet the class, without crossing each other."""
+        """Returns whether the detour and the onward path meet the class without crossing each other."""
         backup, routes = self._backups.get(adjacency), self._classes[dscp]
         graph = self._graph(dscp, frozenset())
         detour = backup and self._follow(graph, backup.path)

@@ -75,7 +75,7 @@ class Recovery:
     def on_adjacency_change(self) -> None:
         self.detector.on_adjacency_change(self.enabled)
         self._advertise()
-        self.backups.follow(self.capabilities)
+        self.backups.on_topology_change(self.capabilities)
 
     def on_routes_change(self, classes: Iterable[ClassRoutes]) -> None:
         """Follows an SPF run, new class routes, or another router's new detours."""
@@ -88,12 +88,12 @@ class Recovery:
         if table is not self._table:
             self.detector.on_routes_change()
         self._table, self._classes = table, by_dscp
-        self.backups.follow(self.capabilities)
+        self.backups.on_topology_change(self.capabilities)
         if self._route_inputs() != before:
             self._decide()
 
     def on_link_metrics(self) -> None:
-        """Step 3 of son 2.9."""
+        """Decides again if a link has begun or ceased to meet a class (son 2.9, step 3)."""
         if self.enabled and self._classes and self._find_faults() != self._faults:
             self.request_decision()
 
@@ -115,7 +115,7 @@ class Recovery:
         return adjacency_to(neighbor) in self.backups.first_hops()
 
     def has_detours(self, neighbors: list[Neighbor]) -> bool:
-        """Whether each has one that avoids them all."""
+        """Returns whether each neighbour has a detour whose first hop is none of them."""
         lost, detours = set(map(adjacency_to, neighbors)), self.backups.first_hops()
         return all(
             adjacency in detours and (detours[adjacency].interface, detours[adjacency].address) not in lost
@@ -174,7 +174,7 @@ class Recovery:
         if back:
             self._decision_log.back(failure)
             self._on_liveness(failure.neighbor, True)
-        self.backups.follow(self.capabilities)
+        self.backups.on_topology_change(self.capabilities)
         self.request_decision()
 
     def _path_round(self, failure: Failure) -> tuple[list[int], float] | None:

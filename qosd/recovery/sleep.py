@@ -20,6 +20,8 @@ SleepKey = tuple[int, int]
 
 
 class Sleepers:
+    """Sends this router's sleep and wake packets, and holds those of its neighbours."""
+
     def __init__(
         self,
         context: Context,
@@ -29,12 +31,12 @@ class Sleepers:
     ) -> None:
         self._context = context
         self._ospf, self._figures, self._changed = ospf, figures, changed
-        self.own = SoftStateSender(context.clock, self._say)
+        self.own = SoftStateSender(context.clock, self._send)
         self._heard: SoftStateTable[tuple[int, ClassPrefix], None] = SoftStateTable(
             context.clock, self._expired
         )
         self.asleep = self._heard.entries.keys()
-        """Each neighbour, by router ID, with each route that it sleeps for."""
+        """Each entry is a neighbour's router ID and a route that it sleeps for."""
 
     def receive(self, sender: Neighbor, message: Sleep | Wake, dscps: set[int]) -> None:
         ospf = self._ospf
@@ -67,7 +69,7 @@ class Sleepers:
         log(self._context, f"{count} sleeping routes woke (nobody renewed their sleep)")
         self._changed()
 
-    def _say(self, sleep_key: SleepKey, destinations: tuple[Destination, ...], holds: bool) -> None:
+    def _send(self, sleep_key: SleepKey, destinations: tuple[Destination, ...], holds: bool) -> None:
         dscp, port = sleep_key
         message: Sleep | Wake = Sleep(LIFETIME, dscp, destinations)
         if not holds:

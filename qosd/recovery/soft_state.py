@@ -1,4 +1,4 @@
-"""Telling others what they forget unless it is repeated, so that no lost packet leaves it behind."""
+"""Soft state: entries expire after 3.5 s, so a lost withdrawal cannot leave stale state."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, TypeVar
@@ -11,7 +11,7 @@ from qosd.ospf.batches import batches
 LIFETIME = 3.5
 
 _MAX_LIFETIME = 10.0
-_MOST_HEARD = 8000
+_MAX_ENTRIES = 8000
 _REPEAT_AFTER = (0.03, 0.09, 0.3)  # News is repeated quickly, in case it is lost.
 _REFRESH = 1.0
 _DESTINATIONS_PER_PACKET = 40
@@ -22,10 +22,10 @@ Value = TypeVar("Value")
 
 
 class SoftStateSender(Generic[Subject]):
-    """Says which prefixes each subject holds for, and which it has stopped holding for."""
+    """Announces and refreshes the prefixes of each subject, and withdraws those that have ended."""
 
-    def __init__(self, clock: Clock, say: Callable[[Subject, tuple[Destination, ...], bool], None]) -> None:
-        self._say = say
+    def __init__(self, clock: Clock, send: Callable[[Subject, tuple[Destination, ...], bool], None]) -> None:
+        self._send = send
         self.current: dict[Subject, set[Prefix]] = {}
         self._ended: dict[Subject, set[Prefix]] = {}
         self._repeats = 0
@@ -48,7 +48,7 @@ class SoftStateSender(Generic[Subject]):
         for holds, subjects in ((False, self._ended), (True, self.current)):
             for subject, prefixes in subjects.items():
                 for destinations in _packed(prefixes):
-                    self._say(subject, destinations, holds)
+                    self._send(subject, destinations, holds)
         if self._repeats < len(_REPEAT_AFTER):
             self._timer.start(_REPEAT_AFTER[self._repeats])
             self._repeats += 1
@@ -59,7 +59,7 @@ class SoftStateSender(Generic[Subject]):
 
 
 class SoftStateTable(Generic[Key, Value]):
-    """What others have announced, for as long as they repeat it."""
+    """Holds what other routers have announced for as long as they refresh it."""
 
     def __init__(self, clock: Clock, expired: Callable[[int], None]) -> None:
         """`expired` is told how many entries nobody renewed."""
@@ -69,8 +69,8 @@ class SoftStateTable(Generic[Key, Value]):
         self._timer = Timer(clock, self._expire)
 
     def has_room(self, keys: Iterable[Key]) -> bool:
-        """There always is for renewing."""
-        return len(self.entries) + sum(key not in self.entries for key in keys) <= _MOST_HEARD
+        """Returns whether the keys fit. Refreshing an entry needs no room."""
+        return len(self.entries) + sum(key not in self.entries for key in keys) <= _MAX_ENTRIES
 
     def renew(self, keys: Iterable[Key], value: Value, lifetime: float) -> None:
         lifetime = min(lifetime, _MAX_LIFETIME)
@@ -79,7 +79,7 @@ class SoftStateTable(Generic[Key, Value]):
         self._timer.fire_within(lifetime)
 
     def forget(self, key: Key) -> bool:
-        """Returns whether it was there."""
+        """Removes the entry, and returns whether there was one."""
         self.entries.pop(key, None)
         return self._until.pop(key, None) is not None
 

@@ -69,7 +69,7 @@ def test_an_impossible_migration_is_refused(network):
 
 
 def test_a_full_table_still_takes_renewals(network, monkeypatch):
-    monkeypatch.setattr("qosd.recovery.soft_state._MOST_HEARD", 1)
+    monkeypatch.setattr("qosd.recovery.soft_state._MAX_ENTRIES", 1)
     b, c = ids(network, "bc")
     for origin in (b, b, c):
         inject(network, "b", "a", detour_of_a(network, origin))
