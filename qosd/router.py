@@ -103,7 +103,7 @@ class Router:
         lost = [each for each in protected if each.state is NeighborState.DOWN]
         if lost and self.recovery.has_detours(lost):
             # The detours carry all other traffic meanwhile, and flooding would keep every router busy.
-            self.ospf.hold_back(_HEAD_START_OF_REPAIRS)
+            self.ospf.hold_origination_and_spf(_HEAD_START_OF_REPAIRS)
         # Protection acts now, as it needs none of the work that the timers are about to do.
         self.paths.protection.on_adjacency_change()
 
@@ -117,14 +117,14 @@ class Router:
         self.clock.now = now
         if planes != self.recovery.planes:
             self.recovery.planes = self.paths.signalling.planes = planes
-            self.ospf.local_change()
+            self.ospf.on_local_change()
 
     def count_path_traffic(self, now: float, traffic: LabelCounters) -> None:
         """Takes the label counters, just before each `count_traffic`. They matter only if `counts_labels`."""
         self.clock.now = now
         self.paths.count(traffic)
         if not self.settings.qos.measure:
-            self.advertiser.consider()  # No `count_traffic` follows, and reservations still change.
+            self.advertiser.check_triggers()  # No `count_traffic` follows, and reservations still change.
 
     def labels_refused(self, now: float, reasons: dict[int, str]) -> None:
         """Takes the new labels that the kernel refused. Call it before sending what waited for them."""
@@ -140,7 +140,7 @@ class Router:
         """Takes the byte counters by interface index. Call it every `sample_interval`."""
         self.clock.now = now
         self.monitor.count(traffic)
-        self.advertiser.consider()
+        self.advertiser.check_triggers()
         self.recovery.on_link_metrics()
 
     def handle_timer(self, now: float) -> None:

@@ -219,11 +219,11 @@ def place_nodes(variant: Json) -> dict[MapNode, Point]:
     points *= [min(scale), min(scale[1], 1.5 * min(scale))]
     points += [(WIDTH - points[:, 0].max()) / 2, _MARGIN]
     if len(variant["links"]) <= _MOST_LABELLED_LINKS:
-        _stop_for_restart(points, list(graph.edges()))
+        _move_off_links(points, list(graph.edges()))
     return {place: (float(x), float(y)) for place, (x, y) in zip(places, points, strict=True)}
 
 
-def _stop_for_restart(points: Floats, links: list[tuple[int, int]]) -> None:
+def _move_off_links(points: Floats, links: list[tuple[int, int]]) -> None:
     """Moves nodes off the links that pass them, as those would seem to stop there."""
     for _, (a, b), node in itertools.product(range(6), links, range(len(points))):
         along, offset = points[b] - points[a], points[node] - points[a]

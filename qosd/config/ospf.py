@@ -16,7 +16,7 @@ Metric = Annotated[int, Meta(ge=0, lt=LS_INFINITY)]
 Moment = Annotated[datetime, Meta(tz=True)]
 RouteSource = Literal["connected", "static"]
 
-LONGEST_GRACE = 1800  # LSRefreshTime: after it, the router's LSAs would need refreshing.
+MAX_GRACE_PERIOD = 1800  # LSRefreshTime: after it, the router's LSAs would need refreshing.
 
 
 class AreaSettings(Section, frozen=True, kw_only=True):
@@ -98,8 +98,8 @@ class RestartSettings(Section, frozen=True, kw_only=True):
     helper: bool = True
 
     def __post_init__(self) -> None:
-        if not self.period.is_integer() or not 1 <= self.period <= LONGEST_GRACE:
-            raise ValueError(f"period must be a whole number of seconds from 1 to {LONGEST_GRACE}")
+        if not self.period.is_integer() or not 1 <= self.period <= MAX_GRACE_PERIOD:
+            raise ValueError(f"period must be a whole number of seconds from 1 to {MAX_GRACE_PERIOD}")
 
 
 def check_timers(hello: float, dead: float | None, retransmit: float = 1) -> None:

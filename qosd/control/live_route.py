@@ -33,7 +33,7 @@ def find_route(router: Router, query: RouteQuery) -> dict[str, Any]:
     answer = explain(
         graph, source, target, algorithm, as_advertised(traffic_class or query.request, algorithm)
     )
-    outsiders = link_state.outsiders(traffic_class)
+    outsiders = link_state.non_transit_routers(traffic_class)
     if outsiders and not answer["paths"]:
         answer["not_crossed"] = [graph.names[vertex] for vertex in outsiders]
         why = (

@@ -51,7 +51,7 @@ def neighbors(router: Router) -> Json:
                 "state": each.state.label,
                 "role": {each.interface.bdr: "Backup", each.interface.dr: "DR"}.get(each.router_id),
                 "priority": each.priority,
-                "qos": each.speaks_qos,
+                "qos": each.has_q_bit,
                 "state_age": round(now - each.state_since, 3),
                 "dead_in": round(_dead_in(each, now), 3),
                 "restarting": each.gr_helper.active,

@@ -123,5 +123,5 @@ def _lsp_view(router: Router, lsp: LspState) -> Json:
         "in_label": lsp.label if lsp.upstream else None,
         "out_label": next_hop and next_hop.label,
         "interface": next_hop and interface_names(router).get(next_hop.interface),
-        **reservations.tallies.get(lsp.label, PacketCount(0, 0))._asdict(),
+        **reservations.label_counts.get(lsp.label, PacketCount(0, 0))._asdict(),
     }

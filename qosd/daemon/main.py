@@ -27,12 +27,12 @@ from qosd.control.commands import execute_lazily, parse_arguments
 from qosd.control.pending import Pending
 from qosd.control.server import control_server
 from qosd.daemon.packet_pump import TIME_SLICE, PacketPump
+from qosd.daemon.raw_socket import RawSocket
 from qosd.daemon.request_server import RequestServer
 from qosd.daemon.state_file import StateFile
 from qosd.linux.kernel import Kernel
 from qosd.linux.main_table import MainTable
 from qosd.linux.namespace import claim_namespace, forwarding_enabled
-from qosd.linux.raw_socket import RawSocket
 from qosd.lsp.leases import Reply
 from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router

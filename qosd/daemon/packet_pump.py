@@ -9,9 +9,9 @@ from itertools import islice
 
 from qosd.base.driver import Outgoing
 from qosd.config.settings import Settings
+from qosd.daemon.bfd_socket import BfdSocket
 from qosd.daemon.inbox import Inbox
-from qosd.linux.bfd_socket import BfdSocket
-from qosd.linux.raw_socket import RawSocket
+from qosd.daemon.raw_socket import RawSocket
 from qosd.router import Router
 
 TIME_SLICE = 0.005

@@ -28,7 +28,7 @@ from qosd.paths.dijkstra import lightest_paths_to
 from qosd.paths.graph import Kind, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
-from qosd.qos.reservations import RateMeter
+from qosd.qos.load import RateMeter
 
 MAX_TRUNKS = 64
 

@@ -259,6 +259,6 @@ class Tunnel:
         self._signalling.close(lsp)
 
     def _total_traffic(self, lsps: list[LspState]) -> PacketCount:
-        counted = self._signalling.monitor.reservations.tallies
+        counted = self._signalling.monitor.reservations.label_counts
         tallies = [self._carried_before, *(counted[each.label] for each in lsps if each.label in counted)]
         return PacketCount(sum(each.packets for each in tallies), sum(each.bytes for each in tallies))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from packets.codepoints import LsType
 from packets.lsa_bodies import GraceLsa
 from qosd.base.timers import Timer
-from qosd.config.ospf import LONGEST_GRACE
+from qosd.config.ospf import MAX_GRACE_PERIOD
 from qosd.ospf.lsdb import LsaEntry
 from qosd.ospf.states import InterfaceEvent, NeighborEvent, NeighborState
 
@@ -38,7 +38,7 @@ class GrHelper:
         if not isinstance(grace.contents, GraceLsa):
             self._end_soon("it has finished")
             return
-        left = min(grace.contents.period, LONGEST_GRACE) - grace.age
+        left = min(grace.contents.period, MAX_GRACE_PERIOD) - grace.age
         if reason := None if self.active else self._refusal(left):
             neighbor.interface.drop("restart.help_refused", f"{neighbor} restarts without our help: {reason}")
             return
@@ -48,7 +48,7 @@ class GrHelper:
             neighbor.interface.report(f"{neighbor} restarts gracefully; we help for up to {left} s")
         self.active, self._end_reason = True, "its grace period is over"
         self._timer.start(left)
-        neighbor.ospf.local_change()
+        neighbor.ospf.on_local_change()
 
     def on_lsa_flooded(self, entry: LsaEntry) -> None:
         """A topology change ends the help, as the neighbour's frozen routes could loop (RFC 3623 3.2 (3))."""
@@ -62,7 +62,7 @@ class GrHelper:
         self.active = self.keeps_adjacency = False
         self._timer.stop()
         neighbor.interface.report(f"{neighbor}: we stop helping it to restart ({reason})")
-        neighbor.ospf.local_change()
+        neighbor.ospf.on_local_change()
         if neighbor.state is NeighborState.DOWN:
             return
         if neighbor.inactivity_timer.running:

@@ -76,7 +76,7 @@ def receive_hello(interface: Interface, router_id: int, incoming: Incoming, hell
     if (neighbor.address, neighbor.interface_id, neighbor.options) != identity:
         neighbor.address, neighbor.interface_id, neighbor.options = identity
         if neighbor.state >= NeighborState.TWO_WAY:
-            interface.ospf.local_change()
+            interface.ospf.on_local_change()
     neighbor.steady_hello = None
     declared_before = neighbor.declarations
     state_before = neighbor.state

@@ -122,7 +122,7 @@ class Ospf:
         for neighbor in self.all_neighbors():
             neighbor.steady_hello = None
         self.redistribution.on_settings_change()
-        self.local_change()
+        self.on_local_change()
 
     def shut_down(self) -> None:
         for lsdb in self.lsdbs():
@@ -185,12 +185,12 @@ class Ospf:
             )
         )
 
-    def hold_back(self, seconds: float) -> None:
+    def hold_origination_and_spf(self, seconds: float) -> None:
         """Suspends origination and SPF, to leave the area's CPUs to more urgent work."""
         if not self.hold_timer.running:
             self.hold_timer.start(seconds)
 
-    def local_change(self) -> None:
+    def on_local_change(self) -> None:
         """Schedules origination and SPF after a change of an interface, an address or a neighbour."""
         self._by_index = {each.id: each for each in self.interfaces.values()}
         self._origination_timer.fire_within(0)

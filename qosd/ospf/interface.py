@@ -118,7 +118,7 @@ class Interface:
         recent = self.context.clock.now - self._dropped_at < self.settings.dead_interval
         return self._drop_reason if recent else None
 
-    def neighbors_from(self, state: NeighborState) -> list[Neighbor]:
+    def neighbors_at_least(self, state: NeighborState) -> list[Neighbor]:
         return [neighbor for neighbor in self.neighbors.values() if neighbor.state >= state]
 
     def adjacent(self) -> list[Neighbor]:
@@ -141,14 +141,14 @@ class Interface:
             return self.ospf.as_lsdb if self.external_routing else None
         return self.lsdb if scope is Scope.LINK else None
 
-    def way_to(self, destination: int) -> tuple[int, int]:
+    def device_and_address(self, destination: int) -> tuple[int, int]:
         """Returns the device index and the address to send to."""
         return self.link.index, destination
 
     def send(
         self, message: Message, destination: int, *, after_forwarding: bool = False, dscp: int | None = None
     ) -> None:
-        source, (device, destination) = self.link.link_local or 0, self.way_to(destination)
+        source, (device, destination) = self.link.link_local or 0, self.device_and_address(destination)
         packet = Packet(self.ospf.router_id, self.area.id, message, self.settings.instance)
         if self.authenticator.key_ids:
             data = self.authenticator.sign(packet.encode(), source)
@@ -184,9 +184,9 @@ class Interface:
             self.handle(Event.UP, "link up")
         if old.mtu != self.link.mtu:
             # Only a new exchange shows both ends whether they still agree.
-            for neighbor in self.neighbors_from(NeighborState.EXSTART):
+            for neighbor in self.neighbors_at_least(NeighborState.EXSTART):
                 neighbor.handle(NeighborEvent.SEQUENCE_MISMATCH, f"the MTU is now {self.link.mtu}")
-        self.ospf.local_change()
+        self.ospf.on_local_change()
 
     def handle(self, event: Event, reason: str) -> None:
         """Runs the interface state machine (RFC 2328 9.3)."""
@@ -220,7 +220,7 @@ class Interface:
         if state is not self.state:
             self.report(f"interface {self.name}: {self.state} -> {state} ({reason})")
             self.state = state
-            self.ospf.local_change()
+            self.ospf.on_local_change()
 
     def _reset(self, reason: str) -> None:
         for neighbor in list(self.neighbors.values()):
@@ -234,7 +234,7 @@ class Interface:
 
     def _elect(self, reason: str) -> None:
         own = self.ospf.router_id
-        neighbors = self.neighbors_from(NeighborState.TWO_WAY)
+        neighbors = self.neighbors_at_least(NeighborState.TWO_WAY)
         before, first = (self.dr, self.bdr), self.state is State.WAITING
         self.dr, self.bdr = elect(
             Candidate(self.settings.priority, own, *before),
@@ -244,6 +244,6 @@ class Interface:
         self._enter(role, reason)
         if first or (self.dr, self.bdr) != before:  # 9.4 (7)
             self.hellos.send_soon()
-            self.ospf.local_change()
+            self.ospf.on_local_change()
             for neighbor in neighbors:
                 neighbor.handle(NeighborEvent.ADJACENCY_OK)

@@ -50,13 +50,13 @@ class Neighbor:
         return f"neighbour {format_id(self.router_id)} on {self.interface.name}"
 
     @property
-    def speaks_qos(self) -> bool:
+    def has_q_bit(self) -> bool:
         return bool(self.options & Options.Q) and not self.interface.is_virtual
 
     @property
     def exchanges_extensions(self) -> bool:
         """Extension packets need the Q-bit and state Full, or 2-Way, where two DROthers stay."""
-        return self.speaks_qos and self.state in (State.FULL, State.TWO_WAY)
+        return self.has_q_bit and self.state in (State.FULL, State.TWO_WAY)
 
     @property
     def may_change_forwarding(self) -> bool:
@@ -86,7 +86,7 @@ class Neighbor:
         self, message: Extension, *, after_forwarding: bool = False, dscp: int | None = None
     ) -> None:
         """Unicasts the packet if the neighbour has the Q-bit. A stock router would log an error for it."""
-        if self.speaks_qos:
+        if self.has_q_bit:
             self.interface.send(message, self.address, after_forwarding=after_forwarding, dscp=dscp)
 
     def within_rate_limit(self) -> bool:
@@ -159,6 +159,6 @@ class Neighbor:
             self.interface.authenticator.raise_replay_floor(self)
         two_way_changed = (old >= State.TWO_WAY) != (state >= State.TWO_WAY)
         if two_way_changed or State.FULL in (old, state):
-            self.ospf.local_change()
+            self.ospf.on_local_change()
         if two_way_changed:
             self.interface.handle(InterfaceEvent.NEIGHBOR_CHANGE, f"{self} is {state.label}")

@@ -57,7 +57,7 @@ class Redistribution:
         self._queue: deque[Prefix] = deque()
         self._queue_timer = Timer(context.clock, self._process_queue)
         self._ids = LsaIds()
-        self._stability_timer = Timer(context.clock, ospf.local_change)
+        self._stability_timer = Timer(context.clock, ospf.on_local_change)
 
     @property
     def translating(self) -> set[int]:
@@ -85,7 +85,7 @@ class Redistribution:
         before, self._kernel_routes = self._kernel_routes, routes
         if routes != before and any(each.source for each in self._context.settings.externals):
             self._stale = True
-            self._ospf.local_change()
+            self._ospf.on_local_change()
 
     def on_settings_change(self) -> None:
         self._stale, self._role_known = True, False
@@ -156,7 +156,7 @@ class Redistribution:
 
     def _wins_election(self, area: Area, table: RoutingTable) -> bool:
         """Runs the NSSA translator election (RFC 3101 3.1)."""
-        lsas = table.topology.areas[area.id].first_lsas
+        lsas = table.topology.areas[area.id].router_lsas
         return area.settings.translator == "always" or not any(
             router > self._ospf.router_id or lsas[router].flags & RouterFlags.TRANSLATOR
             for router in table.routers_with(RouterFlags.BORDER, area.id)

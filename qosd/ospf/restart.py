@@ -144,7 +144,7 @@ class GracefulRestart:
         else:
             log.counters["restart.completed"] += 1
             log.record("graceful restart: every adjacency is back")
-        self._ospf.local_change()
+        self._ospf.on_local_change()
         self._ospf.originator.resume()
 
 

@@ -93,7 +93,7 @@ class RoutingTable:
         area_graph = self.topology.areas[area_id]
         return {
             router: route
-            for router, lsa in area_graph.first_lsas.items()
+            for router, lsa in area_graph.router_lsas.items()
             if lsa.flags & flag
             and router in area_graph.routers
             and (route := self._route_to(area_graph.routers[router], area_id))
@@ -121,7 +121,7 @@ class RoutingTable:
         for area_id, area_graph in self.topology.areas.items():
             if area_graph.area.external_routing:
                 by_area[area_id] = self.routers_with(RouterFlags.EXTERNAL, area_id)
-                self.asbr_options |= {each: area_graph.first_lsas[each].options for each in by_area[area_id]}
+                self.asbr_options |= {each: area_graph.router_lsas[each].options for each in by_area[area_id]}
         for area_graph in self._summary_areas():
             for router, route in self._summarised_routers(area_graph):
                 offer(by_area[area_graph.area.id], router, route)

@@ -31,7 +31,7 @@ class AreaGraph:
     def __init__(self, area: Area, own_id: int) -> None:
         self.area = area
         self.routers: dict[int, int] = {}
-        self.first_lsas: dict[int, RouterLsa] = {}
+        self.router_lsas: dict[int, RouterLsa] = {}
         """Each router's first Router-LSA gives its flags and options."""
         self.prefixes: dict[Prefix, int] = {}
         self.summaries: dict[Prefix, SummaryVertex] = {}
@@ -40,7 +40,7 @@ class AreaGraph:
         self.virtual_link_endpoints: list[int] = []
         """The vertices of the routers whose virtual links cross this area."""
         for (_, _, router), lsa in area.lsdb.live(LsType.ROUTER, RouterLsa):
-            if self.first_lsas.setdefault(router, lsa).options & Options.V6:
+            if self.router_lsas.setdefault(router, lsa).options & Options.V6:
                 self.links.setdefault(router, []).extend(lsa.links)
 
 
@@ -54,7 +54,7 @@ class SpfTopology:
         """The index is the vertex, since routers come first in the graph."""
         self.routers: dict[int, int] = {}
         """Maps a router ID to its vertex in the lowest area that it shares with us."""
-        self.first_lsas: dict[int, RouterLsa] = {}
+        self.router_lsas: dict[int, RouterLsa] = {}
         self.prefixes: dict[Prefix, int] = {}
         """The routing table settles which vertex counts for a prefix that has several."""
         self.virtual_links: set[Link] = set()
@@ -67,7 +67,7 @@ class SpfTopology:
             self._add_links(area_graph)
             self._add_prefixes(area_graph)
             self._add_summaries(area_graph)
-            self.first_lsas = area_graph.first_lsas | self.first_lsas
+            self.router_lsas = area_graph.router_lsas | self.router_lsas
             self.prefixes = area_graph.prefixes | self.prefixes
 
     def area_graph_of(self, vertex: int) -> AreaGraph:
@@ -93,7 +93,10 @@ class SpfTopology:
             else:
                 area_graph.routers[router] = self.graph.add_vertex(_router_name(router))
                 self.router_ids.append(router)
-            if router in area_graph.first_lsas and area_graph.first_lsas[router].flags & RouterFlags.VIRTUAL:
+            if (
+                router in area_graph.router_lsas
+                and area_graph.router_lsas[router].flags & RouterFlags.VIRTUAL
+            ):
                 area_graph.virtual_link_endpoints.append(area_graph.routers[router])
         self.routers = area_graph.routers | self.routers
 
@@ -113,7 +116,7 @@ class SpfTopology:
         for router, listed in area_graph.links.items():
             vertex = area_graph.routers[router]
             # RFC 5340 A.2: a router without the R-bit is reached, but not crossed.
-            forwards = vertex == self.source or area_graph.first_lsas[router].options & Options.R
+            forwards = vertex == self.source or area_graph.router_lsas[router].options & Options.R
             for link in listed:
                 if link.type == RouterLinkType.TRANSIT:
                     target, members = area_graph.networks.get(
@@ -157,7 +160,7 @@ class SpfTopology:
             known = router != self._own_id and router in area_graph.routers
             if (
                 known
-                and area_graph.first_lsas[router].flags & RouterFlags.BORDER
+                and area_graph.router_lsas[router].flags & RouterFlags.BORDER
                 and usable(lsa.entry, lsa.metric)
             ):
                 offers.setdefault(lsa.entry.prefix, []).append((lsa.metric, area_graph.routers[router]))

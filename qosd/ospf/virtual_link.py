@@ -63,7 +63,7 @@ class VirtualLink(Interface):
         up.sort(key=lambda each: (each.area is not self.transit, not each.link.loopback))
         return next((address for each in up for address, _ in each.link.addresses), None)
 
-    def way_to(self, destination: int) -> tuple[int, int]:
+    def device_and_address(self, destination: int) -> tuple[int, int]:
         return ROUTED, self._peer_address
 
     def on_routes_change(self, table: RoutingTable) -> None:
@@ -81,7 +81,7 @@ class VirtualLink(Interface):
             # RFC 2328 15 would take the link down. We cap the cost, so a stub router stays a last resort.
             if self._cost != (cost := min(route.cost, MAX_LINK_METRIC)):
                 self._cost = cost
-                self.ospf.local_change()
+                self.ospf.on_local_change()
         self.update_link(replace(self.link, up=not self._down_reason, mtu=_MTU, link_local=own))
 
     def _advertised_address(self) -> int:

@@ -54,7 +54,7 @@ class Advertiser:
         self._reserved: dict[int, ReservationTlv] = {}
         self._structure: object = None
         self._held_back = False
-        self._hold_timer = Timer(context.clock, self.consider)
+        self._hold_timer = Timer(context.clock, self.check_triggers)
         self._period_timer = Timer(context.clock, self._period_over)
 
     def on_adjacency_change(self) -> None:
@@ -71,9 +71,9 @@ class Advertiser:
             self._structure = structure
             self._advertise("topology")
         else:
-            self.consider()
+            self.check_triggers()
 
-    def consider(self) -> None:
+    def check_triggers(self) -> None:
         """Advertises all links if the update policy triggers for any of them (qosr 4.4)."""
         settings = self._context.settings.qos
         reserved = self._monitor.reserved()

@@ -46,7 +46,7 @@ class LinkState:
         for area_graph in topology.areas.values():
             for (_, _, router), lsa in area_graph.area.lsdb.live(LsType.QOS, QosLsa):
                 # Without the Q-bit, the LSA is left over from before a stock router took this ID.
-                router_lsa = area_graph.first_lsas.get(router)
+                router_lsa = area_graph.router_lsas.get(router)
                 if router in area_graph.routers and router_lsa and router_lsa.options & Options.Q:
                     self._read(area_graph, area_graph.routers[router], lsa)
 
@@ -57,7 +57,7 @@ class LinkState:
         definition of their own, and could hand its packets back.
         """
         base = self.topology.graph
-        outsiders = set(self.outsiders(traffic_class))
+        outsiders = set(self.non_transit_routers(traffic_class))
         dscp = traffic_class.dscp if traffic_class else 0
         graph = Graph()
         for vertex, kind in enumerate(base.kinds):
@@ -72,7 +72,7 @@ class LinkState:
                     graph.add_link(with_figures(link, figures, dscp))
         return graph
 
-    def outsiders(self, traffic_class: TrafficClass | None) -> list[int]:
+    def non_transit_routers(self, traffic_class: TrafficClass | None) -> list[int]:
         """Returns the routers that a path may end at, but not cross."""
         if traffic_class:
             ours = traffic_class.dscp, class_digest(traffic_class)

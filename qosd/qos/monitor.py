@@ -59,7 +59,7 @@ class LinkMonitor:
         old, self.sessions = self.sessions, {}
         for neighbor in self._ospf.neighbors():
             # Probes are answered from 2-Way on, since the two ends do not reach Full together.
-            if neighbor.speaks_qos and neighbor.state >= NeighborState.TWO_WAY:
+            if neighbor.has_q_bit and neighbor.state >= NeighborState.TWO_WAY:
                 bandwidths = partial(self._bandwidths, neighbor.interface)
                 session = old.pop(neighbor, None) or ProbeSession(neighbor, self._epoch, bandwidths)
                 session.set_sending(
@@ -86,7 +86,7 @@ class LinkMonitor:
             session.receive(message, arrived_at)
             self.figures_dirty |= session.figures != before
 
-    def hurry_neighbor(self, neighbor: Neighbor) -> None:
+    def probe_now(self, neighbor: Neighbor) -> None:
         if session := self.sessions.get(neighbor):
             session.probe_now()
 
@@ -158,4 +158,4 @@ class LinkMonitor:
                 self._available[interface.id, each.dscp] = previous if steady else now
                 if not steady and now < each.bandwidth <= previous:  # son 2.2: a starved class
                     for neighbor in interface.neighbors.values():
-                        self.hurry_neighbor(neighbor)
+                        self.probe_now(neighbor)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
 from qosd.base.driver import PacketCount
-from qosd.qos.load import RateMeter as RateMeter
+from qosd.qos.load import RateMeter
 
 PathId = tuple[int, int]
 """A path is identified by its ingress router and that router's number for it."""
@@ -28,13 +28,15 @@ class Reservations:
     def __init__(self) -> None:
         self._claims: dict[int, dict[PathId, dict[Hashable, Claim]]] = {}
         self._meter = RateMeter()
-        self.tallies: Mapping[int, PacketCount] = {}
+        self.label_counts: Mapping[int, PacketCount] = {}
 
     def count(self, now: float, tallies: Mapping[int, PacketCount]) -> None:
         # A route that is no longer steered onto loses its counter before it is torn down.
         claims = (claim for port in self._claims for claims in self._paths(port, None) for claim in claims)
-        last_seen = {each.label: self.tallies[each.label] for each in claims if each.label in self.tallies}
-        self.tallies = {**last_seen, **tallies}
+        last_seen = {
+            each.label: self.label_counts[each.label] for each in claims if each.label in self.label_counts
+        }
+        self.label_counts = {**last_seen, **tallies}
         self._meter.add(now, {label: tally.bytes for label, tally in tallies.items()})
 
     def rate(self, label: int) -> int:

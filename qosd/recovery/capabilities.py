@@ -147,7 +147,7 @@ class CapabilityTable:
 
 def _reached_routers(table: RoutingTable) -> dict[int, bool]:
     """Maps each reachable router to its Q-bit, without which its QoS LSAs are stale."""
-    lsas, q_bit = table.topology.first_lsas, int(Options.Q)
+    lsas, q_bit = table.topology.router_lsas, int(Options.Q)
     return {
         router: router in lsas and bool(lsas[router].options & q_bit)
         for router in table.topology.routers

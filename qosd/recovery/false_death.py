@@ -118,7 +118,7 @@ class FalseDeath:
             sender.send_extension(FalseDeathReply(request.number, node_failed, request.path[::-1]))
 
         suspect = self._detector.working(routers[-1])
-        if suspect is None or not suspect.speaks_qos:
+        if suspect is None or not suspect.has_q_bit:
             answer(int(suspect is None))
         elif key not in self._relayed and len(self._relayed) >= _MAX_RELAYED:
             sender.interface.drop("dropped.too_many_questions", "too many false-death requests are open")

@@ -47,7 +47,7 @@ class Recovery:
         self.planes: frozenset[Plane] = frozenset()
         self.capabilities = CapabilityTable(ospf.table)
         self.detector = FailureDetector(
-            context, ospf, monitor.hurry_neighbor, self._failure_began, self._failure_ended
+            context, ospf, monitor.probe_now, self._failure_began, self._failure_ended
         )
         self.backups = BackupTable(context, ospf, self.detector, self._backups_changed)
         self.migrations = Migrations(context, ospf, self.request_decision)
@@ -148,7 +148,7 @@ class Recovery:
         """Only a router with a label plane keeps its hosts' flow labels out of our range."""
         sources: dict[int, frozenset[int] | None] = {}
         for interface in self._ospf.interfaces.values() if self.planes else ():
-            neighbors = interface.neighbors_from(NeighborState.TWO_WAY)
+            neighbors = interface.neighbors_at_least(NeighborState.TWO_WAY)
             able = frozenset(
                 each.address
                 for each in neighbors

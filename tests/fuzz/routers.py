@@ -82,7 +82,7 @@ class _Peer(NamedTuple):
         return self.sender.link.link_local
 
     def destination(self, *, multicast=False):
-        return self.sender.way_to(ALL_SPF_ROUTERS if multicast else self.arrival.link_local)[1]
+        return self.sender.device_and_address(ALL_SPF_ROUTERS if multicast else self.arrival.link_local)[1]
 
 
 def _peers(network):

@@ -215,7 +215,7 @@ def test_large_answers_drop_no_adjacency_and_too_many_clients_are_told_so(start_
 def test_an_unchanged_hello_wakes_nobody_and_any_other_packet_does(pair):
     one, two = pair
     script = """
-from qosd.linux.raw_socket import RawSocket
+from qosd.daemon.raw_socket import RawSocket
 from qosd.base.driver import Outgoing
 
 def packet(code, router):

@@ -71,6 +71,7 @@ def area_database(lab, router):
 
 @pytest.mark.namespaces(*STOCK_ROUTERS)
 @pytest.mark.parametrize("link_type", ["point-to-point", "broadcast"])
+@pytest.mark.quick
 def test_nsfnet_with_a_third_each_of_qosd_frr_and_bird(start_lab, link_type):
     nsfnet = load_topology("nsfnet")
     daemons = itertools.cycle(["qosd", "frr", "bird"])

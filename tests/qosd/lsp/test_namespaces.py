@@ -177,6 +177,7 @@ def test_a_host_s_flow_label_never_pulls_it_onto_a_path(fish):
     wait_until_clean(fish)
 
 
+@pytest.mark.quick
 def test_an_application_asks_with_pre_resv(fish):
     line = f"request --router {fish.address('r1')} --to {fish.address('h6')} --port {PORT}"
     grant = json.loads(qosd(fish, "h1", f"{line} --bandwidth 6Mbit --json").stdout)

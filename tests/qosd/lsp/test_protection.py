@@ -35,6 +35,7 @@ def labelled_way(network):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.thorough
 def test_every_link_and_transit_node(scheme):
     network = built_in("kl")
     protect(network, scheme)

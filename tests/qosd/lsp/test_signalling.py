@@ -317,6 +317,7 @@ def test_a_router_that_holds_its_most_routes_says_so(monkeypatch):
         add(network, "c", "h", "1Mbit")
 
 
+@pytest.mark.thorough
 def test_a_thousand_set_ups_with_control_loss_and_a_killed_ingress_leave_nothing():
     network, rng = built_in("kl"), random.Random(1)
     routers, live, granted = list(network.routers()), [], 0

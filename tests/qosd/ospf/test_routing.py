@@ -60,7 +60,7 @@ def test_a_router_without_the_r_bit_is_reached_but_not_crossed():
     network = converged(topology(["ab", "bc", link("ac", cost=99)]))
     ospf = network.router("b").ospf
     ospf.options &= ~Options.R
-    ospf.local_change()
+    ospf.on_local_change()
     network.follow(network.machines["b"])
     network.run(3)
     assert paths(network, "a", "c") == {"a c"}

@@ -95,6 +95,7 @@ def test_two_competing_classes_settle(start_lab):
         assert settled.lost < 0.005 * len(settled.sent)
 
 
+@pytest.mark.quick
 def test_equal_paths_share_flows_by_weight_and_reorder_none(start_lab):
     links = [("a", "b", "10Mbit"), ("a", "c", "40Mbit"), ("b", "d", "8Mbit"), ("c", "d", "8Mbit")]
     lab = start_lab(

@@ -88,6 +88,7 @@ def fail_and_restore(network, part, change, how, graph, limit):
 
 @pytest.mark.parametrize("how", ["carrier", "silent"])
 @pytest.mark.parametrize("name", BACKBONES)
+@pytest.mark.thorough
 def test_every_link(name, how):
     network = backbone(name)
     for a, b in graph_of(network).edges:
@@ -103,6 +104,7 @@ def test_every_link(name, how):
 
 @pytest.mark.parametrize("how", ["carrier", "silent"])
 @pytest.mark.parametrize("name", BACKBONES)
+@pytest.mark.thorough
 def test_every_transit_node(name, how):
     network = backbone(name)
     for node in [each for each, degree in graph_of(network).degree if degree > 1]:

@@ -45,6 +45,7 @@ def state_of(lab, router, towards):
         pytest.param("cernet2", "7", "8", "10", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.quick
 def test_links_and_nodes_fail_and_return(start_lab, base, source, middle, target):
     # With this dead interval only recovery can bring the traffic back in time.
     lab = start_lab({"base": base, "classes": [VIDEO], "hello": 1, "dead": 30})

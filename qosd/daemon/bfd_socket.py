@@ -9,7 +9,7 @@ from packets.bfd import BFD_PORT
 from qosd.base.driver import Incoming, Outgoing
 from qosd.base.errors import UserError
 from qosd.config.settings import CONTROL_DSCP
-from qosd.linux.datagrams import send_from_interface, sender_address
+from qosd.daemon.datagrams import send_from_interface, sender_address
 
 _SOURCE_PORTS = range(49152, 65536)
 _HOP_LIMIT = 255

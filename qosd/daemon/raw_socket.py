@@ -11,7 +11,7 @@ from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, IP_PROTOCOL
 from qosd.base.driver import Incoming, Outgoing
 from qosd.base.errors import UserError
 from qosd.config.settings import CONTROL_DSCP
-from qosd.linux.datagrams import ADDRESS_AND_INDEX, send_from_interface, sender_address
+from qosd.daemon.datagrams import ADDRESS_AND_INDEX, send_from_interface, sender_address
 from qosd.linux.filters import MAX_HELLOS, match_hellos
 
 # Linux values that Python's socket module does not name.
