@@ -1,1 +1,1 @@
-"""The only code that touches the kernel: the raw socket, netlink, nftables and counters."""
+"""The kernel's forwarding state and counters, through netlink and nftables. Start reading at kernel.py."""
