@@ -17,21 +17,14 @@ _PR_SET_PDEATHSIG = 1
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "agent",
-        _agent,
-        "hold a server's share of a lab; `up --servers` runs this there, by ssh",
-        "qoslab up fish --servers a,b",
-        with_json=False,
-    )
-    parser.add_argument("--lab", metavar="NAME", required=True, help="the lab's name")
-    parser.add_argument("--token", required=True, help="tells the lab from another of that name")
-    parser.add_argument("--connection", default="", metavar="TEXT", help="SSH_CONNECTION, which sudo drops")
-    parser.add_argument(
-        "--node", metavar="KEY", help="run COMMAND in this node instead of answering requests"
-    )
-    parser.add_argument("command", metavar="COMMAND", nargs=argparse.REMAINDER, help="after --")
+    summary = "hold a server's share of a lab; `up --servers` runs this there, by ssh"
+    parser = add_command(commands, "agent", _agent, summary, "qoslab up fish --servers a,b", with_json=False)
+    add = parser.add_argument
+    add("--lab", metavar="NAME", required=True, help="the lab's name")
+    add("--token", required=True, help="tells the lab from another of that name")
+    add("--connection", default="", metavar="TEXT", help="SSH_CONNECTION, which sudo drops")
+    add("--node", metavar="KEY", help="run COMMAND in this node instead of answering requests")
+    add("command", metavar="COMMAND", nargs=argparse.REMAINDER, help="after --")
 
 
 def _agent(arguments: argparse.Namespace) -> int:

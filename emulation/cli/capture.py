@@ -12,33 +12,25 @@ import time
 from pathlib import Path
 from typing import IO, Any
 
-from emulation.cli.options import add_link_arguments, interrupt_on_termination, quantity
+from emulation.cli.options import SECONDS, add_link_arguments, interrupt_on_termination
 from emulation.lab.capture import calling_user
 from emulation.lab.lab import Lab
 from qosd.base.errors import UserError
-from qosd.base.units import Seconds
 from qosd.cli.output import Commands, add_command, note, print_json
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "capture",
-        _capture,
-        "record both directions of a link, at A's end, or the whole lab, as pcapng",
-        "qoslab capture a b -w ab.pcapng --seconds 10\nqoslab capture --all --wireshark\n"
-        "qoslab capture a b -w - | qosd decode -",
-    )
+    summary = "record both directions of a link, at A's end, or the whole lab, as pcapng"
+    example = "qoslab capture a b -w ab.pcapng --seconds 10\nqoslab capture --all --wireshark\n"
+    example += "qoslab capture a b -w - | qosd decode -"
+    parser = add_command(commands, "capture", _capture, summary, example)
     parser.add_argument("--all", action="store_true", help="every link, each as a named interface")
     add_link_arguments(parser, nargs="?")
     target = parser.add_mutually_exclusive_group(required=True)
     target.add_argument("-w", "--write", metavar="FILE", help="the file to write; - is standard output")
     target.add_argument("--wireshark", action="store_true", help="watch it live, with the dissector loaded")
     parser.add_argument(
-        "--seconds",
-        type=quantity(Seconds.parse),
-        metavar="N",
-        help="stop after this long (default: at Ctrl-C)",
+        "--seconds", type=SECONDS, metavar="N", help="stop after this long (default: at Ctrl-C)"
     )
 
 

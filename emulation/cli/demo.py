@@ -9,13 +9,8 @@ from qosd.cli.output import Commands, add_command, note, print_json
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "demo",
-        _demo,
-        "show QoS routing and the recovery from a failure, and leave a capture in this folder",
-        "sudo qoslab demo",
-    )
+    summary = "show QoS routing and the recovery from a failure, and leave a capture in this folder"
+    parser = add_command(commands, "demo", _demo, summary, "sudo qoslab demo")
     add_lab_option(parser, "the lab's name while it runs")
 
 
@@ -25,9 +20,8 @@ def _demo(arguments: argparse.Namespace) -> int:
 
     require_root()
     interrupt_on_termination()
-    figures = run_demo(
-        Path(), note if arguments.json else functools.partial(print, flush=True), arguments.lab
-    )
+    say = note if arguments.json else functools.partial(print, flush=True)
+    figures = run_demo(Path(), say, arguments.lab)
     if arguments.json:
         print_json(figures)
     return 0

@@ -11,9 +11,8 @@ from qosd.cli.output import Commands, add_command, note, print_json
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands, "down", _down, "remove a lab and every process in it", "qoslab down\nqoslab down --lab fish"
-    )
+    summary = "remove a lab and every process in it"
+    parser = add_command(commands, "down", _down, summary, "qoslab down\nqoslab down --lab fish")
     add_lab_option(parser)
     parser.add_argument(
         "--force", action="store_true", help="forget a lab on servers even if one cannot be reached"

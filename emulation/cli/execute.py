@@ -11,14 +11,9 @@ from qosd.cli.output import Commands, add_command
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "exec",
-        _execute,
-        "run a command in a node and pass on its exit status",
-        "qoslab exec a -- ping -c 3 b\nqoslab exec a -- qosd show neighbors\nqoslab exec a -- bash",
-        with_json=False,
-    )
+    summary = "run a command in a node and pass on its exit status"
+    example = "qoslab exec a -- ping -c 3 b\nqoslab exec a -- qosd show neighbors\nqoslab exec a -- bash"
+    parser = add_command(commands, "exec", _execute, summary, example, with_json=False)
     parser.usage = "qoslab exec [--lab NAME] NODE -- COMMAND..."
     add_lab_option(parser)
     parser.add_argument("node", metavar="NODE", help="a router or a host")
@@ -34,9 +29,8 @@ def _execute(arguments: argparse.Namespace) -> int:
         from emulation.lab.cluster.record import ClusterRecord
 
         terminal = os.isatty(0) and os.isatty(1)
-        exec_command(
-            ClusterRecord.read(directory).enter(arguments.node, command, terminal=terminal), dict(os.environ)
-        )
+        line = ClusterRecord.read(directory).enter(arguments.node, command, terminal=terminal)
+        exec_command(line, dict(os.environ))
     exec_command(*directory.enter(directory.running_state(), arguments.node, command, os.environ))
 
 

@@ -8,14 +8,10 @@ from qosd.cli.output import Commands, add_command, note, print_json, print_table
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "export",
-        _export,
-        "write a lab as a containerlab topology, with its routers' configurations and a Dockerfile",
-        "qoslab export fish --out fish\ndocker build -t qoslab-node fish/image\n"
-        "containerlab deploy -t fish/fish.clab.yml",
-    )
+    summary = "write a lab as a containerlab topology, with its routers' configurations and a Dockerfile"
+    example = "qoslab export fish --out fish\ndocker build -t qoslab-node fish/image\n"
+    example += "containerlab deploy -t fish/fish.clab.yml"
+    parser = add_command(commands, "export", _export, summary, example)
     add_topology_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="a new or empty folder")
     parser.add_argument(

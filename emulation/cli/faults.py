@@ -14,40 +14,31 @@ from qosd.cli.output import Commands, add_command, note, print_json
 
 def register(commands: Commands) -> None:
     fail = _add_group(commands, "fail", "fail a link or a node")
-    link = add_command(
-        fail, "link", _set_link, "cut the links between A and B; on a LAN, A's cable", "qoslab fail link a b"
-    )
+    summary = "cut the links between A and B; on a LAN, A's cable"
+    link = add_command(fail, "link", _set_link, summary, "qoslab fail link a b")
     add_link_arguments(link)
-    node = add_command(
-        fail, "node", _set_node, "kill a node's daemon and cut its links", "qoslab fail node a"
-    )
+    summary = "kill a node's daemon and cut its links"
+    node = add_command(fail, "node", _set_node, summary, "qoslab fail node a")
     _add_node_arguments(node)
     for parser in (link, node):
         parser.add_argument("--silent", action="store_true", help="keep the carrier up and drop every packet")
         parser.set_defaults(fails=True)
 
     restore = _add_group(commands, "restore", "undo the failure of a link or a node")
-    add_link_arguments(
-        add_command(restore, "link", _set_link, "mend the links between A and B", "qoslab restore link a b")
-    )
-    _add_node_arguments(
-        add_command(restore, "node", _set_node, "bring back a node and its daemon", "qoslab restore node a")
-    )
+    summary = "mend the links between A and B"
+    add_link_arguments(add_command(restore, "link", _set_link, summary, "qoslab restore link a b"))
+    summary = "bring back a node and its daemon"
+    _add_node_arguments(add_command(restore, "node", _set_node, summary, "qoslab restore node a"))
 
-    impair = add_command(
-        commands,
-        "impair",
-        _impair,
-        "change a link's delay, jitter, loss or bandwidth, in both directions",
-        "qoslab impair a b --delay 10ms --loss 2%\nqoslab impair a b --delay 0 --bandwidth 5Mbit",
-    )
+    summary = "change a link's delay, jitter, loss or bandwidth, in both directions"
+    example = "qoslab impair a b --delay 10ms --loss 2%\nqoslab impair a b --delay 0 --bandwidth 5Mbit"
+    impair = add_command(commands, "impair", _impair, summary, example)
     add_link_arguments(impair)
-    impair.add_argument("--delay", type=quantity(Delay.parse), metavar="TIME", help="one way")
-    impair.add_argument(
-        "--jitter", type=quantity(Delay.parse), metavar="TIME", help="the delay varies by up to this much"
-    )
-    impair.add_argument("--loss", type=quantity(Fraction.parse), metavar="PERCENT", help="such as 2%%")
-    impair.add_argument("--bandwidth", type=quantity(Rate.parse), metavar="RATE", help="such as 10Mbit")
+    add = impair.add_argument
+    add("--delay", type=quantity(Delay.parse), metavar="TIME", help="one way")
+    add("--jitter", type=quantity(Delay.parse), metavar="TIME", help="the delay varies by up to this much")
+    add("--loss", type=quantity(Fraction.parse), metavar="PERCENT", help="such as 2%%")
+    add("--bandwidth", type=quantity(Rate.parse), metavar="RATE", help="such as 10Mbit")
 
 
 def _add_group(commands: Commands, name: str, summary: str) -> Commands:

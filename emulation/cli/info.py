@@ -16,13 +16,11 @@ from qosd.cli.output import Commands, add_command, note, print_json, print_table
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "info",
-        _info,
-        "describe a topology and say what was assumed in reading it",
-        "qoslab info nsfnet\nqoslab info Geant2012.graphml --full\nqoslab info zoo:Abilene --export map.svg",
+    summary = "describe a topology and say what was assumed in reading it"
+    example = (
+        "qoslab info nsfnet\nqoslab info Geant2012.graphml --full\nqoslab info zoo:Abilene --export map.svg"
     )
+    parser = add_command(commands, "info", _info, summary, example)
     parser.add_argument("topology", metavar="TOPOLOGY", help=SPEC_HELP)
     parser.add_argument("--full", action="store_true", help="also list the routers and links")
     parser.add_argument("--export", type=Path, metavar="FILE", help="write a new .graphml, .dot or .svg file")
@@ -58,34 +56,19 @@ def _info(arguments: argparse.Namespace) -> int:
 
 
 def _print_parts(topology: Topology) -> None:
+    routers, links = [], []
+    for router in topology.routers:
+        hosts = ", ".join(host.name for host in topology.hosts if host.router == router.name)
+        routers.append((router.name, router.daemon, router.latitude, router.longitude, hosts))
+    for link in topology.links:
+        impairments = (style(getattr(link, key)) for key, style in IMPAIRMENT_STYLES.items())
+        links.append(
+            (" -- ".join(link.ends), link.type, format_rate(link.bandwidth), link.cost, *impairments)
+        )
     print()
-    print_table(
-        ("ROUTER", "DAEMON", "LATITUDE", "LONGITUDE", "HOSTS"),
-        (
-            (
-                r.name,
-                r.daemon,
-                r.latitude,
-                r.longitude,
-                ", ".join(h.name for h in topology.hosts if h.router == r.name),
-            )
-            for r in topology.routers
-        ),
-    )
+    print_table(("ROUTER", "DAEMON", "LATITUDE", "LONGITUDE", "HOSTS"), routers)
     print()
-    print_table(
-        ("LINK", "TYPE", "BANDWIDTH", "COST", "DELAY", "JITTER", "LOSS"),
-        (
-            (
-                " -- ".join(link.ends),
-                link.type,
-                format_rate(link.bandwidth),
-                link.cost,
-                *(style(getattr(link, key)) for key, style in IMPAIRMENT_STYLES.items()),
-            )
-            for link in topology.links
-        ),
-    )
+    print_table(("LINK", "TYPE", "BANDWIDTH", "COST", "DELAY", "JITTER", "LOSS"), links)
 
 
 def _span(values: Sequence[float], write: Callable[[float], str]) -> str:

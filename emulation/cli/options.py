@@ -5,6 +5,8 @@ import signal
 from collections.abc import Callable
 from typing import TypeVar
 
+from qosd.base.units import Seconds
+
 T = TypeVar("T")
 
 
@@ -32,6 +34,9 @@ def quantity(parse: Callable[[str], T]) -> Callable[[str], T]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
+
+
+SECONDS = quantity(Seconds.parse)
 
 
 def interrupt_on_termination() -> None:

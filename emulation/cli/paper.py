@@ -24,33 +24,22 @@ _MOST_SECONDS = 600
 
 
 def register(commands: Commands) -> None:
-    paper = add_command(
-        commands,
-        "paper",
-        _paper,
-        "repeat a paper's experiment, and say which of its claims hold",
-        "qoslab paper xue --out results --quick\nsudo qoslab paper spider --out results --quick --namespaces",
-    )
+    summary = "repeat a paper's experiment, and say which of its claims hold"
+    example = "qoslab paper xue --out results --quick\n"
+    example += "sudo qoslab paper spider --out results --quick --namespaces"
+    paper = add_command(commands, "paper", _paper, summary, example)
     paper.add_argument("name", choices=PAPERS, metavar="PAPER", help=", ".join(PAPERS))
     _add_study_options(paper, required=True)
     paper.add_argument(
         "--namespaces", action="store_true", help=f"in real labs, as root; for {', '.join(IN_NAMESPACES)}"
     )
     paper.add_argument("--seconds", type=int, metavar="N", help="of each of qosr's loads; the paper has 180")
-    optimum = add_command(
-        commands,
-        "optimum",
-        _optimum,
-        "find the best that any routing could do with a topology's demands",
-        "qoslab optimum xue\nqoslab optimum sndlib:nobel-us --out results    beside SPF and engineering",
-    )
+    summary = "find the best that any routing could do with a topology's demands"
+    example = "qoslab optimum xue\nqoslab optimum sndlib:nobel-us --out results    beside SPF and engineering"
+    optimum = add_command(commands, "optimum", _optimum, summary, example)
     optimum.add_argument("topology", metavar="TOPOLOGY", help="one that has demands")
-    optimum.add_argument(
-        "--load",
-        type=float,
-        metavar="X",
-        help="scale the demands to X times what just fits; with --out, 1 and three loads around it otherwise",
-    )
+    meaning = "scale the demands to X times what just fits; with --out, 1 and three loads around it otherwise"
+    optimum.add_argument("--load", type=float, metavar="X", help=meaning)
     _add_study_options(optimum, required=False)
 
 
@@ -66,9 +55,8 @@ def _add_study_options(parser: argparse.ArgumentParser, *, required: bool) -> No
 def _paper(arguments: argparse.Namespace) -> int:
     if arguments.namespaces and arguments.name not in IN_NAMESPACES:
         raise UserError(f"{arguments.name} does not run in namespaces; {', '.join(IN_NAMESPACES)} do")
-    if arguments.seconds is not None and not (
-        arguments.name == "qosr" and 1 <= arguments.seconds <= _MOST_SECONDS
-    ):
+    seconds = arguments.seconds
+    if seconds is not None and not (arguments.name == "qosr" and 1 <= seconds <= _MOST_SECONDS):
         raise UserError(f"--seconds is for qosr, and must be from 1 to {_MOST_SECONDS}")
     module = importlib.import_module(f"emulation.papers.{arguments.name}")
     return _run(arguments, arguments.name, module.study)
@@ -95,10 +83,8 @@ def _optimum(arguments: argparse.Namespace) -> int:
         print_json({"demands": len(demands), "offered": offered, "carried": carried, "peak": peak})
     else:
         use = format_fraction(peak) if peak < 10 else f"{peak:,.0%}"
-        print_table(
-            ["DEMANDS", "OFFERED", "MOST CARRIED", "LOWEST PEAK USE"],
-            [(len(demands), format_rate(offered), format_rate(carried), use)],
-        )
+        row = len(demands), format_rate(offered), format_rate(carried), use
+        print_table(["DEMANDS", "OFFERED", "MOST CARRIED", "LOWEST PEAK USE"], [row])
     return 0
 
 

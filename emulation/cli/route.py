@@ -10,13 +10,9 @@ from qosd.cli.route_query import add_request_options, print_answer, request_from
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "route",
-        _route,
-        "find a path in an idle topology, or explain why there is none",
-        "qoslab route nsfnet Seattle Princeton --algorithm qos-bf --bandwidth 4Mbit --hops 4",
-    )
+    summary = "find a path in an idle topology, or explain why there is none"
+    example = "qoslab route nsfnet Seattle Princeton --algorithm qos-bf --bandwidth 4Mbit --hops 4"
+    parser = add_command(commands, "route", _route, summary, example)
     parser.add_argument("topology", metavar="TOPOLOGY", help="a file, a built-in name or a generator")
     parser.add_argument("source", metavar="SRC", help="a router or a host")
     parser.add_argument("target", metavar="DST", help="a router or a host")

@@ -17,37 +17,25 @@ _MOST_SEEDS = 10_000
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "run",
-        _run,
-        f"run a scenario and write its report; the status is {EXPECTATION_FAILED} if an expectation fails",
-        "qoslab run fish --out results\nqoslab run fish --sim --out results\n"
-        "qoslab run fish --sim --seeds 10 --loads 0.5,1,1.5 --out sweep\nqoslab run mine.yaml --check",
+    summary = (
+        f"run a scenario and write its report; the status is {EXPECTATION_FAILED} if an expectation fails"
     )
-    parser.add_argument(
-        "scenario",
-        metavar="SCENARIO",
-        help=f"a file, or a built-in name: {', '.join(built_in('scenarios'))}",
-    )
-    goal = parser.add_mutually_exclusive_group(required=True)
-    goal.add_argument(
-        "--out", type=Path, metavar="DIR", help="for report.html, results.json, CSV and captures"
-    )
-    goal.add_argument("--check", action="store_true", help="only read it, and list its flows and events")
+    example = "qoslab run fish --out results\nqoslab run fish --sim --out results\n"
+    example += "qoslab run fish --sim --seeds 10 --loads 0.5,1,1.5 --out sweep\nqoslab run mine.yaml --check"
+    parser = add_command(commands, "run", _run, summary, example)
+    names = ", ".join(built_in("scenarios"))
+    parser.add_argument("scenario", metavar="SCENARIO", help=f"a file, or a built-in name: {names}")
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("--out", type=Path, metavar="DIR", help="for report.html, results.json, CSV and captures")
+    add("--check", action="store_true", help="only read it, and list its flows and events")
     parser.add_argument("--seed", type=int, metavar="N", help="instead of the scenario's own")
     add_lab_option(parser, "the lab's name while it runs")
-    group = parser.add_argument_group("in virtual time, without root")
-    group.add_argument("--sim", action="store_true", help="run in the simulator")
-    group.add_argument(
-        "--sim-model",
-        choices=("packets", "fluid"),
-        help="how data is modelled; by default as packets, unless there are millions",
-    )
-    group.add_argument("--seeds", type=int, metavar="N", help="repeat with N seeds, on all cores")
-    group.add_argument(
-        "--loads", type=_loads, metavar="A,B,...", help="repeat with every flow's rate times each of these"
-    )
+    add = parser.add_argument_group("in virtual time, without root").add_argument
+    add("--sim", action="store_true", help="run in the simulator")
+    meaning = "how data is modelled; by default as packets, unless there are millions"
+    add("--sim-model", choices=("packets", "fluid"), help=meaning)
+    add("--seeds", type=int, metavar="N", help="repeat with N seeds, on all cores")
+    add("--loads", type=_loads, metavar="A,B,...", help="repeat with every flow's rate times each of these")
 
 
 def _loads(text: str) -> list[float]:
@@ -118,9 +106,8 @@ def _sweep(scenario: "Scenario", arguments: argparse.Namespace) -> int:
     from emulation.scenario.sweeps import sweep_scenario, sweep_table
 
     seeds = range(scenario.seed, scenario.seed + (arguments.seeds or 1))
-    swept = sweep_scenario(
-        arguments.scenario, seeds, arguments.loads or [1.0], arguments.out, arguments.sim_model, note
-    )
+    loads = arguments.loads or [1.0]
+    swept = sweep_scenario(arguments.scenario, seeds, loads, arguments.out, arguments.sim_model, note)
     if arguments.json:
         print_json(swept)
     else:

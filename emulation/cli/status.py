@@ -3,26 +3,20 @@
 import argparse
 from typing import Any
 
-from emulation.cli.options import add_lab_option, quantity
+from emulation.cli.options import SECONDS, add_lab_option
 from emulation.lab.lab import Lab
 from emulation.plan.faults import IMPAIRMENT_STYLES
-from qosd.base.units import Seconds, format_rate
+from qosd.base.units import format_rate
 from qosd.cli.output import Commands, add_command, print_json, print_table
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "status",
-        _status,
-        "show a lab's nodes and links, and whether it has converged",
-        "qoslab status\nqoslab status --wait --timeout 20s --json",
-    )
+    summary = "show a lab's nodes and links, and whether it has converged"
+    example = "qoslab status\nqoslab status --wait --timeout 20s --json"
+    parser = add_command(commands, "status", _status, summary, example)
     add_lab_option(parser)
     parser.add_argument("--wait", action="store_true", help="first wait until the lab has converged")
-    parser.add_argument(
-        "--timeout", type=quantity(Seconds.parse), metavar="TIME", help="wait, and fail after this long"
-    )
+    parser.add_argument("--timeout", type=SECONDS, metavar="TIME", help="wait, and fail after this long")
 
 
 def _status(arguments: argparse.Namespace) -> int:
@@ -68,19 +62,12 @@ def all_links(status: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def print_links(links: list[dict[str, Any]]) -> None:
-    print_table(
-        ["Link", "Ends", "State", "Cost", "Bandwidth", "Delay", "Jitter", "Loss"],
-        [
-            [
-                link["number"],
-                " - ".join(
-                    f"{end} ({name})" for end, name in zip(link["ends"], link["interfaces"], strict=True)
-                ),
-                link["state"],
-                link["cost"],
-                format_rate(link["bandwidth"]) if link["bandwidth"] else None,
-                *(style(link[key]) if link[key] else None for key, style in IMPAIRMENT_STYLES.items()),
-            ]
-            for link in links
-        ],
-    )
+    rows = []
+    for link in links:
+        ends = " - ".join(
+            f"{end} ({name})" for end, name in zip(link["ends"], link["interfaces"], strict=True)
+        )
+        bandwidth = format_rate(link["bandwidth"]) if link["bandwidth"] else None
+        impairments = (style(link[key]) if link[key] else None for key, style in IMPAIRMENT_STYLES.items())
+        rows.append([link["number"], ends, link["state"], link["cost"], bandwidth, *impairments])
+    print_table(["Link", "Ends", "State", "Cost", "Bandwidth", "Delay", "Jitter", "Loss"], rows)

@@ -28,6 +28,5 @@ def chosen_topology(arguments: argparse.Namespace) -> Topology:
     topology = load_with_notes(arguments.topology)
     if not arguments.daemon:
         return topology
-    return replace(
-        topology, routers=tuple(replace(each, daemon=arguments.daemon) for each in topology.routers)
-    )
+    routers = tuple(replace(each, daemon=arguments.daemon) for each in topology.routers)
+    return replace(topology, routers=routers)

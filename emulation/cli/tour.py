@@ -106,9 +106,8 @@ class _Tour:
         self._lab.fail_link(*_CUT)
         self._wait(lambda: self._path(video) != shortest, "the video to get round the failure")
         figures = self._measure(video, since=before)
-        figures["outage"] = longest_outage(
-            video.packets("video").between(before, video.now - _LINGER_SECONDS)
-        )
+        packets = video.packets("video").between(before, video.now - _LINGER_SECONDS)
+        figures["outage"] = longest_outage(packets)
         outage = format_time(round(figures["outage"], 3)) if figures["lost"] else "none"
         self._say(f"     outage  {outage}, by the gap in the numbered packets, which are 1 ms apart")
         return figures

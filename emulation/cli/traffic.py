@@ -4,28 +4,22 @@ import argparse
 import contextlib
 from typing import Any
 
-from emulation.cli.options import add_lab_option, interrupt_on_termination, quantity
+from emulation.cli.options import SECONDS, add_lab_option, interrupt_on_termination, quantity
 from qosd.base.errors import UserError
-from qosd.base.units import Rate, Seconds, format_fraction, format_rate, format_time
+from qosd.base.units import Rate, format_fraction, format_rate, format_time
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
 
 _LINGER_SECONDS = 1.0
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "traffic",
-        _traffic,
-        "send numbered UDP packets through a running lab, and report their path, loss, delay and outage",
-        "qoslab traffic h1 h6 --rate 3Mbit --dscp 34 --seconds 10",
-    )
+    summary = "send numbered UDP packets through a running lab, and report their path, loss, delay and outage"
+    example = "qoslab traffic h1 h6 --rate 3Mbit --dscp 34 --seconds 10"
+    parser = add_command(commands, "traffic", _traffic, summary, example)
     parser.add_argument("source", metavar="SRC", help="a router or a host")
     parser.add_argument("target", metavar="DST", help="a router or a host")
     parser.add_argument("--rate", type=quantity(Rate.parse), default="1Mbit", help="default: 1Mbit")
-    parser.add_argument(
-        "--seconds", type=quantity(Seconds.parse), default="5", metavar="N", help="default: 5"
-    )
+    parser.add_argument("--seconds", type=SECONDS, default="5", metavar="N", help="default: 5")
     parser.add_argument("--size", type=int, default=1000, help="bytes in an Ethernet frame (default: 1000)")
     parser.add_argument("--dscp", type=int, default=0, help="default: 0")
     parser.add_argument("--port", type=int, default=0, help="UDP port at DST (default: any)")

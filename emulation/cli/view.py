@@ -12,13 +12,8 @@ from qosd.cli.output import Commands, add_command, note
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands,
-        "view",
-        _view,
-        "serve a live map of a running lab, on which a click fails or restores a link or a node",
-        "qoslab view\nqoslab view --port 8600",
-    )
+    summary = "serve a live map of a running lab, on which a click fails or restores a link or a node"
+    parser = add_command(commands, "view", _view, summary, "qoslab view\nqoslab view --port 8600")
     parser.add_argument("--port", type=int, default=0, help="on 127.0.0.1 (default: any that is free)")
     add_lab_option(parser)
 
@@ -38,9 +33,8 @@ def _view(arguments: argparse.Namespace) -> int:
         threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
         try:
             note("open this address in a browser; whoever has it can fail links in this lab. Ctrl-C stops")
-            print(
-                json.dumps({"lab": lab.name, "url": server.url}) if arguments.json else server.url, flush=True
-            )
+            address = json.dumps({"lab": lab.name, "url": server.url}) if arguments.json else server.url
+            print(address, flush=True)
             while True:
                 time.sleep(SAMPLE_SECONDS)
                 monitor.sample()

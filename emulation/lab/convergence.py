@@ -180,8 +180,5 @@ def _is_standby(hop: dict[str, Any], route: dict[str, Any]) -> bool:
 
 
 def _describe(hops: set[ExpectedNextHop]) -> str:
-    return (
-        "a route by " + " and ".join(f"{via}%{device}" for device, via in sorted(hops))
-        if hops
-        else "no route"
-    )
+    listed = " and ".join(f"{via}%{device}" for device, via in sorted(hops))
+    return f"a route by {listed}" if hops else "no route"

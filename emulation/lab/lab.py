@@ -133,12 +133,8 @@ class Lab:
     def run(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.CompletedProcess[str]":
         """Calls `subprocess.run` in a node. By default it captures text and checks the exit status."""
         line, environment = self._site.enter(node, command, options.pop("env", os.environ))
-        options = {
-            "stdout": subprocess.PIPE,
-            "stderr": subprocess.PIPE,
-            "text": True,
-            "check": True,
-        } | options
+        defaults = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "check": True}
+        options = defaults | options
         return subprocess.run(line, env=environment, **options)
 
     def popen(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":

@@ -64,9 +64,8 @@ def study(topology: Topology, only_load: float | None, options: StudyOptions) ->
         x: replace(topology, demands=scaled(topology.demands, x * fits), engineering=None) for x in loads
     }
     engineered = {x: replace(plain[x], engineering=settings) for x in loads}
-    results = options.run(
-        simulate, [(plain[x], 1) for x in loads] + [(engineered[x], seed) for x in loads for seed in seeds]
-    )
+    jobs = [(plain[x], 1) for x in loads] + [(engineered[x], seed) for x in loads for seed in seeds]
+    results = options.run(simulate, jobs)
     best = {x: most_carried(topology, plain[x].demands) for x in loads}
     runs = {
         "SPF": [{x: results[plain[x], 1] for x in loads}],
@@ -81,14 +80,19 @@ def study(topology: Topology, only_load: float | None, options: StudyOptions) ->
     peaks = [curve(name, ([run[x].peak for x in loads] for run in each)) for name, each in runs.items()]
     peaks.append(curve("optimum", [loads]))
     labels, (spf,) = [f"load {x:g}" for x in loads], shares("SPF", judged)
+    progress = ([rate / best[judged] for rate in run[judged].carried] for run in runs["engineering"])
     over_time = [
         curve("SPF", [[spf] * (SECONDS + 1)]),
-        curve(
-            "engineering",
-            ([rate / best[judged] for rate in run[judged].carried] for run in runs["engineering"]),
-        ),
+        curve("engineering", progress),
         curve("optimum", [[1.0] * (SECONDS + 1)]),
     ]
+    seconds: list[float] = [*range(SECONDS + 1)]
+    reached = shares("engineering", judged)
+    rows = []
+    for x in loads:
+        cells = (estimate(shares(name, x)).show("share") for name in runs)
+        moves = estimate(run[x].moves for run in runs["engineering"]).show("number")
+        rows.append([f"{x:g}", format_rate(best[x]), *cells, moves])
     return Study(
         title=f"{topology.name} against the optimum",
         source="The claims are qosd's own; none of the papers compares with a bound.",
@@ -108,39 +112,17 @@ def study(topology: Topology, only_load: float | None, options: StudyOptions) ->
         claims=[
             claim(
                 f"At load {judged:g}, engineering carries at least {TARGET:.0%} of the optimum.",
-                check("its share of the optimum", shares("engineering", judged), "share", "at least", TARGET),
+                check("its share of the optimum", reached, "share", "at least", TARGET),
             ),
             claim(
                 f"It carries no less than SPF, which carries {spf:.1%}.",
-                check(
-                    "its lead", (each - spf for each in shares("engineering", judged)), "share", "at least"
-                ),
+                check("its lead", (each - spf for each in reached), "share", "at least"),
             ),
         ],
         charts=[
             Bars("Carried traffic", "rate", carried, labels),
             Bars("Peak use of a link", "share", peaks, labels),
-            Lines(
-                f"Share of the optimum at load {judged:g}",
-                "share",
-                over_time,
-                [*range(SECONDS + 1)],
-                "seconds",
-            ),
+            Lines(f"Share of the optimum at load {judged:g}", "share", over_time, seconds, "seconds"),
         ],
-        tables=[
-            StudyTable(
-                "Share of the optimum",
-                ["load", "optimum", "SPF", "engineering", "moves"],
-                [
-                    [
-                        f"{x:g}",
-                        format_rate(best[x]),
-                        *(estimate(shares(name, x)).show("share") for name in runs),
-                        estimate(run[x].moves for run in runs["engineering"]).show("number"),
-                    ]
-                    for x in loads
-                ],
-            )
-        ],
+        tables=[StudyTable("Share of the optimum", ["load", "optimum", "SPF", "engineering", "moves"], rows)],
     )

@@ -169,6 +169,7 @@ def _claims(values: Callable[[str, str], Floats]) -> list[PaperClaim]:
 
     falling = values("success", BF)[..., :1] - values("success", BF)[..., -1:]
     top = np.abs(lead("top_success", CCPF, OSPF)).mean(axis=(0, 2))
+    sharing = {name: values("sharing", name).mean(axis=(0, 2)) for name in (CCPF, OSPF)}
     return [
         in_both(
             "RFC 2676 is faster than CCPF.",
@@ -206,13 +207,8 @@ def _claims(values: Callable[[str, str], Floats]) -> list[PaperClaim]:
         ),
         claim(
             "CCPF's three paths share no link, while RFC 2676's often do.",
-            check(
-                "destinations where CCPF's share one",
-                values("sharing", CCPF).mean(axis=(0, 2)),
-                "share",
-                "at most",
-            ),
-            check("where RFC 2676's do", values("sharing", OSPF).mean(axis=(0, 2)), "share", "over", 0.5),
+            check("destinations where CCPF's share one", sharing[CCPF], "share", "at most"),
+            check("where RFC 2676's do", sharing[OSPF], "share", "over", 0.5),
         ),
     ]
 

@@ -109,11 +109,9 @@ def measure(job: LoadJob) -> LoadFigures:
     seen, window = observe(trial), (_WARM_UP, trial.duration)
     recorded = [(flow, seen.flows[flow.name]) for flow in trial.flows]
     whole = summarise(recorded, *window)
+    links = trial.topology.links
     uses = [
-        8
-        * growth(times, totals, np.array(window))[0]
-        / job.seconds
-        / trial.topology.links[link - 1].bandwidth
+        8 * growth(times, totals, np.array(window))[0] / job.seconds / links[link - 1].bandwidth
         for link, _, times, totals in seen.links
     ]
     demands = [
@@ -150,9 +148,8 @@ def study(options: StudyOptions) -> Study:
     def excess(field: str, a: str, b: str, unit: Unit, load: int | None = None) -> Check:
         difference = values(field, a) - values(field, b)
         samples = difference[:, loads.index(load)] if load else difference.mean(axis=1)
-        return check(
-            f"{a} minus {b}, {f'at {format_rate(load)}' if load else 'over all loads'}", samples, unit
-        )
+        where = f"at {format_rate(load)}" if load else "over all loads"
+        return check(f"{a} minus {b}, {where}", samples, unit)
 
     def by_load(caption: str, field: str, bound: str | None = None) -> Lines:
         curves = [curve(name, values(field, name)) for name in MECHANISMS]

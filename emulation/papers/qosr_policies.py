@@ -106,9 +106,8 @@ class _Calls:
 
 def measure(job: PolicyJob) -> PolicyFigures:
     qos = convert({"policy": job.policy, POLICIES[job.policy][0]: job.value}, QosSettings)
-    network = Network(
-        replace(load_topology("mci"), qos=qos, recovery=RecoverySettings(enabled=False)), job.seed
-    )
+    topology = replace(load_topology("mci"), qos=qos, recovery=RecoverySettings(enabled=False))
+    network = Network(topology, job.seed)
     network.converge()
     calls = _Calls(network, job.seed)
     calls.schedule(_WARM_UP + job.seconds)
@@ -116,9 +115,8 @@ def measure(job: PolicyJob) -> PolicyFigures:
     calls.asked = calls.misled = calls.blocked = 0
     network.taps.append(calls.count)
     network.run(job.seconds)
-    return PolicyFigures(
-        8 * calls.update_bytes / job.seconds, calls.misled / calls.asked, calls.blocked / calls.asked
-    )
+    traffic = 8 * calls.update_bytes / job.seconds
+    return PolicyFigures(traffic, calls.misled / calls.asked, calls.blocked / calls.asked)
 
 
 def study(options: StudyOptions) -> Study:
@@ -134,12 +132,10 @@ def study(options: StudyOptions) -> Study:
 
     def values(field: str, name: str) -> Floats:
         """The axes are seed and setting."""
-        return np.array(
-            [
-                [getattr(results[PolicyJob(name, value, seed, seconds)], field) for value in settings[name]]
-                for seed in seeds
-            ]
+        rows = (
+            [results[PolicyJob(name, value, seed, seconds)] for value in settings[name]] for seed in seeds
         )
+        return np.array([[getattr(figures, field) for figures in row] for row in rows])
 
     def coarse_less_fine(field: str) -> Floats:
         steps = [values(field, name)[:, -1] - values(field, name)[:, 0] for name in POLICIES]
@@ -158,6 +154,12 @@ def study(options: StudyOptions) -> Study:
         return estimate(samples).within(0, 1 if unit == "share" else math.inf).show(unit)
 
     columns: dict[str, Unit] = {"traffic": "rate", "misled": "share", "blocked": "share"}
+    headings = ["policy", "setting", "update traffic", "blocked at first", "blocked in the end"]
+    rows = []
+    for name in POLICIES:
+        for n, value in enumerate(settings[name]):
+            cells = (cell(values(field, name)[:, n], unit) for field, unit in columns.items())
+            rows.append([name, f"{POLICIES[name][0]} {value}", *cells])
     return Study(
         title="Update policies",
         source="Section 4.",
@@ -184,19 +186,5 @@ def study(options: StudyOptions) -> Study:
             against_traffic("Update traffic against blocking at the first try", "misled"),
             against_traffic("Update traffic against blocking in the end", "blocked"),
         ],
-        tables=[
-            StudyTable(
-                "Update policies",
-                ["policy", "setting", "update traffic", "blocked at first", "blocked in the end"],
-                [
-                    [
-                        name,
-                        f"{POLICIES[name][0]} {value}",
-                        *(cell(values(field, name)[:, n], unit) for field, unit in columns.items()),
-                    ]
-                    for name in POLICIES
-                    for n, value in enumerate(settings[name])
-                ],
-            )
-        ],
+        tables=[StudyTable("Update policies", headings, rows)],
     )

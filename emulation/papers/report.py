@@ -52,37 +52,21 @@ def _claim_rows(claim: PaperClaim) -> Iterator[Markup]:
         tag("td", claim.verdict, rowspan=span, class_=colour),
     ]
     for position, check in enumerate(claim.checks):
-        yield tag(
-            "tr",
-            [] if position else heading,
-            tag("td", check.quantity),
-            tag("td", check.measured.show(check.unit)),
-            tag(
-                "td", check.needed, class_=None if check.holds else "failed" if check.refuted else "undecided"
-            ),
-        )
+        outcome = None if check.holds else "failed" if check.refuted else "undecided"
+        cells = [tag("td", check.quantity), tag("td", check.measured.show(check.unit))]
+        yield tag("tr", [] if position else heading, cells, tag("td", check.needed, class_=outcome))
 
 
 def _draw(chart: Lines | Bars) -> Markup:
     series, style = list(map(_series, chart.curves)), partial(show, unit=chart.unit)
     if isinstance(chart, Bars):
         return bar_chart(chart.categories, series, title=chart.caption, style=style)
+    x_style = partial(show, unit=chart.x_unit)
     return line_chart(
-        chart.xs,
-        series,
-        title=chart.caption,
-        x_label=chart.x_label,
-        y_style=style,
-        x_style=partial(show, unit=chart.x_unit),
+        chart.xs, series, title=chart.caption, x_label=chart.x_label, y_style=style, x_style=x_style
     )
 
 
 def _series(curve: Curve) -> Series:
-    points = curve.points
-    return Series(
-        curve.label,
-        [each.mean for each in points],
-        [each.low for each in points],
-        [each.high for each in points],
-        curve.xs,
-    )
+    lows, highs = [each.low for each in curve.points], [each.high for each in curve.points]
+    return Series(curve.label, [each.mean for each in curve.points], lows, highs, curve.xs)

@@ -187,6 +187,7 @@ def _claims(results: _Results) -> list[PaperClaim]:
         return results.values("outage", kind, mechanism)
 
     link_bytes, node_bytes = results.savings("until_restored", "bytes")
+    longer = {name: (outage("node", name) - outage("link", name)).mean(axis=1) for name in MECHANISMS}
     claims = [
         claim(
             "S restores traffic in about two Hello intervals, and F in about four (figures 12, 13).",
@@ -211,29 +212,19 @@ def _claims(results: _Results) -> list[PaperClaim]:
         ),
         claim(
             "A node failure takes a little longer than a link failure (figures 12, 13).",
-            *(
-                check(
-                    f"{name}: node minus link",
-                    (outage("node", name) - outage("link", name)).mean(axis=1),
-                    "time",
-                )
-                for name in MECHANISMS
-            ),
+            *(check(f"{name}: node minus link", each, "time") for name, each in longer.items()),
             remark="The time since the last Hello outweighs all else, here and as the network grows.",
         ),
     ]
     if len(results.networks) == len(NETWORKS):
         savings = {kind: results.saving("until_restored", kind) for kind in KINDS}
+        growths = {kind: each[:, -1] - each[:, 0] for kind, each in savings.items()}
         claims += [
             claim(
                 "S's bytes grow more slowly with the network than F's (figures 10, 11).",
                 *(
-                    check(
-                        f"{kind} failure: saving in Chinanet minus in NSFNET",
-                        each[:, -1] - each[:, 0],
-                        "bytes",
-                    )
-                    for kind, each in savings.items()
+                    check(f"{kind} failure: saving in Chinanet minus in NSFNET", growths[kind], "bytes")
+                    for kind in KINDS
                 ),
             ),
             claim(

@@ -104,9 +104,8 @@ def study(options: StudyOptions) -> Study:
         return np.reshape(flat, (len(seeds), len(places)))
 
     def excess(field: str, a: str, b: str, unit: Unit) -> Check:
-        return check(
-            f"{a} minus {b}, over all places", (values(field, a) - values(field, b)).mean(axis=1), unit
-        )
+        difference = values(field, a) - values(field, b)
+        return check(f"{a} minus {b}, over all places", difference.mean(axis=1), unit)
 
     def growth(field: str, scheme: str, unit: Unit) -> Check:
         figures = values(field, scheme)

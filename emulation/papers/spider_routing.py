@@ -141,6 +141,12 @@ def study(options: StudyOptions) -> Study:
         return Bars(f"Tables 1 and 2: {caption}", unit, curves, list(ALGORITHMS))
 
     same = sum(table[name].path == row.path for name, row in TABLE_1.items())
+    headings = ["algorithm", "from", "set-up", "path", "nodes", "bottleneck", "mean idle ratio"]
+    rows = []
+    for name in ALGORITHMS:
+        for origin, row in (("paper", TABLE_1[name]), ("measured", table[name])):
+            room = show(row.bottleneck, "rate"), show(row.idle, "share")
+            rows.append([name, origin, show(row.setup, "time"), row.path, str(row.nodes), *room])
     return Study(
         title="S-DQRA",
         source="Section 4.1.",
@@ -194,24 +200,6 @@ def study(options: StudyOptions) -> Study:
             bars("bottleneck", "bottleneck", "rate"),
             bars("nodes on the path", "nodes", "number"),
         ],
-        tables=[
-            StudyTable(
-                "Table 1",
-                ["algorithm", "from", "set-up", "path", "nodes", "bottleneck", "mean idle ratio"],
-                [
-                    [
-                        name,
-                        origin,
-                        show(row.setup, "time"),
-                        row.path,
-                        str(row.nodes),
-                        show(row.bottleneck, "rate"),
-                        show(row.idle, "share"),
-                    ]
-                    for name in ALGORITHMS
-                    for origin, row in (("paper", TABLE_1[name]), ("measured", table[name]))
-                ],
-            )
-        ],
+        tables=[StudyTable("Table 1", headings, rows)],
         warnings=distinct(warnings for _, warnings in results.values()),
     )

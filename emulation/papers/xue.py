@@ -69,9 +69,8 @@ def measure(job: tuple[str, int, bool]) -> XueRun:
 
 def study(options: StudyOptions) -> Study:
     seeds, topology = options.seeds(quick=5, full=20), load_topology("xue")
-    results = options.run(
-        measure, [(name, seed, options.namespaces) for name in (SPF, XUE) for seed in seeds]
-    )
+    jobs = [(name, seed, options.namespaces) for name in (SPF, XUE) for seed in seeds]
+    results = options.run(measure, jobs)
     runs = {name: [results[name, seed, options.namespaces] for seed in seeds] for name in (SPF, XUE)}
     capacity, best = topology.links[0].bandwidth, most_carried(topology, topology.demands)
 
@@ -90,15 +89,18 @@ def study(options: StudyOptions) -> Study:
         return np.asarray(np.max(list(run.loads.values()), axis=0) / capacity)
 
     def in_all_seeds(quantity: str, test: Callable[[tuple[str, ...]], bool]) -> Check:
-        return check(
-            quantity, [float(np.mean([test(run.paths) for run in runs[XUE]]))], "share", "at least", 1
-        )
+        share = float(np.mean([test(run.paths) for run in runs[XUE]]))
+        return check(quantity, [share], "share", "at least", 1)
 
     links = sorted(
         {link for run in results.values() for link, load in run.loads.items() if load[-1] > capacity / 10}
     )
     paths = Counter((name, *run.paths) for name, each in runs.items() for run in each)
     lowest = lowest_peak(topology, topology.demands)
+    link_loads = [
+        curve(name, ([run.loads[link][-SETTLED:].mean() for link in links] for run in each))
+        for name, each in runs.items()
+    ]
     return Study(
         title="xue: traffic engineering by bandwidth and hops",
         source="Xue, Sun and Liu, Traffic Engineering Dynamic Routing Based on Bandwidth and Hops.",
@@ -146,15 +148,7 @@ def study(options: StudyOptions) -> Study:
             over_time("Figure 5: load on link 4-9", "rate", lambda run: run.loads["4-9"]),
             over_time("Figure 6: rate from 0 to 9", "rate", lambda run: run.rate),
             over_time("All carried traffic", "rate", lambda run: run.carried, best),
-            Bars(
-                "Figures 2 and 3: where the traffic is",
-                "rate",
-                [
-                    curve(name, ([run.loads[link][-SETTLED:].mean() for link in links] for run in each))
-                    for name, each in runs.items()
-                ],
-                links,
-            ),
+            Bars("Figures 2 and 3: where the traffic is", "rate", link_loads, links),
             over_time("Peak use of a link", "share", peak, lowest),
         ],
         tables=[

@@ -95,13 +95,8 @@ def line_chart(
 ) -> Markup:
     """The y axis starts at 0 and reaches at least `least_top`, so that noise does not look like an effect."""
     strokes: list[dict[str, object]] = [
-        {
-            "stroke": colour(n),
-            "stroke_width": 2,
-            "stroke_dasharray": _DASHES[n % len(_DASHES)],
-            "fill": "none",
-        }
-        for n in range(len(series))
+        {"stroke": colour(n), "stroke_width": 2, "stroke_dasharray": dashes, "fill": "none"}
+        for n, dashes in zip(range(len(series)), itertools.cycle(_DASHES))
     ]
     parts, top = legend(zip((each.label for each in series), strokes, strict=True))
     top += 22 if marks else 10
@@ -144,9 +139,8 @@ def bar_chart(
                 parts.append(tag("rect", x=left, y=y, width=end - left, height=12, fill=colour(n)))
                 if interval := each.interval(position):
                     low, end = map(across, interval)
-                    parts.append(
-                        tag("path", d=f"M{low:.1f} {y + 2}v8m0 -4H{end:.1f}m0 -4v8", stroke=INK, fill="none")
-                    )
+                    whisker = f"M{low:.1f} {y + 2}v8m0 -4H{end:.1f}m0 -4v8"
+                    parts.append(tag("path", d=whisker, stroke=INK, fill="none"))
                 parts.append(tag("text", style(value), x=end + 5, y=y + 10, font_size=11))
             y += 14
     return svg(y + 8, title, parts)
@@ -161,13 +155,11 @@ def _line(
             continue
         run = list(group)
         if band := [(x, interval) for n, x, _ in run if (interval := series.interval(n))]:
-            outline = [(x, up(low)) for x, (low, _) in band] + [
-                (x, up(high)) for x, (_, high) in reversed(band)
-            ]
+            outline = [(x, up(low)) for x, (low, _) in band]
+            outline += [(x, up(high)) for x, (_, high) in reversed(band)]
             yield tag("polygon", points=coordinates(outline), fill=stroke["stroke"], opacity=0.18)
-        yield tag(
-            "polyline", points=coordinates((x, y) for _, x, y in run), stroke_linejoin="round", **stroke
-        )
+        line = coordinates((x, y) for _, x, y in run)
+        yield tag("polyline", points=line, stroke_linejoin="round", **stroke)
         if len(run) == 1 or len(points) <= _MOST_DOTS:
             yield from (tag("circle", cx=x, cy=y, r=2.5, fill=stroke["stroke"]) for _, x, y in run)
 
@@ -190,15 +182,13 @@ def _marks(
 
 
 def _highest(series: Sequence[Series]) -> float:
-    return max(
-        (value for each in series for value in (*each.values, *each.high) if value is not None), default=0
-    )
+    values = (value for each in series for value in (*each.values, *each.high))
+    return max((value for value in values if value is not None), default=0)
 
 
 def _scale(first: float, last: float, start: float, end: float) -> Callable[[float], float]:
-    return lambda value: (
-        start + (end - start) * (min(max(value, first), last) - first) / ((last - first) or 1)
-    )
+    span = (last - first) or 1
+    return lambda value: start + (end - start) * (min(max(value, first), last) - first) / span
 
 
 def _ticks(first: float, last: float, most_steps: int) -> list[float]:

@@ -50,14 +50,8 @@ class NetworkMap:
         for n, (name, nodes) in enumerate(self._paths(since, phase["stop"])):
             stroke: dict[str, object] = {"stroke": _PATH_COLOURS[n], "stroke_width": 2.5, "fill": "none"}
             keys.append((name if nodes else f"{name}: none arrived", stroke))
-            parts.append(
-                tag(
-                    "polyline",
-                    points=coordinates(self._beside(nodes, 6.5 + 4 * n)),
-                    stroke_linejoin="round",
-                    **stroke,
-                )
-            )
+            line = coordinates(self._beside(nodes, 6.5 + 4 * n))
+            parts.append(tag("polyline", points=line, stroke_linejoin="round", **stroke))
         parts += self._links(phase, since)
         parts += self._nodes(phase)
         loads: list[tuple[str, dict[str, object]]] = [
@@ -91,11 +85,7 @@ class NetworkMap:
 
     def _links(self, phase: Json, since: float) -> list[Markup]:
         links, edges = self._variant["links"], self._variant["edges"]
-        bins = [
-            n
-            for n, (start, stop) in enumerate(itertools.pairwise(edges))
-            if stop > since and start < phase["stop"]
-        ]
+        bins = [n for n in range(len(edges) - 1) if edges[n + 1] > since and edges[n] < phase["stop"]]
         bins = [n for n in bins if edges[n + 1] <= phase["stop"] + 1e-6] or bins
         lines, labels = [], []
         taken = list(self._points.values())
@@ -108,19 +98,14 @@ class NetworkMap:
             failed = number in phase["failed_links"] or len(set(ends) - set(phase["failed_nodes"])) < 2
             paint, width = next((paint, width) for limit, _, paint, width in _LOADS if share < limit)
             stroke = _FAILED if failed else {"stroke": paint, "stroke_width": width}
-            details = tag(
-                "title", "; ".join(f"{node} sends {format_rate(load)}" for node, load in loads.items())
-            )
+            details = "; ".join(f"{node} sends {format_rate(load)}" for node, load in loads.items())
             for pair in [ends] if len(ends) == 2 else [(end, number) for end in ends]:
                 parallel = drawn[frozenset(pair)] = drawn.get(frozenset(pair), -1) + 1
                 a, b = sorted(self._points[each] for each in pair)
                 (x1, y1), (x2, y2) = _shifted(a, b, -7 * parallel)
-                lines.append(tag("line", details, x1=x1, y1=y1, x2=x2, y2=y2, **stroke))
-            if failed or (
-                share >= _LABELLED_LOAD
-                and len(links) <= _MOST_LABELLED_LINKS
-                and math.dist((x1, y1), (x2, y2)) > 40
-            ):
+                lines.append(tag("line", tag("title", details), x1=x1, y1=y1, x2=x2, y2=y2, **stroke))
+            has_room = len(links) <= _MOST_LABELLED_LINKS and math.dist((x1, y1), (x2, y2)) > 40
+            if failed or (share >= _LABELLED_LOAD and has_room):
                 text, size = ("\u2715", 16) if failed else (f"{share:.0%}", 10.5)
                 x, y = _free_spot((x1, y1), (x2, y2), taken)
                 labels.append(tag("text", text, x=x, y=y + size / 3, font_size=size, **_HALO))

@@ -59,15 +59,9 @@ def folded(summary: str, *children: str | Iterable[str]) -> Markup:
 
 
 def page(title: str, body: Iterable[str]) -> str:
-    head = Markup(
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    )
-    whole = tag(
-        "html",
-        tag("head", head, tag("title", title), tag("style", Markup(_STYLE))),
-        tag("body", body),
-        lang="en",
-    )
+    meta = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    head = tag("head", Markup(meta), tag("title", title), tag("style", Markup(_STYLE)))
+    whole = tag("html", head, tag("body", body), lang="en")
     return f"<!DOCTYPE html>\n{whole}\n"
 
 

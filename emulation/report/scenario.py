@@ -64,19 +64,15 @@ class _Report:
         verdicts = [(variant["name"], each) for variant in self._variants for each in variant["expectations"]]
         if verdicts:
             held = sum(each["held"] for _, each in verdicts)
-            yield tag(
-                "p",
-                f"{held} of {len(verdicts)} expectations held.",
-                class_="good" if results["passed"] else "bad",
-            )
+            outcome = "good" if results["passed"] else "bad"
+            yield tag("p", f"{held} of {len(verdicts)} expectations held.", class_=outcome)
         yield tag("h2", "Summary")
         yield _aside("Over each flow's whole life. The outage is the longest run of lost packets.")
         yield table(*summary_table(results))
         if verdicts:
             yield tag("h2", "Expectations")
-            yield table(
-                ["", "variant", "of", "when", "expected", "measured"], itertools.starmap(_verdict, verdicts)
-            )
+            headings = ["", "variant", "of", "when", "expected", "measured"]
+            yield table(headings, itertools.starmap(_verdict, verdicts))
 
     def timeline(self) -> Iterator[Markup]:
         if not self._marks:
@@ -112,11 +108,8 @@ class _Report:
             is_matrix = item["flows"] != [item["name"]]
             total = format_rate(sum(flow["rate"] for flow in flows))
             yield tag("h2", f"Traffic: {item['name']}")
-            yield _aside(
-                f"{len(flows)} flows together, {total} in all."
-                if is_matrix
-                else f"{flows[0]['description']}."
-            )
+            about = f"{len(flows)} flows together, {total} in all" if is_matrix else flows[0]["description"]
+            yield _aside(f"{about}.")
             charts = []
             for key, (caption, least_top) in _CHARTS.items():
                 series = [
@@ -160,12 +153,8 @@ class _Report:
         caption = "Bytes by packet type"
         yield tag("h2", "Control traffic")
         yield _aside("What routing cost during the run: whole Ethernet frames, summed over all links.")
-        yield grid(
-            [
-                figure(caption, bar_chart(types, bars, title=caption, style="{:,.0f}".format)),
-                self._over_time("All types together", lines, format_rate, 1000),
-            ]
-        )
+        by_type = figure(caption, bar_chart(types, bars, title=caption, style="{:,.0f}".format))
+        yield grid([by_type, self._over_time("All types together", lines, format_rate, 1000)])
 
     def details(self) -> Iterator[Markup]:
         yield tag("h2", "Details")
@@ -199,11 +188,7 @@ class _Report:
         for variant in self._variants:
             paths = next(flow["paths"] for flow in variant["flows"] if flow["name"] == name)
             for each in paths[:_MOST_ROWS]:
-                yield [
-                    variant["name"],
-                    _seconds(round(each["time"], 1)),
-                    " > ".join(each["nodes"]),
-                ]
+                yield [variant["name"], _seconds(round(each["time"], 1)), " > ".join(each["nodes"])]
             if len(paths) > _MOST_ROWS:
                 yield [variant["name"], "", f"and {len(paths) - _MOST_ROWS} more changes"]
 
@@ -221,14 +206,8 @@ def _maps(variant: Json) -> Iterator[Markup]:
 def _verdict(variant: str, each: Json) -> list[str]:
     word = "held" if each["held"] else "failed"
     when = f"{_seconds(each['start'])} to {_seconds(each['stop'])}"
-    return [
-        tag("span", word, class_=word),
-        variant,
-        each["subject"],
-        when,
-        each["expected"],
-        each["measured"],
-    ]
+    outcome = tag("span", word, class_=word)
+    return [outcome, variant, each["subject"], when, each["expected"], each["measured"]]
 
 
 def _outage_row(variant: Json, flow: str, outage: Json) -> list[str]:
@@ -239,11 +218,5 @@ def _outage_row(variant: Json, flow: str, outage: Json) -> list[str]:
         if -0.1 < outage["start"] - each["started"] < _CAUSE_SECONDS
     ]
     lasted = format_time(round(outage["duration"], 4)) + ("" if outage["recovered"] else ", to the end")
-    return [
-        variant["name"],
-        flow,
-        _seconds(outage["start"]),
-        lasted,
-        f"{outage['packets']:,}",
-        "; ".join(causes) or "-",
-    ]
+    start, lost = _seconds(outage["start"]), f"{outage['packets']:,}"
+    return [variant["name"], flow, start, lasted, lost, "; ".join(causes) or "-"]

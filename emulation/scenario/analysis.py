@@ -51,10 +51,8 @@ def analyse(trial: Trial, seen: Observations) -> Json:
 
 def _figures(flows: tuple[Flow, ...], seen: Observations, edges: Floats) -> Json:
     recorded = [(flow, seen.flows[flow.name]) for flow in flows]
-    return {
-        "summary": summarise(recorded, flows[0].start, flows[0].stop),
-        "series": over_time(recorded, edges),
-    }
+    summary = summarise(recorded, flows[0].start, flows[0].stop)
+    return {"summary": summary, "series": over_time(recorded, edges)}
 
 
 def _flow(flow: Flow, seen: Observations, edges: Floats) -> Json:

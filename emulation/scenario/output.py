@@ -62,12 +62,8 @@ def _rows(name: str, variant: Json) -> Iterator[Sequence[object]]:
     match name:
         case "flows.csv":
             for flow in variant["flows"]:
-                yield (
-                    flow["name"],
-                    flow["source"],
-                    flow["target"],
-                    *(flow["summary"][key] for key in _FIGURES),
-                )
+                figures = (flow["summary"][key] for key in _FIGURES)
+                yield flow["name"], flow["source"], flow["target"], *figures
         case "series.csv":
             for flow in variant["flows"]:
                 for row in zip(times, *(flow["series"][key] for key in MEASURES), strict=True):
@@ -76,9 +72,8 @@ def _rows(name: str, variant: Json) -> Iterator[Sequence[object]]:
             for link in variant["links"]:
                 for node, loads in link["load"].items():
                     others = " ".join(end for end in link["ends"] if end != node)
-                    yield from (
-                        (link["number"], node, others, *row) for row in zip(times, loads, strict=True)
-                    )
+                    for time, load in zip(times, loads, strict=True):
+                        yield link["number"], node, others, time, load
         case "control.csv":
             for kind, totals in variant["control"]["types"].items():
                 yield kind, totals["packets"], totals["bytes"]

@@ -41,9 +41,8 @@ def load_scenario(spec: str | os.PathLike[str], *, seed: int | None = None) -> S
         if spec.lower() in built_in("scenarios"):
             path = Path(str(resources.files("topologies")), "scenarios", f"{spec.lower()}.yaml")
         elif not os.path.isdir(path) and not re.search(r"[/.]", spec):
-            raise UserError(
-                f"{spec}: no such file or built-in scenario; {suggest(spec, built_in('scenarios'))}"
-            )
+            advice = suggest(spec, built_in("scenarios"))
+            raise UserError(f"{spec}: no such file or built-in scenario; {advice}")
     try:
         text, notes = decode(read_bytes(path), str(path))
     except FormatError as error:

@@ -85,9 +85,8 @@ class _SimulatedRun:
     def __init__(self, network: Network, trial: Trial, model: Model) -> None:
         self._network = network
         self._trial = trial
-        self._seen = Observations(
-            origin=network.now, model=model, warnings=[_FLUID_LIMITS] if model == "fluid" else []
-        )
+        warnings = [_FLUID_LIMITS] if model == "fluid" else []
+        self._seen = Observations(origin=network.now, model=model, warnings=warnings)
         self._traffic = (PacketTraffic if model == "packets" else FluidTraffic)(network, trial.flows)
         self._unanswered: dict[Pending, Event] = {}
         network.taps.append(self._count_control)
@@ -96,9 +95,8 @@ class _SimulatedRun:
 
     def capture(self, point: CapturePoint, file: IO[bytes]) -> None:
         ends = self._network.ends(point.a, point.b, point.link)
-        capture = SimCapture(
-            self._network, {end: f"{point.a} {end.port.name} to {point.b}" for end in ends}, file
-        )
+        names = {end: f"{point.a} {end.port.name} to {point.b}" for end in ends}
+        capture = SimCapture(self._network, names, file)
         self._network.taps.append(capture.control)
         if isinstance(self._traffic, PacketTraffic):
             for sender in (sender for end in ends for sender in end.wire.ends):

@@ -65,11 +65,11 @@ class Feed:
 
     def _ask(self, router: Node) -> None:
         events, heard = self._lab.show(router.name, "events")["events"], self._heard.get(router.name, set())
+        new = [each for each in events if (each["time"], each["message"]) not in heard]
         self.add(
             [
                 FeedEntry(each["time"], router.name, each["level"], self._with_names(each["message"]))
-                for each in events
-                if (each["time"], each["message"]) not in heard
+                for each in new
             ]
         )
         self._heard[router.name] = {(each["time"], each["message"]) for each in events}

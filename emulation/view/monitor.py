@@ -115,9 +115,8 @@ class Monitor:
     def trace(self, probe: TraceQuery) -> Json:
         if probe.source == probe.target:
             raise UserError("choose two different nodes")
-        counts = Counter(
-            self._tracer.probe(probe.source, probe.target, probe.dscp, probe.port or _DISCARD_PORT)
-        )
+        port = probe.port or _DISCARD_PORT
+        counts = Counter(self._tracer.probe(probe.source, probe.target, probe.dscp, port))
         # If another probe went further along the same path, this one was lost in a full queue.
         routes = [
             route
@@ -188,17 +187,13 @@ class Monitor:
         carriers = {
             (each["link"], node["name"]): each["carrier"] for node in nodes for each in node["interfaces"]
         }
-        links = [
-            self._link(entry, failures, carriers)
-            for entry in status["links"] + [host["link"] for host in status["hosts"]]
+        entries = status["links"] + [host["link"] for host in status["hosts"]]
+        links = [self._link(entry, failures, carriers) for entry in entries]
+        states = [
+            {"name": node["name"], "state": node["state"], "failure": failures.get((None, node["name"]))}
+            for node in nodes
         ]
-        self._snapshot = {
-            "nodes": [
-                {"name": node["name"], "state": node["state"], "failure": failures.get((None, node["name"]))}
-                for node in nodes
-            ],
-            "links": links,
-        }
+        self._snapshot = {"nodes": states, "links": links}
         self._tracer.silent_ports = {
             port
             for link, segment in zip(links, self._plan.segments, strict=True)
@@ -208,19 +203,11 @@ class Monitor:
         slowest = max(map(_crossing_time, links), default=0)
         self._tracer.hop_timeout = min(_LEAST_HOP_TIMEOUT + slowest, _MOST_HOP_TIMEOUT)
         before, self._conditions = self._conditions, dict(_conditions(self._snapshot))
-        self._feed.add(
-            [
-                FeedEntry(since, None, "lab", words)
-                for key, words in self._conditions.items()
-                if before.get(key, words) != words
-            ]
-        )
+        changes = [words for key, words in self._conditions.items() if before.get(key, words) != words]
+        self._feed.add([FeedEntry(since, None, "lab", words) for words in changes])
 
     def _link(
-        self,
-        entry: Json,
-        failures: dict[tuple[int | None, str], str],
-        carriers: dict[tuple[int, str], bool],
+        self, entry: Json, failures: dict[tuple[int | None, str], str], carriers: dict[tuple[int, str], bool]
     ) -> Json:
         number, ends = entry["number"], []
         segment = self._segment(number)
@@ -237,9 +224,8 @@ class Monitor:
 
 
 def _crossing_time(link: Json) -> float:
-    return float(
-        link["delay"] + link["jitter"] + (_QUEUE_BITS / link["bandwidth"] if link["bandwidth"] else 0)
-    )
+    queueing = _QUEUE_BITS / link["bandwidth"] if link["bandwidth"] else 0
+    return float(link["delay"] + link["jitter"] + queueing)
 
 
 def _quality(link: Json) -> str:

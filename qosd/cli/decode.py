@@ -65,9 +65,8 @@ def _decode(arguments: argparse.Namespace) -> int:
                 if not packets:
                     print(_ROW.format("frame", "time", "router", "type", "contents"))
                 time = "-" if frame.time is None or origin is None else f"{frame.time - origin:.6f}"
-                line = _ROW.format(
-                    frames, time, packet["router_id"] or "-", packet["name"], summarise(packet)
-                )
+                router = packet["router_id"] or "-"
+                line = _ROW.format(frames, time, router, packet["name"], summarise(packet))
             print(line, flush=arguments.capture == "-")
             packets += 1
     _report(name, finder, frames, packets)

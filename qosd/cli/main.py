@@ -81,10 +81,8 @@ def _run(arguments: argparse.Namespace) -> int:
 def _check(arguments: argparse.Namespace) -> int:
     settings = load_config(arguments.config)
     router_id = format_id(settings.router_id)
-    interfaces, classes = (
-        [each.name for each in settings.interfaces],
-        [each.name for each in settings.classes],
-    )
+    interfaces = [each.name for each in settings.interfaces]
+    classes = [each.name for each in settings.classes]
     if arguments.json:
         print_json({"router_id": router_id, "interfaces": interfaces, "classes": classes})
     else:
@@ -104,6 +102,5 @@ def _route(arguments: argparse.Namespace) -> int:
     request = to_plain(request_from(arguments))
     if arguments.traffic_class and (request or arguments.algorithm != "wsp"):
         raise UserError("--class brings its own algorithm and constraints; give either it or them")
-    return print_answer(
-        ask(arguments.socket, {"command": "route", "request": request, **query}), arguments.json
-    )
+    answer = ask(arguments.socket, {"command": "route", "request": request, **query})
+    return print_answer(answer, arguments.json)

@@ -79,9 +79,8 @@ def summarise(packet: Json) -> str:
             flags = [name for bit, name in ((4, "init"), (2, "more"), (1, "master")) if fields["flags"] & bit]
             text = ", ".join([f"sequence {fields['sequence']}", *flags, f"{len(fields['headers'])} headers"])
         case PacketType.LINK_STATE_REQUEST | PacketType.LINK_STATE_UPDATE | PacketType.LINK_STATE_ACK:
-            text = "; ".join(
-                map(_summarise_lsa, fields.get("keys") or fields.get("headers") or packet["lsas"])
-            )
+            lsas = fields.get("keys") or fields.get("headers") or packet["lsas"]
+            text = "; ".join(map(_summarise_lsa, lsas))
         case code:
             text = _summarise_record(EXTENSIONS[code], fields)
     text += " [Q]" if fields.get("q") else ""

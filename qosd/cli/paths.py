@@ -42,26 +42,17 @@ def register(commands: Commands, add_socket_option: Callable[[argparse.ArgumentP
 
 def print_paths(answer: Json) -> None:
     _print_own(answer["paths"])
-    if answer["transit"]:
+    if transit := answer["transit"]:
         print()
         keys = "ingress", "role", "state", "in_label", "out_label", "interface", "packets"
-        print_table(
-            ("THROUGH OR TO HERE", "BANDWIDTH", *(key.upper().replace("_", " ") for key in keys)),
-            (
-                (_nodes(each), format_rate(each["bandwidth"]), *map(each.get, keys))
-                for each in answer["transit"]
-            ),
-        )
-    if answer["reservations"]:
+        headings = [key.upper().replace("_", " ") for key in keys]
+        rows = ((_nodes(each), format_rate(each["bandwidth"]), *map(each.get, keys)) for each in transit)
+        print_table(("THROUGH OR TO HERE", "BANDWIDTH", *headings), rows)
+    if reservations := answer["reservations"]:
         print()
         rates = "reserved", "guaranteed", "used"
-        print_table(
-            ("LINK", *map(str.upper, rates)),
-            (
-                (each["interface"], *(format_rate(each[key]) for key in rates))
-                for each in answer["reservations"]
-            ),
-        )
+        rows = ((each["interface"], *(format_rate(each[key]) for key in rates)) for each in reservations)
+        print_table(("LINK", *map(str.upper, rates)), rows)
 
 
 def _add_path_options(parser: argparse.ArgumentParser) -> None:
@@ -79,12 +70,8 @@ def _add_path_options(parser: argparse.ArgumentParser) -> None:
     add("--protect", choices=get_args(Protect), help="what happens when it fails (default none)")
     add("--merge", choices=get_args(Merge), help="where a spiders' repair rejoins the path (default next)")
     add("--backup-via", metavar="ROUTER_ID,...", help="the backup of makam or haskin", **comma_list(str))
-    add(
-        "--no-guarantee",
-        dest="guaranteed",
-        action="store_false",
-        help="do not mark it EF, and admit it only into bandwidth that is free",
-    )
+    meaning = "do not mark it EF, and admit it only into bandwidth that is free"
+    add("--no-guarantee", dest="guaranteed", action="store_false", help=meaning)
 
 
 def _register_request(commands: Commands) -> None:
@@ -101,12 +88,8 @@ def _register_request(commands: Commands) -> None:
     add("--service", choices=get_args(Service), default="guaranteed", help="default guaranteed")
     add("--price", metavar="N", type=int, help="the most for the sum of the links' prices")
     add("--url", default="", help="what is being sent; the router logs it")
-    add(
-        "--lifetime",
-        metavar="TIME",
-        default="60s",
-        help="ask again within this time to keep it (default 60s)",
-    )
+    meaning = "ask again within this time to keep it (default 60s)"
+    add("--lifetime", metavar="TIME", default="60s", help=meaning)
     add("--release", action="store_true", help="give the path up")
 
 

@@ -16,13 +16,8 @@ _METRICS = ("bandwidth", "hops", "cost", "delay", "jitter", "loss", "price")
 
 def add_request_options(parser: argparse.ArgumentParser) -> None:
     """Adds --algorithm, and an option for each field of Request."""
-    parser.add_argument(
-        "--algorithm",
-        default="wsp",
-        metavar="NAME",
-        help="spf, wsp (the default), swp, ccpf, rfc2676-classes, qos-bf, hybrid, h-mcop, xue, spider, "
-        "or a plug-in",
-    )
+    names = "spf, wsp (the default), swp, ccpf, rfc2676-classes, qos-bf, hybrid, h-mcop, xue, spider"
+    parser.add_argument("--algorithm", default="wsp", metavar="NAME", help=f"{names}, or a plug-in")
     add = parser.add_argument_group("constraints on every link").add_argument
     add("--bandwidth", metavar="RATE", help="the least free bandwidth, like 4Mbit")
     add("--link-delay", metavar="TIME", help="the most delay, like 50ms")
@@ -38,19 +33,11 @@ def add_request_options(parser: argparse.ArgumentParser) -> None:
     add("--price", metavar="N", type=number, help="the sum of the links' prices")
 
     add = parser.add_argument_group("options of particular algorithms").add_argument
-    add(
-        "--bands",
-        metavar="RATE,...",
-        help="ccpf, rfc2676-classes: where each band starts (default 64kbit,1.5Mbit,4Mbit)",
-        **comma_list(str),
-    )
+    meaning = "ccpf, rfc2676-classes: where each band starts (default 64kbit,1.5Mbit,4Mbit)"
+    add("--bands", metavar="RATE,...", help=meaning, **comma_list(str))
     add("--service", metavar="TYPE", help=f"ccpf: {', '.join(get_args(Service))} (default: the first)")
-    add(
-        "--weights",
-        metavar="METRIC=N,...",
-        help="hybrid: of delay, loss, bandwidth, hops and price (default 1 each)",
-        **comma_list(_named_number),
-    )
+    meaning = "hybrid: of delay, loss, bandwidth, hops and price (default 1 each)"
+    add("--weights", metavar="METRIC=N,...", help=meaning, **comma_list(_named_number))
     add("--max-paths", metavar="N", type=number, help="xue: split the bandwidth over up to N paths")
     add("--path-bandwidth", metavar="RATE", help="xue: the least that each of them must carry")
 

@@ -30,19 +30,14 @@ def find_route(router: Router, query: RouteQuery) -> dict[str, Any]:
     traffic_class = None if query.traffic_class is None else _class_named(router, query.traffic_class)
     algorithm = traffic_class.algorithm if traffic_class else query.algorithm
     graph = link_state.graph(traffic_class)
-    answer = explain(
-        graph, source, target, algorithm, as_advertised(traffic_class or query.request, algorithm)
-    )
+    request = as_advertised(traffic_class or query.request, algorithm)
+    answer = explain(graph, source, target, algorithm, request)
     outsiders = link_state.non_transit_routers(traffic_class)
     if outsiders and not answer["paths"]:
-        answer["not_crossed"] = [graph.names[vertex] for vertex in outsiders]
-        why = (
-            "are stub routers or do not define this class as this router does"
-            if traffic_class
-            else "are stub routers or advertise no QoS figures"
-        )
+        answer["not_crossed"] = names = [graph.names[vertex] for vertex in outsiders]
+        why = "do not define this class as this router does" if traffic_class else "advertise no QoS figures"
         answer["reason"] += (
-            f" These routers {why}, so no path crosses them: {', '.join(answer['not_crossed'])}."
+            f" These routers are stub routers or {why}, so no path crosses them: {', '.join(names)}."
         )
     if not answer["paths"] and topology.virtual_links:
         answer["reason"] += NO_VIRTUAL_LINKS
@@ -52,9 +47,8 @@ def find_route(router: Router, query: RouteQuery) -> dict[str, Any]:
 def _class_named(router: Router, name: str) -> TrafficClass:
     classes = {each.name: each for each in router.settings.classes}
     if name not in classes:
-        raise UserError(
-            f"there is no class {name!r}; " + (suggest(name, list(classes)) if classes else "none is set")
-        )
+        advice = suggest(name, list(classes)) if classes else "none is set"
+        raise UserError(f"there is no class {name!r}; {advice}")
     return classes[name]
 
 

@@ -96,13 +96,12 @@ def database(router: Router) -> Json:
     places = {each.lsdb: (each.area.id, each.name) for each in ospf.all_interfaces()}
     areas = {area.lsdb: area.id for area in ospf.areas.values()}
     held = [(scope, list(scope)) for scope in ospf.lsdbs()]
-    return {
-        "lsas": Rows(
-            _lsa(entry, now, *places.get(scope, (areas.get(scope), None)))
-            for scope, entries in held
-            for entry in sorted(entries, key=attrgetter("key"))
-        )
-    }
+    rows = (
+        _lsa(entry, now, *places.get(scope, (areas.get(scope), None)))
+        for scope, entries in held
+        for entry in sorted(entries, key=attrgetter("key"))
+    )
+    return {"lsas": Rows(rows)}
 
 
 def routes(router: Router) -> Json:
@@ -130,9 +129,8 @@ def counters(router: Router) -> Json:
 
 
 def events(router: Router) -> Json:
-    return {
-        "events": [each._asdict() | {"time": router.context.epoch + each.time} for each in router.log.recent]
-    }
+    epoch = router.context.epoch
+    return {"events": [each._asdict() | {"time": epoch + each.time} for each in router.log.recent]}
 
 
 def interface_names(router: Router) -> dict[int, str]:

@@ -33,9 +33,8 @@ async def control_server(path: str, execute: Executor) -> AsyncIterator[None]:
         try:
             # A client that leaves, stalls, or sends an endless line loses only its own answer.
             with contextlib.suppress(OSError, asyncio.CancelledError):
-                for piece in (
-                    await _reply(reader, execute) if clients <= MAX_CLIENTS else _error(_TOO_MANY_CLIENTS)
-                ):
+                reply = await _reply(reader, execute) if clients <= MAX_CLIENTS else _error(_TOO_MANY_CLIENTS)
+                for piece in reply:
                     writer.write(piece)
                     async with asyncio.timeout(_TIMEOUT):
                         await writer.drain()

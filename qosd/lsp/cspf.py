@@ -99,11 +99,9 @@ class Cspf:
 
         def avoiding(excluded: set[int]) -> Callable[[Link], bool]:
             return lambda link: (
-                not (
-                    link.target in excluded
-                    or (link.source, link.target, link.port) in forwards
-                    or (link.source, link.target) in backwards
-                )
+                link.target not in excluded
+                and (link.source, link.target, link.port) not in forwards
+                and (link.source, link.target) not in backwards
             )
 
         for excluded in (lans.union(vertices[1:-1]), lans):

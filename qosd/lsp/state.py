@@ -100,8 +100,8 @@ class LspState:
             if self.turn_label:
                 yield self.turn_label, self.reverse_hop
 
-    def notice(self, cause: Cause, available: int = 0) -> PathNotice:
-        return notice_at(self.setup, self.position, cause, available)
+    def notice(self, cause: Cause) -> PathNotice:
+        return notice_at(self.setup, self.position, cause)
 
     def _hop(self, neighbor: Neighbor | None, label: int | None) -> LabelHop | None:
         if neighbor is None or not label:

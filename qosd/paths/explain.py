@@ -6,14 +6,7 @@ from msgspec.structs import replace
 
 from qosd.base.units import Delay, Rate, format_rate
 from qosd.paths.algorithm import Algorithm
-from qosd.paths.constraints import (
-    LINK_CONSTRAINTS,
-    PATH_BOUNDS,
-    asked,
-    link_meets,
-    measure,
-    prune,
-)
+from qosd.paths.constraints import LINK_CONSTRAINTS, PATH_BOUNDS, asked, link_meets, measure, prune
 from qosd.paths.cuts import links_out_of, min_cut, reachable
 from qosd.paths.describe import Json, demand, describe_link, describe_path, in_words, plain
 from qosd.paths.graph import Graph, Link, Path
