@@ -91,7 +91,7 @@ class Node:
         assert select.select([self._driver.stdout], [], [], 120)[0], f"{self.name} does not answer"
         return pickle.load(self._driver.stdout)
 
-    def set_forwarding(self, **members):
+    def forward(self, **members):
         """Changes these members of the state last asked for, and waits until the kernel has it all."""
         self.members = getattr(self, "members", {}) | members
         self.ask("forward", Forwarding(**self.members))

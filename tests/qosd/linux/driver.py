@@ -28,7 +28,7 @@ class Driver:
         self._links = links
         self.started.set()
 
-    async def set_forwarding(self, *states):
+    async def forward(self, *states):
         for state in states:
             applied = asyncio.Event()
             self.kernel.set_forwarding(state)
