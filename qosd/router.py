@@ -37,6 +37,7 @@ from qosd.recovery.service import Recovery
 from qosd.rib import Rib
 
 _HEAD_START_OF_REPAIRS = 0.15
+_CLOCK_STEP = 0.1  # Less is noise from reading two clocks, and must not move the times of past events.
 
 
 class Router:
@@ -182,7 +183,8 @@ class Router:
 
     def set_epoch(self, epoch: float) -> None:
         """Follows a step of the system's clock, on which the lifetimes of keys depend."""
-        self.context.epoch = epoch
+        if abs(epoch - self.context.epoch) > _CLOCK_STEP:
+            self.context.epoch = epoch
 
     # Results out.
 
