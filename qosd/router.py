@@ -120,6 +120,13 @@ class Router:
             self.recovery.planes = self.paths.signalling.planes = planes
             self.ospf.on_local_change()
 
+    def set_strict_rpf(self, now: float, strict: bool) -> None:
+        """Takes whether a reverse-path filter here would drop traffic that arrives over a backup."""
+        self.clock.now = now
+        if strict != self.recovery.strict_rpf:
+            self.recovery.strict_rpf = strict
+            self.ospf.on_local_change()
+
     def count_path_traffic(self, now: float, traffic: LabelCounters) -> None:
         """Takes the label counters, just before each `count_traffic`. They matter only if `counts_labels`."""
         self.clock.now = now

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from emulation.sim.nodes import LinkEnd, Machine
 from packets.addresses import Prefix
 from packets.codepoints import UDP
-from qosd.base.driver import LabelHop, NextHop, NextHops, Selector, Steering
+from qosd.base.driver import LabelHop, NextHops, Selector, Steering, backups_for
 from qosd.ospf.route import longest_match
 
 HOP_LIMIT = 64
@@ -97,14 +97,10 @@ def _routed(machine: Machine, datagram: Datagram) -> list[Step]:
         if into := _on_link_owner(out, datagram.destination):
             return [Step(1.0, datagram, out, into)]
     for table in (forwarding.classes.get(datagram.dscp, {}), forwarding.best_effort):
-        usable = [
-            (hop.weight, step)
-            for hop in _look_up(table, forwarding.discards, datagram.destination)
-            if (step := _through(machine, datagram, hop))
-        ]
-        if usable:
-            total = sum(weight for weight, _ in usable)
-            return [step._replace(share=weight / total) for weight, step in usable]
+        if found := _over_next_hops(
+            machine, datagram, _look_up(table, forwarding.discards, datagram.destination)
+        ):
+            return found
     return [Step(1.0, datagram)]
 
 
@@ -116,13 +112,20 @@ def _look_up(table: Mapping[Prefix, NextHops], discards: frozenset[Prefix], dest
     return table[prefix]
 
 
-def _through(machine: Machine, datagram: Datagram, hop: NextHop) -> Step | None:
-    out = machine.ends[hop.interface]
-    detour = machine.forwarding.detours.get((hop.interface, hop.address or 0))
-    if detour and (detour.active or not out.carrier):
-        return _labelled(machine, datagram, detour.hop)
-    into = out.peer(hop.address) if hop.address else _on_link_owner(out, datagram.destination)
-    return Step(1.0, datagram, out, into) if out.carrier else None
+def _over_next_hops(machine: Machine, datagram: Datagram, next_hops: NextHops) -> list[Step]:
+    """The next hops that survive share the traffic, and a backup takes it only when none does."""
+    detours = machine.forwarding.detours
+    attached = [hop for hop in next_hops if machine.ends[hop.interface].carrier]
+    suspected = {key for key, detour in detours.items() if detour.active}
+    surviving = [hop for hop in attached if hop[:2] not in suspected]
+    if not surviving and (backups := backups_for(next_hops, detours)):
+        return [_labelled(machine, datagram, backups[0])]
+    found, total = [], sum(hop.weight for hop in surviving or attached)
+    for hop in surviving or attached:
+        out = machine.ends[hop.interface]
+        into = out.peer(hop.address) if hop.address else _on_link_owner(out, datagram.destination)
+        found.append(Step(hop.weight / total, datagram, out, into))
+    return found
 
 
 def _on_link_owner(out: LinkEnd, address: int) -> LinkEnd | None:

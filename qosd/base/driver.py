@@ -83,6 +83,8 @@ class NextHop(NamedTuple):
     address: int | None
     """It is None when the destination is on the link."""
     weight: int = 1
+    merge_point: int = 0
+    """The ID of a router beyond this next hop, from which the route goes on without it; 0 for none."""
 
 
 NextHops = tuple[NextHop, ...]
@@ -138,11 +140,24 @@ class Steering(Struct, frozen=True):
 
 
 class Detour(Struct, frozen=True):
-    """A backup path around a link, to the router at its other end."""
+    """The backups that stand in for one next hop."""
 
-    hop: LabelHop
+    hop: LabelHop | None
+    """This one leads round the link, to the router at its other end (link protection)."""
     active: bool = False
     """An active detour is used now. Any other is used from the moment that the link loses carrier."""
+    bypasses: Mapping[int, LabelHop] = field(default_factory=dict)
+    """These lead round that router too, to the merge point that is their key (node protection)."""
+
+
+def backups_for(next_hops: NextHops, detours: Mapping[tuple[int, int], Detour]) -> list[LabelHop]:
+    """Returns the backups of a route, best first. They take over only when all its next hops are gone."""
+    found = [
+        (hop, detours[key]) for hop in next_hops if (key := (hop.interface, hop.address or 0)) in detours
+    ]
+    bypasses = [detour.bypasses.get(hop.merge_point) for hop, detour in found]
+    backups = filter(None, [*bypasses, *(detour.hop for _, detour in found)])
+    return sorted(backups, key=lambda backup: any(backup.interface == hop.interface for hop in next_hops))
 
 
 class Forwarding(Struct, frozen=True):

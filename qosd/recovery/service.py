@@ -45,6 +45,7 @@ class Recovery:
         self._context, self._ospf, self._monitor, self._rib = context, ospf, monitor, rib
         self._on_liveness = on_liveness
         self.planes: frozenset[Plane] = frozenset()
+        self.strict_rpf = False
         self.capabilities = CapabilityTable(ospf.table)
         self.detector = FailureDetector(
             context, ospf, monitor.probe_now, self._failure_began, self._failure_ended
