@@ -23,7 +23,7 @@ from qosd.linux.numbering import (
     PROTOCOL,
     RT_TABLE_MAIN,
 )
-from qosd.linux.protected_nexthops import NexthopKey, ProtectedNexthops
+from qosd.linux.protected_nexthops import ProtectedNexthops
 from qosd.linux.routes import (
     DISCARD,
     KernelRoute,
@@ -66,7 +66,6 @@ class Fib:
         self._foreign: set[Prefix] = set()
         """The main table has routes of other programs to these prefixes."""
         self._resilient: set[int] = set()
-        self._nexthop_keys: set[NexthopKey] = set()
         self._last_inputs: object = None
 
     def read_back(self, *, with_fwmark_routes: bool = False) -> Iterator[None]:
@@ -109,7 +108,7 @@ class Fib:
         """
         tables: _Tables = {CLASS_BASE + dscp: routes for dscp, routes in forwarding.classes.items()}
         tables[RT_TABLE_MAIN] = forwarding.best_effort
-        inputs = tables, up, self._nexthops.protected, forwarding.discards
+        inputs = tables, up, self._nexthops.ready_backups, forwarding.discards
         if inputs != self._last_inputs:  # Containers compare their members by identity first.
             self._last_inputs = inputs
             wanted: _Routes = defaultdict(dict)
@@ -123,7 +122,7 @@ class Fib:
             self._rules.keep_only(rules)
             yield from self._remove_all_but(wanted)
             self._installed = wanted
-        self._nexthops.keep_only(self._nexthop_keys)
+        self._nexthops.remove_unused()
 
     def _plan(self, tables: _Tables, up: frozenset[int], wanted: _Routes) -> Iterator[None]:
         route_counts: Counter[NextHops] = Counter()
@@ -166,17 +165,11 @@ class Fib:
             load.update({hop.interface: count for hop in hops})
         limits = dict.fromkeys(self._resilient, RESILIENT_ABOVE // 2)
         self._resilient = {link for link, count in load.items() if count > limits.get(link, RESILIENT_ABOVE)}
-        protected = self._nexthops.protected
-        self._nexthop_keys = set()
-        targets: dict[NextHops, tuple[Target | None, int | None]] = {}
-        for hops in route_counts:
-            key = NexthopKey(hops, any(hop.interface in self._resilient for hop in hops))
-            if all(hop.address for hop in hops) and not protected.isdisjoint(key.gateways):
-                self._nexthop_keys.add(key)
-                targets[hops] = self._nexthops.acquire(key)
-            else:
-                targets[hops] = normalised(tuple(hop for hop in hops if hop.interface in up)), None
-        return targets
+        protected = self._nexthops.assign(route_counts, self._resilient)
+        return {
+            hops: protected.get(hops) or (normalised(tuple(hop for hop in hops if hop.interface in up)), None)
+            for hops in route_counts
+        }
 
     def _add(self, wanted: _Routes) -> Iterator[None]:
         for location, routes in wanted.items():

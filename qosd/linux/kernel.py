@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from qosd.base.driver import Forwarding, InterfaceCounters, LabelCounters, LinkStatus, Plane
 from qosd.base.log import EventLog
 from qosd.config.settings import Settings
+from qosd.linux.backups import backup_hops
 from qosd.linux.fib import Fib
 from qosd.linux.label_plane import LabelForwarding
 from qosd.linux.links import read_links
@@ -169,8 +170,8 @@ class Kernel:
         await self._apply_urgent_part()
         if not retaining:
             await self._run_sliced(self._fib.apply(wanted, self._up))
-        if not retaining and self._version == version and self._nexthops.release_drained():
-            self._nexthops.switch(wanted.detours, self._up, self._labels.aliases)
+        if not retaining and self._version == version and self._nexthops.draining:
+            self._nexthops.switch(wanted.detours, self._up, self._labels.aliases, drain=False)
             await self._run_sliced(self._fib.apply(wanted, self._up))
         if self._version == version:
             await self._apply_labels(wanted)  # Lets go of the aliases that the old routes used.
@@ -192,12 +193,9 @@ class Kernel:
 
     def _switch_detours_if_ready(self) -> bool:
         detours, aliases = self._wanted.detours, self._labels.aliases
-        hops = [
-            each.hop
-            for each in detours.values()
-            if each.hop.label is not None and each.hop.interface in self._up
-        ]
-        ready = aliases.issuperset(map(gateway_of, hops))
+        labelled = (hop for hop in backup_hops(detours, self._up) if hop.label is not None)
+        # After a failure, the backups that are ready must not wait for those that are not.
+        ready = any(each.active for each in detours.values()) or aliases.issuperset(map(gateway_of, labelled))
         if ready:
             self._nexthops.switch(detours, self._up, aliases)
         return ready

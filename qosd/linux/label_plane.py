@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from qosd.base.driver import Forwarding, LabelCounters, LabelHop, PacketCount, Plane
 from qosd.linux import flowlabel
+from qosd.linux.backups import backup_hops
 from qosd.linux.fwmark_routes import FwmarkRoutes
 from qosd.linux.mpls import Mpls
 from qosd.linux.neighbors import NeighborCache
@@ -48,7 +49,7 @@ class LabelForwarding:
         self, wanted: Forwarding, names: Mapping[int, str], up: frozenset[int], aliases_in_use: set[Gateway]
     ) -> None:
         """Works make-before-break: adds the new state, switches in one transaction, and removes the old."""
-        detour_hops = {detour.hop for detour in wanted.detours.values() if detour.hop.interface in up}
+        detour_hops = set(backup_hops(wanted.detours, up))
         detour_neighbors = {Gateway(hop.interface, hop.address) for hop in detour_hops}
         self._neighbors.track(named_sources(wanted.label_sources, up) | detour_neighbors)
         ready = self._neighbors.add_aliases(detour_hops) if self.planes else set()

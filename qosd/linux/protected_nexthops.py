@@ -1,30 +1,41 @@
 """Keeps the nexthop objects through which protected routes switch to their detours.
 
-All routes with the same next hops share one nexthop object, so activating a detour changes no route. When a
-link loses carrier, the kernel deletes the link's nexthop objects. Fast reroute then works in one of two ways:
+All routes with the same next hops and the same standby share one nexthop object, so activating a detour
+changes no route. When a link loses carrier, the kernel deletes the link's nexthop objects. Fast reroute then
+works in one of two ways:
 
 - With a plain nexthop object, the kernel deletes its routes one by one, and a backup route replaces each.
 - In a resilient group, the detour weighs too little to get any traffic until it is the last member. That
   takes the same time for any number of routes, but the detour shows in `ip route`.
 """
 
-from collections.abc import Container, Hashable, Iterable, Mapping
-from itertools import product
-from typing import NamedTuple
+from collections.abc import Container, Hashable, Iterable
+from dataclasses import dataclass, field
+from itertools import chain, product, repeat
 
-from qosd.base.driver import Detour, NextHops
+from qosd.base.driver import NextHops
 from qosd.linux import nexthops
-from qosd.linux.neighbors import gateway_of, is_alias
+from qosd.linux.backups import Detours, ReadyBackups
+from qosd.linux.neighbors import is_alias
 from qosd.linux.netlink import Channel
 from qosd.linux.nexthops import MAX_WEIGHT, Gateway, Nexthop, NexthopGroup
 from qosd.linux.numbering import NEXTHOP_IDS
+from qosd.linux.routes import normalised
+
+NexthopIds = tuple[int | None, int | None]
+"""The primary route uses the first ID, and the backup route the second. None means no route."""
 
 
-class NexthopKey(NamedTuple):
-    """Routes with equal keys share their nexthop objects."""
+@dataclass(eq=False)
+class _PathList:
+    """The next hops and the standby that some routes share, as in BGP's prefix independent convergence."""
 
     hops: NextHops
+    """They have no merge points."""
     resilient: bool
+    standby: Gateway | None
+    users: set[NextHops] = field(default_factory=set)
+    """These are the next hops of its routes, with their merge points."""
 
     @property
     def gateways(self) -> dict[Gateway, int]:
@@ -33,22 +44,28 @@ class NexthopKey(NamedTuple):
 
 
 class ProtectedNexthops:
-    """Installs the nexthop objects of protected routes, and points them at primary next hops or detours."""
+    """Installs the nexthop objects of protected routes, and points them at primary next hops or backups."""
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._installed: dict[int, Nexthop] = {}
         self._ids: dict[Hashable, int] = {}
-        self._nexthop_keys: set[NexthopKey] = set()
+        self._next_ids = chain.from_iterable(repeat(NEXTHOP_IDS))
+        self._path_lists: list[_PathList] = []
+        self._assigned: dict[NextHops, _PathList] = {}
+        self._with_backup_routes: set[_PathList] = set()
         self._up: Container[int] = ()
-        self._active: set[Gateway] = set()
-        self._draining: set[Gateway] = set()
-        self._standby: dict[Gateway, Gateway] = {}
-        """Maps each protected next hop to the first hop of its detour, if that is usable."""
+        self._backups = ReadyBackups()
 
     @property
-    def protected(self) -> frozenset[Gateway]:
-        return frozenset(self._standby)
+    def ready_backups(self) -> object:
+        """Routes must be assigned again when this value changes. Activating a detour does not change it."""
+        return {next_hop: (each.hop, each.bypasses) for next_hop, each in self._backups.detours.items()}
+
+    @property
+    def draining(self) -> bool:
+        """Returns True if withdrawn backups wait for a `switch` without `drain`."""
+        return self._backups.draining
 
     @property
     def aliases_in_use(self) -> set[Gateway]:
@@ -59,54 +76,60 @@ class ProtectedNexthops:
         self._installed = nexthops.read_nexthops()
 
     def switch(
-        self, detours: Mapping[tuple[int, int], Detour], up: Container[int], aliases: set[Gateway]
+        self, detours: Detours, up: Container[int], aliases: set[Gateway], *, drain: bool = True
     ) -> None:
-        """Updates all nexthop objects for these detours and links.
-
-        `aliases` are the aliases ready for use.
-        """
-        in_use = {next_hop: self._standby[next_hop] for next_hop in self._active}
-        self._up, self._standby, self._active = up, {}, set()
-        for next_hop, detour in detours.items():
-            gateway = gateway_of(detour.hop)
-            if gateway.interface in up and (detour.hop.label is None or gateway in aliases):
-                self._standby[Gateway(*next_hop)] = gateway
-                if detour.active:
-                    self._active.add(Gateway(*next_hop))
-        # The update that ends a detour may also move its routes, which need it until they have moved.
-        draining = {
-            hop: each for hop, each in in_use.items() if hop not in self._active and each.interface in up
-        }
-        self._standby |= draining
-        self._active |= draining.keys()
-        self._draining = set(draining)
+        """Updates all nexthop objects for these detours and links. `aliases` are those ready for use."""
+        self._up = up
+        self._backups.update(detours, up, aliases, self.aliases_in_use, drain=drain)
+        for path_list in self._path_lists:
+            path_list.standby = self._common_standby(path_list)
+            self._renumber_lost_objects(path_list)
         self._remove_bypassed_members()
-        self._install(self._nexthop_keys)
+        self._install(self._path_lists)
 
-    def release_drained(self) -> bool:
-        """Lets the next `switch` end the detours that are no longer wanted. Returns True if there are any."""
-        draining, self._draining = self._draining, set()
-        self._active -= draining
-        return bool(draining)
+    def assign(self, routes: Iterable[NextHops], resilient: set[int]) -> dict[NextHops, NexthopIds]:
+        """Installs objects for those of these next hops that are protected, and returns their IDs.
 
-    def acquire(self, key: NexthopKey) -> tuple[int | None, int | None]:
-        """Installs the key's objects, and returns the IDs for primary and backup routes.
-
-        None means no route.
+        Next hops on the interfaces in `resilient` get resilient groups.
         """
-        if key not in self._nexthop_keys:
-            self._nexthop_keys.add(key)
-            self._install([key])
-        wanted = self._nexthops_of(key)
-        primary, backup = self._ids.get((key, "primary")), self._ids.get((key, "backup"))
-        return primary if primary in wanted else None, backup if backup in wanted else None
+        shared = {(each.hops, each.resilient, each.standby): each for each in reversed(self._path_lists)}
+        self._assigned = {}
+        for hops in routes:
+            if not all(hop.address for hop in hops):
+                continue
+            standby = self._backups.standby(hops)
+            # Without a standby, a group still lets equal-cost next hops take over from a suspected one.
+            if standby or (len(hops) > 1 and any(hop[:2] in self._backups.detours for hop in hops)):
+                key = normalised(hops), any(hop.interface in resilient for hop in hops), standby
+                if key not in shared:
+                    shared[key] = _PathList(*key)
+                    self._path_lists.append(shared[key])
+                shared[key].users.add(hops)
+                self._assigned[hops] = shared[key]
+        used = dict.fromkeys(self._assigned.values())
+        wanted = self._install(used)
+        self._with_backup_routes = {each for each in used if each.standby}
 
-    def keep_only(self, keys: set[NexthopKey]) -> None:
-        """Deletes the objects of all other keys. Call it only when no route uses them."""
-        self._nexthop_keys &= keys
-        kept = {nhid for key in keys for nhid in self._nexthops_of(key)}
-        # A key that has just lost its last next hop still has routes until the next update.
-        kept |= {self._ids[name] for name in product(keys, ("primary", "backup")) if name in self._ids}
+        def id_of(path_list: _PathList, role: str) -> int | None:
+            nhid = self._ids.get((path_list, role))
+            return nhid if nhid in wanted else None
+
+        return {
+            hops: (id_of(each, "primary"), id_of(each, "backup")) for hops, each in self._assigned.items()
+        }
+
+    def remove_unused(self) -> None:
+        """Deletes the objects that the last `assign` did not return. Call it once the routes have moved."""
+        for path_list in self._path_lists:
+            path_list.users = {hops for hops in path_list.users if self._assigned.get(hops) is path_list}
+        used = self._path_lists = [each for each in self._path_lists if each.users]
+        kept = {nhid for each in used for nhid in self._nexthops_of(each)}
+        # A path list that has just lost its last next hop still has routes until the next update.
+        kept |= {
+            self._ids[path_list, role]
+            for path_list, role in product(used, ("primary", "backup"))
+            if (path_list, role) in self._ids and (role == "primary" or path_list in self._with_backup_routes)
+        }
         for nhid in list(kept):
             if isinstance(group := self._installed.get(nhid), NexthopGroup):
                 kept |= {member for member, _ in group.members}
@@ -115,7 +138,33 @@ class ProtectedNexthops:
         self._ids = {name: nhid for name, nhid in self._ids.items() if nhid in kept}
 
     def _usable(self, gateway: Gateway) -> bool:
-        return gateway.interface in self._up and gateway not in self._active
+        return gateway.interface in self._up and not self._backups.is_active(gateway)
+
+    def _common_standby(self, path_list: _PathList) -> Gateway | None:
+        """If its routes now need different standbys, the old one stays until `assign` has parted them."""
+        standbys = {self._backups.standby(hops) for hops in path_list.users}
+        if len(standbys) == 1:
+            return standbys.pop()
+        if path_list.standby and path_list.standby.interface in self._up:
+            return path_list.standby
+        return self._backups.standby(path_list.hops) or min(filter(None, standbys), default=None)
+
+    def _renumber_lost_objects(self, path_list: _PathList) -> None:
+        """The kernel deletes routes with their object. A new ID has them written again, ahead of the audit.
+
+        Primary routes can wait for the audit while their backup routes carry the traffic.
+        """
+        backup = self._ids.get((path_list, "backup"))
+        if backup is None or self._is_lost(backup):
+            for name in product([path_list], ("primary", "backup")):
+                if name in self._ids and self._is_lost(self._ids[name]):
+                    del self._ids[name]
+
+    def _is_lost(self, nhid: int) -> bool:
+        nexthop = self._installed.get(nhid)
+        if isinstance(nexthop, NexthopGroup):
+            return all(self._is_lost(member) for member, _ in nexthop.members)
+        return nexthop is not None and nexthop.interface not in self._up
 
     def _remove_bypassed_members(self) -> None:
         """Deletes unusable group members, as the kernel does on carrier loss.
@@ -135,42 +184,44 @@ class ProtectedNexthops:
                 del self._installed[nhid]
                 self._installed |= shrunk
 
-    def _install(self, keys: Iterable[NexthopKey]) -> None:
+    def _install(self, path_lists: Iterable[_PathList]) -> dict[int, Nexthop]:
         wanted: dict[int, Nexthop] = {}
-        for key in keys:
-            wanted |= self._nexthops_of(key)
+        for path_list in path_lists:
+            wanted |= self._nexthops_of(path_list)
         outdated = [nhid for nhid, nexthop in wanted.items() if self._installed.get(nhid) != nexthop]
         self._channel.send([nexthops.put_nexthop(nhid, wanted[nhid]) for nhid in outdated])
         self._installed |= wanted
+        return wanted
 
-    def _nexthops_of(self, key: NexthopKey) -> dict[int, Nexthop]:
-        """Returns the objects that `key` needs, by ID. Members come before their group."""
-        weights = key.gateways
-        interfaces = {gateway.interface for gateway in weights}
-        detours = [self._standby[gateway] for gateway in weights if gateway in self._standby]
-        standby = min(detours, key=lambda gateway: gateway.interface in interfaces, default=None)
-        if key.resilient:
+    def _nexthops_of(self, path_list: _PathList) -> dict[int, Nexthop]:
+        """Returns the objects that the path list needs, by ID. Members come before their group."""
+        weights, standby = path_list.gateways, path_list.standby
+        if path_list.resilient:
             heaviest = max(weights.values())
             weights = {gateway: weight * MAX_WEIGHT // heaviest for gateway, weight in weights.items()}
         members = {gateway: weight for gateway, weight in weights.items() if self._usable(gateway)}
-        if standby and (key.resilient or not members):
+        if standby and (path_list.resilient or not members):
             members.setdefault(standby, 1)
+        if not members:  # With nothing to stand in, a suspected next hop is better than none.
+            members = {
+                gateway: weight for gateway, weight in weights.items() if gateway.interface in self._up
+            }
         if not members:
             return {}
         objects: dict[int, Nexthop] = {}
-        if key.resilient or len(key.hops) > 1:
+        if path_list.resilient or len(path_list.hops) > 1:
             ids = {each: self._id(each if each in weights else (each, "detour")) for each in members}
             objects |= {nhid: gateway for gateway, nhid in ids.items()}
             weighted = tuple((ids[gateway], weight) for gateway, weight in members.items())
-            objects[self._id((key, "primary"))] = NexthopGroup(weighted, key.resilient)
+            objects[self._id((path_list, "primary"))] = NexthopGroup(weighted, path_list.resilient)
         else:
-            objects[self._id((key, "primary"))] = next(iter(members))
-        if standby and not key.resilient:
-            objects[self._id((key, "backup"))] = standby
+            objects[self._id((path_list, "primary"))] = next(iter(members))
+        if standby and not path_list.resilient:
+            objects[self._id((path_list, "backup"))] = standby
         return objects
 
     def _id(self, name: Hashable) -> int:
         if name not in self._ids:
-            taken = {*self._ids.values(), *self._installed}
-            self._ids[name] = next(nhid for nhid in NEXTHOP_IDS if nhid not in taken)
+            # IDs are reused in rotation, so that a route's old ID is not mistaken for a new object's.
+            self._ids[name] = next(nhid for nhid in self._next_ids if nhid not in self._installed)
         return self._ids[name]

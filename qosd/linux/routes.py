@@ -169,9 +169,11 @@ def _parse_target(found: netlink.Attributes) -> Target:
 
 
 def normalised(hops: NextHops) -> NextHops:
-    """Puts next hops in the form in which they are compared. The kernel keeps no weight for a single one."""
-    if len(hops) == 1:
-        return (hops[0]._replace(weight=1),)
+    """Puts next hops in the form in which they are compared.
+
+    The kernel keeps no merge point, and no weight for a single next hop.
+    """
+    hops = tuple(NextHop(hop.interface, hop.address, hop.weight if len(hops) > 1 else 1) for hop in hops)
     return tuple(sorted(hops, key=lambda hop: (hop.interface, hop.address or 0)))
 
 

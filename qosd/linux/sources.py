@@ -25,10 +25,13 @@ def named_sources(sources: LabelSources, up: Container[int]) -> set[Gateway]:
 
 def source_sets(sources: LabelSources, macs: Mapping[Gateway, bytes]) -> dict[str, NftSet]:
     links = {str(index): "" for index, addresses in sources.items() if addresses is None}
+    named = {each: mac for each, mac in macs.items() if each.address in (sources.get(each.interface) or ())}
+    # On a link without MAC addresses, such as a tunnel, only the interface tells who sent a packet.
+    links |= {str(neighbor.interface): "" for neighbor, mac in named.items() if len(mac) != _MAC_SIZE}
     neighbors = {
         f"{neighbor.interface} . {mac.hex(':')}": ""
-        for neighbor, mac in macs.items()
-        if len(mac) == _MAC_SIZE and neighbor.address in (sources.get(neighbor.interface) or ())
+        for neighbor, mac in named.items()
+        if len(mac) == _MAC_SIZE
     }
     return {
         "source_links": NftSet("set", "type iface_index", links),

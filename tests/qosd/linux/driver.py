@@ -4,9 +4,11 @@ import asyncio
 import pickle
 import sys
 import time
+from unittest import mock
 
 from msgspec.structs import replace
 
+from qosd.base.driver import Forwarding
 from qosd.base.log import EventLog
 from qosd.base.timers import Clock
 from qosd.config.settings import InterfaceSettings, Settings
@@ -66,6 +68,19 @@ class Driver:
             await asyncio.sleep(0.001)
             longest = max(longest, time.monotonic() - before)
         return time.monotonic() - start, longest
+
+    async def requests_for(self, members, audit=False):
+        """Counts the netlink requests that it takes to install this state."""
+        channel = self.kernel._channel
+        with mock.patch.object(channel, "attempt", wraps=channel.attempt) as attempt:
+            if audit:
+                self.kernel._audit()
+            await self.forward(Forwarding(**members))
+        return sum(len(call.args[0]) for call in attempt.call_args_list)
+
+    async def has_route_once_applied(self, prefix):
+        await self.forward(replace(self.kernel._wanted))
+        return any(route.prefix == prefix for route in read_routes())
 
     async def traffic(self):
         return self.kernel.read_path_traffic()
