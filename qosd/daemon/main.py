@@ -82,7 +82,7 @@ class Daemon:
         self._log = self._router.log
         if fault:
             self._log.record(fault, "warning")
-        self._kernel = Kernel(settings, self._log, self._on_links)
+        self._kernel = Kernel(settings, self._log, self._on_links, self._on_strict_rpf)
         self._kernel.retain_routes = self._router.keeps_old_routes
         self._main_table: MainTable | None = None
         self._sample_timer = Timer(self._router.clock, self._sample_traffic)
@@ -147,6 +147,11 @@ class Daemon:
             self._run_timers()
         else:
             self._apply_output()  # The kernel comes first, as between timers.
+
+    def _on_strict_rpf(self, strict: bool) -> None:
+        if not self._stopped:
+            self._router.set_strict_rpf(time.monotonic(), strict)
+            self._apply_output()
 
     def _sample_traffic(self) -> None:
         if self._stopped:

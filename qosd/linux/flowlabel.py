@@ -1,6 +1,6 @@
 """The back end that carries a label in the IPv6 flow label, and the nftables table that IPv6 passes through.
 
-prerouting -> from_source -> labelled -> label_N, or unlabel
+prerouting -> from_source -> labelled -> label_N, via_N or unlabel
                           -> steer_transit
            -> entering -> steer_entering
 output     -> entering
@@ -10,7 +10,7 @@ postrouting -> detour_N
 from collections.abc import Iterable, Mapping
 
 from packets.addresses import format_address
-from qosd.base.driver import LabelHop
+from qosd.base.driver import DETOUR_LABELS, LabelHop
 from qosd.linux.fwmark_routes import CLEAR_MARK, MARK_FLAG, FwmarkRoutes
 from qosd.linux.neighbors import label_of
 from qosd.linux.numbering import ALIASES
@@ -19,6 +19,7 @@ from qosd.linux.sources import FROM_A_SOURCE
 
 LABEL_BASE = 0xF0000
 DEMANDS = "demands"
+MANGLE = -150  # NF_IP6_PRI_MANGLE
 HASH_RANGE = 1 << 16
 HAS_PORTS = "meta l4proto @with_ports exthdr frag missing"
 
@@ -51,18 +52,19 @@ def send_to(hop: LabelHop, fwmarks: FwmarkRoutes) -> str:
     return label + fwmarks.statement(hop)
 
 
-def base_ruleset(sources: Mapping[str, NftSet], seed: int) -> Ruleset:
-    """Builds the fixed part of the table, without labels, steering or detours."""
+def base_ruleset(sources: Mapping[str, NftSet], seed: int, priority: int) -> Ruleset:
+    """Builds the table without labels, steering or detours. `priority` is that of its prerouting hook."""
+    prerouting = "prerouting" if priority == MANGLE else f"prerouting_{priority}"  # A hook cannot change.
     ruleset = Ruleset(sets=dict(sources))
     protocols = dict.fromkeys(("6", "17", "33", "132", "136"), "")  # TCP, UDP, DCCP, SCTP, UDP-Lite
     ruleset.sets["with_ports"] = NftSet("set", "type inet_proto", protocols)
     ruleset.hooks = {
-        "prerouting": "type filter hook prerouting priority mangle",
+        prerouting: f"type filter hook prerouting priority {priority}",
         "output": "type route hook output priority mangle",
         "postrouting": "type filter hook postrouting priority mangle",
     }
     ruleset.chains = {
-        "prerouting": [
+        prerouting: [
             "meta iiftype loopback accept",  # Packets also return this way after an MPLS pop.
             *_ACCEPT_LINK_SCOPE,
             *(f"{match} goto from_source" for match in FROM_A_SOURCE),
@@ -87,10 +89,17 @@ def base_ruleset(sources: Mapping[str, NftSet], seed: int) -> Ruleset:
 def add_labels(ruleset: Ruleset, labels: Mapping[int, LabelHop | None], fwmarks: FwmarkRoutes) -> None:
     verdicts = {}
     for label, hop in labels.items():
-        name = counter_name(label)
         verdict = "accept" if hop and uses_flow_label(hop) else "goto unlabel"
-        ruleset.counters.add(name)
-        ruleset.chains[name] = [f"counter name {name} {send_to(hop, fwmarks) if hop else ''} {verdict}"]
+        if label in DETOUR_LABELS and hop is None:
+            name = "unlabel"
+        elif label in DETOUR_LABELS and hop and hop.label in (label, None) and hop.plane == "flowlabel":
+            # Detours are many and are not counted, so those to one neighbour share a chain.
+            name = f"via_{hop.interface}_{hop.address:x}" + ("" if hop.label else "_unlabelled")
+            ruleset.chains[name] = [f"{fwmarks.statement(hop)} {verdict}"]
+        else:
+            name = counter_name(label)
+            ruleset.counters.add(name)
+            ruleset.chains[name] = [f"counter name {name} {send_to(hop, fwmarks) if hop else ''} {verdict}"]
         verdicts[str(LABEL_BASE | label)] = f"goto {name}"
     ruleset.sets["labels"] = NftSet("map", "typeof ip6 flowlabel : verdict", verdicts)
 

@@ -19,10 +19,12 @@ from qosd.linux.neighbors import NeighborCache, gateway_of
 from qosd.linux.netlink import Channel
 from qosd.linux.nftables import Nftables
 from qosd.linux.protected_nexthops import ProtectedNexthops
+from qosd.linux.rpf import RpfRule
 from qosd.linux.traffic import TrafficCounter
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
 _RETRY_DELAY = 1.0
+_RPF_DELAY = 0.1  # A firewall may load its rules in many transactions.
 _SLICE = 0.001  # How long a long job runs before packets, timers and urgent changes get a turn.
 
 
@@ -34,14 +36,23 @@ class Kernel:
     """
 
     def __init__(
-        self, settings: Settings, log: EventLog, on_links: Callable[[dict[str, LinkStatus]], None]
+        self,
+        settings: Settings,
+        log: EventLog,
+        on_links: Callable[[dict[str, LinkStatus]], None],
+        on_strict_rpf: Callable[[bool], None] = lambda _: None,
     ) -> None:
+        """`on_strict_rpf` learns, when the filters change, whether one would drop traffic from a backup."""
         self._settings = settings
         self._log = log
         self._on_links = on_links
+        self._on_strict_rpf = on_strict_rpf
+        self._rpf_rules: frozenset[RpfRule] = frozenset()
+        self._rpf_timer: asyncio.TimerHandle | None = None
+        self._rpf_stale = False
         self._channel = Channel()
         self._monitor = NetlinkMonitor(self._channel.port)
-        self._nftables = Nftables(self._repair_nftables)
+        self._nftables = Nftables(self._repair_nftables, self._read_rpf_rules_soon)
         self._neighbors = NeighborCache(self._channel)
         self._labels = LabelForwarding(self._channel, self._nftables, self._neighbors, settings.router_id)
         self._nexthops = ProtectedNexthops(self._channel)
@@ -127,6 +138,7 @@ class Kernel:
         loop = asyncio.get_running_loop()
         loop.add_reader(self._monitor, self._read_events)
         self._retaining = self.retain_routes
+        self._nftables.watch()
         try:
             await self._flush(keep_routes=self._retaining)
             while not self._closing:
@@ -160,6 +172,8 @@ class Kernel:
             self._links_stale = False
             self._went_down.clear()
             self._set_links(read_links({each.name for each in self._settings.interfaces}))
+        if self._rpf_stale:
+            self._set_rpf_rules(self._nftables.read_rpf_rules())
         if self._counters_stale:
             self._counters_stale = False
             await self._count_classes(_counted_dscps(self._settings))
@@ -265,6 +279,33 @@ class Kernel:
     def _repair_nftables(self) -> None:
         self._counters_stale = self._changed_externally = True
         self._audit_within(0)
+
+    def _read_rpf_rules_soon(self) -> None:
+        def due() -> None:
+            self._rpf_timer, self._rpf_stale = None, True
+            self._work.set()
+
+        self._rpf_timer = self._rpf_timer or asyncio.get_running_loop().call_later(_RPF_DELAY, due)
+
+    def _set_rpf_rules(self, rules: frozenset[RpfRule]) -> None:
+        self._rpf_stale = False
+        if rules == self._rpf_rules:
+            return
+        exempt = {rule for rule in rules if rule.uses_mark and self.planes}
+        for table, chain, passes in sorted({(*rule[:2], rule in exempt) for rule in rules - self._rpf_rules}):
+            where = f"the reverse-path filter in table {table}, chain {chain}"
+            if passes:
+                self._log.record(f"packets from qosd neighbours now pass {where}")
+            else:
+                why = "it ignores the packet mark" if self.planes else "libnftables is not installed"
+                message = (
+                    f"{where} would drop rerouted packets, because {why}; recovery falls back to plain OSPF"
+                )
+                self._log.record(message, "warning")
+        self._rpf_rules = rules
+        self._labels.rpf_hooks = frozenset(rule.hook for rule in exempt)
+        self._apply_again()
+        self._on_strict_rpf(exempt != rules)
 
     def _read_events(self) -> None:
         changes = self._monitor.read()

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Mapping
 
 from qosd.base.driver import Forwarding, LabelCounters, LabelHop, PacketCount, Plane
-from qosd.linux import flowlabel
+from qosd.linux import flowlabel, rpf_exemption
 from qosd.linux.backups import backup_hops
 from qosd.linux.fwmark_routes import FwmarkRoutes
 from qosd.linux.mpls import Mpls
@@ -12,6 +12,7 @@ from qosd.linux.neighbors import NeighborCache
 from qosd.linux.netlink import Channel
 from qosd.linux.nexthops import Gateway
 from qosd.linux.nftables import LABEL_TABLE, MPLS_TABLE, Nftables, frame_bytes
+from qosd.linux.rpf import Hook
 from qosd.linux.ruleset import NftSet, Ruleset
 from qosd.linux.sources import named_sources, source_sets
 from qosd.linux.steering import SteeringChains
@@ -35,6 +36,8 @@ class LabelForwarding:
         self._refused: dict[int, str] = {}
         self.aliases: set[Gateway] = set()
         """These aliases have their neighbour entry and their label rule, so routes may use them."""
+        self.rpf_hooks: frozenset[Hook] = frozenset()
+        """`apply` lets packets from label sources pass the reverse-path filters at these hooks."""
         self.planes: frozenset[Plane] = frozenset()
         if nftables.available:
             self.planes = frozenset(("flowlabel", "mpls") if self._mpls.probe() else ("flowlabel",))
@@ -56,7 +59,8 @@ class LabelForwarding:
         self.aliases &= ready
         aliases = ready | aliases_in_use
         sources = source_sets(wanted.label_sources, self._neighbors.macs)
-        inputs = wanted.labels, wanted.steering, wanted.count_demands, sources, aliases, names, up
+        rpf = (self.rpf_hooks, set(wanted.label_sources)) if self.rpf_hooks else None
+        inputs = wanted.labels, wanted.steering, wanted.count_demands, sources, aliases, names, up, rpf
         if inputs != self._applied_for:  # Containers compare their members by identity first.
             self._applied_for = None
             self._fwmarks.add(self._label_hops(wanted), up)
@@ -112,15 +116,17 @@ class LabelForwarding:
         }
         self._installed_labels = hops.keys() - self._refused.keys()
 
-    @staticmethod
-    def _label_hops(wanted: Forwarding) -> Iterator[LabelHop]:
+    def _label_hops(self, wanted: Forwarding) -> Iterator[LabelHop]:
+        if self.rpf_hooks:
+            yield from map(rpf_exemption.reverse_hop, wanted.label_sources)
         yield from filter(None, wanted.labels.values())
         yield from (branch.hop for steering in wanted.steering for branch in steering.branches if branch.hop)
 
     def _ruleset(
         self, wanted: Forwarding, sources: dict[str, NftSet], aliases: set[Gateway]
     ) -> Ruleset | None:
-        ruleset = flowlabel.base_ruleset(sources, self._seed ^ 0xFFFFFFFF)
+        priority = rpf_exemption.label_priority(self.rpf_hooks)
+        ruleset = flowlabel.base_ruleset(sources, self._seed ^ 0xFFFFFFFF, priority)
         self._steering.add_to(ruleset, wanted.steering)
         # Without nftables, label sources alone must not cause an error.
         must_filter = self.planes and (wanted.label_sources or aliases)
@@ -128,6 +134,7 @@ class LabelForwarding:
             return None
         flowlabel.add_labels(ruleset, wanted.labels, self._fwmarks)
         flowlabel.add_detours(ruleset, [alias.address for alias in aliases])
+        rpf_exemption.add_exemption(ruleset, self.rpf_hooks, wanted.label_sources, self._fwmarks)
         if wanted.count_demands:
             flowlabel.add_demands(ruleset)
         return ruleset

@@ -10,6 +10,7 @@ from functools import cache
 
 from qosd.base.driver import PacketCount
 from qosd.linux.netlink import attribute_list, attributes, exchange, open_socket, pack_attribute, read_queued
+from qosd.linux.rpf import RpfRule, find_rpf_rules, may_check_reverse_path
 from qosd.linux.ruleset import NftTable, Ruleset, commands
 
 LABEL_TABLE = NftTable("ip6", "qosd")
@@ -19,7 +20,8 @@ LOAD_TABLE = NftTable("inet", "qosd_load")
 NETLINK_NETFILTER = 12
 NFNLGRP_NFTABLES = 7
 NFNL_SUBSYS_NFTABLES = 10
-NFT_MSG_GETTABLE, NFT_MSG_GETSETELEM = 1, 13
+NFT_MSG_GETTABLE, NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_DELRULE = 1, 4, 7, 8
+NFT_MSG_GETSETELEM = 13
 NFT_MSG_GETGEN, NFT_MSG_GETOBJ = 16, 19
 NFTA_TABLE_NAME = 1  # Chains, rules, sets and objects name their table under the same number.
 NFTA_GEN_ID = 1
@@ -71,12 +73,14 @@ class _Library:
 class Nftables:
     """Applies rulesets as differences, and reads their counters. Only one task at a time may call `apply`."""
 
-    def __init__(self, on_external_change: Callable[[], None]) -> None:
+    def __init__(self, on_external_change: Callable[[], None], on_rpf_change: Callable[[], None]) -> None:
         """`on_external_change` is called when another program changes our tables.
 
-        `apply` then rebuilds them.
+        `apply` then rebuilds them. `on_rpf_change` is called when `read_rpf_rules` may have a new result.
         """
         self._on_external_change = on_external_change
+        self._on_rpf_change = on_rpf_change
+        self._has_rpf_candidates = False
         self._installed: dict[NftTable, Ruleset] = {}
         self._totals: dict[NftTable, dict[str, PacketCount]] = {}
         self._library: _Library | None = None
@@ -93,6 +97,26 @@ class Nftables:
     @property
     def available(self) -> bool:
         return self._library is not None
+
+    def watch(self) -> None:
+        """Starts to follow other programs' changes, and reports any rules that they already have."""
+        with contextlib.suppress(OSError):  # A kernel without nftables has no rules.
+            self._subscribe()
+            if not all(map(_table_in, self._query(NFT_MSG_GETTABLE, bytes(_HEADER_SIZE)))):
+                self._on_rpf_change()
+
+    def read_rpf_rules(self) -> frozenset[RpfRule]:
+        """Returns the strict reverse-path filters in other programs' tables. Raises OSError."""
+        generation, everything = self._generation(), bytes(_HEADER_SIZE)
+        rules = self._query(NFT_MSG_GETRULE, everything)
+        self._has_rpf_candidates = any(map(may_check_reverse_path, rules))
+        found: frozenset[RpfRule] = frozenset()
+        if self._has_rpf_candidates:
+            tables, chains = (self._query(kind, everything) for kind in (NFT_MSG_GETTABLE, NFT_MSG_GETCHAIN))
+            found = frozenset(find_rpf_rules(tables, chains, rules))
+        if self._generation() != generation:  # A dump that a change interrupts may omit rules.
+            self._on_rpf_change()
+        return found
 
     def close(self) -> None:
         if self._queries:
@@ -161,10 +185,8 @@ class Nftables:
         if self._library is None:
             raise OSError("nftables is not installed")
         loop = asyncio.get_running_loop()
-        if self._events is None:
-            self._events = open_socket(NETLINK_NETFILTER)
-            self._events.bind((0, 1 << NFNLGRP_NFTABLES - 1))
-        loop.remove_reader(self._events)
+        events = self._subscribe()
+        loop.remove_reader(events)
         expected = self._generation()
         self._check_events()
         try:
@@ -180,7 +202,15 @@ class Nftables:
             if touched and self._generation() > expected:
                 self._stale |= touched
                 self._on_external_change()
-            loop.add_reader(self._events, self._check_events)
+            loop.add_reader(events, self._check_events)
+
+    def _subscribe(self) -> socket.socket:
+        if self._events is None:
+            events = open_socket(NETLINK_NETFILTER)
+            events.bind((0, 1 << NFNLGRP_NFTABLES - 1))
+            asyncio.get_running_loop().add_reader(events, self._check_events)
+            self._events = events
+        return self._events
 
     def _chain_count(self) -> int:
         return sum(len(each.chains) for each in self._installed.values())
@@ -194,13 +224,19 @@ class Nftables:
         touched: set[NftTable] = set()
         while self._events:
             try:
-                tables = (_table_in(event.payload) for event in read_queued(self._events))
-                touched.update(filter(None, tables))
+                for event in read_queued(self._events):
+                    if table := _table_in(event.payload):
+                        touched.add(table)
+                    elif event.type & 0xFF <= NFT_MSG_DELRULE and (  # It is about a table, chain or rule.
+                        self._has_rpf_candidates or may_check_reverse_path(event.payload)
+                    ):
+                        self._on_rpf_change()
                 break
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
                 touched |= self._installed.keys()
+                self._on_rpf_change()
         return touched
 
     def _generation(self) -> int:

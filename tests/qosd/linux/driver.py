@@ -24,7 +24,9 @@ class Driver:
         self.keep_routes = False
         self.started = asyncio.Event()
         interfaces = tuple(InterfaceSettings(name=name) for name in names)
-        self.kernel = Kernel(Settings(router_id=router_id, interfaces=interfaces), self._log, self._told)
+        self._strict_rpf = [False]
+        settings = Settings(router_id=router_id, interfaces=interfaces)
+        self.kernel = Kernel(settings, self._log, self._told, self._strict_rpf.append)
 
     def _told(self, links):
         self._links = links
@@ -87,6 +89,9 @@ class Driver:
 
     async def planes(self):
         return self.kernel.planes
+
+    async def strict_rpf(self):
+        return self._strict_rpf[-1]
 
     async def links(self):
         return self._links
