@@ -4,7 +4,7 @@ prerouting -> from_source -> labelled -> label_N, via_N or unlabel
                           -> steer_transit
            -> entering -> steer_entering
 output     -> entering
-postrouting -> detour_N
+postrouting (labels the packets of a detour)
 """
 
 from collections.abc import Iterable, Mapping
@@ -105,14 +105,11 @@ def add_labels(ruleset: Ruleset, labels: Mapping[int, LabelHop | None], fwmarks:
 
 
 def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
-    verdicts = {}
-    for alias in aliases:
-        name = f"detour_{label_of(alias)}"
-        ruleset.chains[name] = [f"ip6 flowlabel set {LABEL_BASE | label_of(alias):#x}"]
-        verdicts[format_address(alias)] = f"goto {name}"
-    if verdicts:
-        ruleset.sets["detours"] = NftSet("map", "type ipv6_addr : verdict", verdicts)
-        ruleset.chains["postrouting"].append("rt ip6 nexthop vmap @detours")
+    if labels := {format_address(alias): str(label_of(alias)) for alias in aliases}:
+        ruleset.sets["detours"] = NftSet("map", "typeof rt ip6 nexthop : @nh,16,16", labels)
+        ruleset.chains["postrouting"].append(
+            f"@nh,16,16 set rt ip6 nexthop map @detours {_TOP} set {_TOP} | 0x0f"
+        )
         # A host that was redirected to an alias would find nobody there.
         target = f"@th,64,{ALIASES.length} {ALIASES.address >> 128 - ALIASES.length:#x}"
         ruleset.chains["output"].insert(0, f"icmpv6 type nd-redirect {target} drop")
