@@ -18,6 +18,7 @@ from failure_setups import (
     SHARED_ADDRESS,
     SHARED_PREFIX,
     Anycast,
+    FreshElection,
     ManyPrefixes,
     ReversePathFilter,
     Setup,
@@ -144,9 +145,14 @@ CASES = {
         _once(LinksDown("r2", ("r1", "r7")), "r1>r2", "r2>r1", "r7>r2"),
     ),
     "lan-cable": Case(
-        "a router is unplugged from a LAN", _LAN, _once(LinksDown("r2", ("r1",)), "r1>r2", "r2>r1", "r3>r2")
+        "a router is unplugged from a LAN",
+        _LAN,
+        _once(LinksDown("r2", ("r1",)), "r1>r2", "r2>r1", "r3>r2"),
+        FreshElection(),
     ),
-    "lan-dr": Case("the DR of a LAN dies", _LAN, _once(RouterDeath("r4"), "r1>r2", "r3>r7", "r3>r8")),
+    "lan-dr": Case(
+        "the DR of a LAN dies", _LAN, _once(RouterDeath("r4"), "r1>r2", "r3>r7", "r3>r8"), FreshElection()
+    ),
     "tun": Case(
         "a link fails in a ring of tun devices of type `broadcast`",
         _topology('base: "ring:5", defaults: {type: broadcast}'),

@@ -64,6 +64,19 @@ class Anycast(Setup):
             _ip(lab, router, f"address add {SHARED_ADDRESS}/128 dev lo")
 
 
+class FreshElection(Setup):
+    """The LAN elects its DR again before each trial, as a router that returns does not preempt."""
+
+    def repair(self, lab: Lab) -> None:
+        ends = next(each.link.ends for each in lab.plan.segments if each.is_lan)
+        cables = list(zip(ends, (*ends[1:], ends[0]), strict=True))
+        for cable in cables:
+            lab.fail_link(*cable)
+        lab.wait_converged()
+        for cable in cables:
+            lab.restore_link(*cable)
+
+
 class SharedUplinks(Setup):
     """Every host's link has the shared prefix, and every host the shared address."""
 
