@@ -62,7 +62,7 @@ class Case:
     random_phase: bool = False
     """Timers detect the failure, so it must come at any phase of the Hellos."""
     alone: bool = False
-    """The labs use so much CPU that no other case runs beside them."""
+    """Each lab of this case uses so much CPU that no other lab is up beside it."""
     with_bird: bool = True
 
 

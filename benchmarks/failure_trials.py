@@ -61,14 +61,10 @@ class Result(NamedTuple):
 
 
 def measure(cases: Sequence[str], variants: Sequence[str], trials: int) -> Iterator[Result]:
-    for batch in _batches(cases, len(variants)):
+    for batch in _batches(cases, variants):
         with ExitStack() as resources:
-            runs = [
-                resources.enter_context(_LabRun(case, variant))
-                for variant in sorted(variants, key=lambda name: VARIANTS[name].rest)
-                for case in batch
-                if variant != "bird" or CASES[case].with_bird
-            ]
+            batch.sort(key=lambda pair: VARIANTS[pair[1]].rest)
+            runs = [resources.enter_context(_LabRun(case, variant)) for case, variant in batch]
             for number in range(trials):
                 for run in _running(runs):
                     with run.ending_on_error():
@@ -81,15 +77,18 @@ def measure(cases: Sequence[str], variants: Sequence[str], trials: int) -> Itera
                         yield run.measure(number)
 
 
-def _batches(cases: Sequence[str], variants: int) -> Iterator[list[str]]:
-    batch: list[str] = []
+def _batches(cases: Sequence[str], variants: Sequence[str]) -> Iterator[list[tuple[str, str]]]:
+    """Yields the pairs of case and variant whose labs are up together."""
+    batch: list[tuple[str, str]] = []
     for name in cases:
-        together = [CASES[each] for each in (*batch, name)]
-        routers = variants * sum(len(case.topology.routers) for case in together)
-        if batch and (routers > _MOST_ROUTERS or any(case.alone for case in together)):
+        pairs = [(name, each) for each in variants if each != "bird" or CASES[name].with_bird]
+        if CASES[name].alone:
+            yield from ([pair] for pair in pairs)
+            continue
+        if sum(len(CASES[case].topology.routers) for case, _ in batch + pairs) > _MOST_ROUTERS:
             yield batch
             batch = []
-        batch.append(name)
+        batch += pairs
     yield batch
 
 
