@@ -1,0 +1,187 @@
+"""Records what every kernel held and when, and then works out the fate of each packet of every stream.
+
+A stream sends one packet a millisecond. Packets that meet the same states travel as one batch, which is split
+wherever a route or a link changes under it. That gives the result of single packets at a fraction of the cost.
+"""
+
+import math
+import zlib
+from bisect import bisect_right
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache
+from types import SimpleNamespace
+
+from emulation.sim.data_plane import HOP_LIMIT, Datagram, is_entering, steps
+from packets.addresses import Prefix
+from qosd.ospf.route import longest_match
+from tests.support.network import Network
+
+INTERVAL = 0.001
+_PHASE = 0.00037  # No packet is sent at the very moment of an event.
+
+
+@dataclass
+class Outcome:
+    """These are numbers of packets, and so milliseconds."""
+
+    lost: int = 0
+    in_flight: int = 0
+    """These lost packets were on a link when it, or the router at its end, failed."""
+    looped: int = 0
+    """These came to one router three times. Twice can be a route that changed behind the packet."""
+    delivers_at_the_end: bool = False
+    example: str = ""
+
+
+class RecordingNetwork(Network):
+    def __init__(self, *arguments, **keywords):
+        self.history = defaultdict(list)
+        self.epochs = []
+        self.owners = {}
+        """Each destination address has the names of the routers that take its packets."""
+        super().__init__(*arguments, **keywords)
+
+    def follow(self, machine):
+        super().follow(machine)
+        self._note(machine)
+
+    def start_recording(self):
+        self.history.clear()
+        self.note_event()
+
+    def note_event(self):
+        parts = [each for machine in self.machines.values() for each in (machine, *machine.ends.values())]
+        self.epochs.append((self.now, {each: each.failure for each in parts}, dict(self.owners)))
+        for machine in self.machines.values():
+            self._note(machine)
+
+    def _written(self, machine, router):
+        super()._written(machine, router)
+        self._note(machine)
+
+    def _note(self, machine):
+        history = self.history[machine]
+        if self.epochs and not (history and history[-1][1] is machine.forwarding):
+            history.append((self.now, machine.forwarding))
+
+
+class Replay:
+    """It takes the network apart, which cannot run afterwards."""
+
+    def __init__(self, network):
+        self._network = network
+        self._start = network.epochs[0][0] + _PHASE
+        self._packets = int((network.now - self._start) / INTERVAL)
+        self._epoch_times = [time for time, _, _ in network.epochs]
+        self._epoch = None
+        self._timeline = cache(self._make_timeline)
+        self._cuts = defaultdict(list)
+        for (_, before, _), (time, after, _) in zip(network.epochs, network.epochs[1:], strict=False):
+            for part in (each for each in after if after[each] and not before[each]):
+                self._cuts[part].append(time)
+        for machine in network.machines.values():
+            machine.router = SimpleNamespace()
+
+    def outcome(self, source, destination, dscp):
+        result, origin = Outcome(), self._network.machines[source]
+        # A batch is its packets, their age, where they are, and where they have been.
+        stack = [(0, self._packets, 0.0, origin, None, None, (), False)]
+        while stack:
+            first, end, age, machine, label, arrival, visited, looped = stack.pop()
+            times, actions = self._timeline(machine, destination, dscp, label, label and arrival)
+            here = machine.name, label
+            if not looped and visited.count(here) == 2:
+                looped, result.looped = True, result.looped + end - first
+                result.example = self._describe("looped", first, end, (*visited, here))
+            position = bisect_right(times, self._start + first * INTERVAL + age) - 1
+            while first < end:
+                position += 1
+                upto = min(end, self._first_after(times[position], age)) if position < len(times) else end
+                action = actions[position - 1]
+                if upto <= first:
+                    continue
+                if action == "delivered":
+                    result.delivers_at_the_end |= upto == self._packets
+                elif action == "down" and not visited:
+                    pass  # A dead router sends nothing.
+                elif action == "down" or not (step := _pick(action, source)) or len(visited) >= HOP_LIMIT:
+                    result.lost += upto - first
+                    if not result.example.startswith("looped"):
+                        result.example = self._describe("lost", first, upto, (*visited, here))
+                else:
+                    out, into, onward = step
+                    later = age + max(out.wire.delay, 0.0001)
+                    safe = upto
+                    for cut in (*self._cuts[out], *self._cuts[into], *self._cuts[into.machine]):
+                        if self._first_after(cut, age) >= upto:
+                            safe = max(min(safe, self._first_after(cut, later)), first)
+                    result.lost, result.in_flight = result.lost + upto - safe, result.in_flight + upto - safe
+                    if safe > first:
+                        stack.append(
+                            (first, safe, later, into.machine, onward, (out, into), (*visited, here), looped)
+                        )
+                first = upto
+        return result
+
+    def _first_after(self, time, age):
+        return math.ceil((time - age - self._start) / INTERVAL)
+
+    def _describe(self, fate, first, end, visited):
+        path = " ".join(name + "*" * bool(label) for name, label in visited[:24])
+        return f"{fate}, sent at {first}-{end} ms of the recording: {path}"
+
+    def _make_timeline(self, machine, destination, dscp, label, arrival):
+        """Returns the times at which the machine changes what it does with such packets, and what it does."""
+        history, times, actions, seen = self._network.history[machine], [], [], None
+        changes, host = [time for time, _ in history], Prefix(destination, 128)
+        for time in sorted({*changes, *self._epoch_times}):
+            epoch, state = (
+                bisect_right(self._epoch_times, time) - 1,
+                history[bisect_right(changes, time) - 1][1],
+            )
+            tables = state.best_effort, state.classes.get(dscp, {})
+            routes = [table.get(longest_match(table, host)) for table in tables]
+            inputs = (
+                epoch,
+                routes,
+                state.detours,
+                state.steering,
+                state.discards,
+                label and (state.labels, state.label_sources),
+            )
+            if inputs != seen:
+                seen, machine.installed = inputs, state
+                action = self._action(epoch, machine, Datagram(0, destination, dscp, label=label), arrival)
+                if not actions or action != actions[-1]:
+                    times.append(time)
+                    actions.append(action)
+        return times, actions
+
+    def _action(self, epoch, machine, datagram, arrival):
+        _, failures, owners = self._network.epochs[epoch]
+        if epoch != self._epoch:
+            self._epoch = epoch
+            for part, failure in failures.items():
+                part.failure = failure
+        if machine.failure:
+            return "down"
+        if machine.name in owners[datagram.destination]:
+            return "delivered"
+        found = steps(machine, datagram, entering=is_entering(machine, *(arrival or (None, None))))
+        return tuple(
+            (
+                f"{machine.name} {each.into and each.into.link_local}",
+                (each.out, each.into, each.datagram.label)
+                if each.into and each.out.works and each.into.works
+                else None,
+            )
+            for each in found
+        )
+
+
+def _pick(choices, source):
+    """Rendezvous hashing, so that a stream keeps its next hop while others come and go."""
+    if len(choices) == 1:
+        return choices[0][1]
+    return max(choices, key=lambda each: hash((zlib.crc32(f"{source} {each[0]}".encode()), 0.5)))[1]
