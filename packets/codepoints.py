@@ -77,6 +77,7 @@ class QosTlvType(IntEnum):
     DETOUR = 5
     RESERVATION = 6
     RESERVABLE = 7
+    SRLG = 8
 
 
 # Flags are plain integers because enum.IntFlag is slow to combine.
@@ -101,6 +102,8 @@ class Capability:
     RECOVERY: Final = 0x04
     ORDERLY: Final = 0x08
     """The router delays route changes in order, to avoid micro-loops."""
+    STRICT_RPF: Final = 0x10
+    """A reverse-path filter on the router drops packets that arrive over a backup."""
 
 
 class DescriptionFlags:

@@ -86,6 +86,13 @@ class ReservableTlv(Record, frozen=True):
     share: Loss
 
 
+class SrlgTlv(Record, frozen=True):
+    """Says that one of this router's links belongs to a shared risk link group (RFC 4202 2.3)."""
+
+    interface_id: U32
+    group: U32
+
+
 class UnknownTlv(msgspec.Struct, frozen=True):
     type: int
     value: bytes
@@ -94,7 +101,7 @@ class UnknownTlv(msgspec.Struct, frozen=True):
         return self.value
 
 
-KnownTlv = LinkTlv | StubTlv | ClassTlv | CapabilityTlv | DetourTlv | ReservationTlv | ReservableTlv
+KnownTlv = LinkTlv | StubTlv | ClassTlv | CapabilityTlv | DetourTlv | ReservationTlv | ReservableTlv | SrlgTlv
 Tlv = KnownTlv | UnknownTlv
 
 TLV_KINDS: dict[int, type[KnownTlv]] = {
@@ -105,6 +112,7 @@ TLV_KINDS: dict[int, type[KnownTlv]] = {
     QosTlvType.DETOUR: DetourTlv,
     QosTlvType.RESERVATION: ReservationTlv,
     QosTlvType.RESERVABLE: ReservableTlv,
+    QosTlvType.SRLG: SrlgTlv,
 }
 _TYPES: dict[type[Tlv], int] = {kind: code for code, kind in TLV_KINDS.items()}
 

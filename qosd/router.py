@@ -71,6 +71,7 @@ class Router:
         self.keeps_old_routes = ospf.restart.in_progress
         """After a graceful restart, the kernel's routes must stay until the RIB is complete."""
         self._links: dict[str, LinkStatus] = {}
+        self._extensions = extensions
         self._offered_graph = ospf.table.topology.graph
         ospf.route_handlers.append(self._offer_ospf_routes)
         if extensions:
@@ -261,11 +262,15 @@ class Router:
     def _offer_ospf_routes(self) -> None:
         table, before = self.ospf.table, self._offered_graph
         self._offered_graph = graph = table.topology.graph
-        routes = {prefix: route.next_hops for prefix, route in table.routes.items()}
+        if self._extensions and self.settings.recovery.enabled:
+            routes = table.merge_points.ospf_routes()
+        else:
+            routes = {prefix: route.next_hops for prefix, route in table.routes.items()}
         self.rib.offer_ospf(routes, table.discards, graph.links != before.links)
 
     def _on_qos_lsa(self, key: LsaKey) -> None:
         self.class_routing.on_qos_lsa(key)
+        self.recovery.on_qos_lsa(key)
         self.paths.on_qos_lsa()
 
     def _on_class_routes(self) -> None:

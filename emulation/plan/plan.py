@@ -171,6 +171,7 @@ class LabPlan:
                     price=link.price,
                     colours=link.colours,
                     medium=link.medium,
+                    srlg=link.srlg,
                     bfd=self.topology.bfd and not segment.to_host,
                 )
             )

@@ -55,6 +55,7 @@ class Link(msgspec.Struct, frozen=True, kw_only=True):
     price: int = 0
     colours: tuple[int, ...] = ()
     medium: Medium = Medium.WIRED
+    srlg: tuple[int, ...] = ()
 
 
 class Demand(msgspec.Struct, frozen=True, kw_only=True):

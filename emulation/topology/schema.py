@@ -12,7 +12,16 @@ from qosd.base.schema import DottedId, Place, SchemaError, Section, suggest
 from qosd.base.units import Delay, Fraction, Rate, Seconds
 from qosd.config.lsp import EngineeringSettings
 from qosd.config.ospf import AreaSettings, InstanceId, KeyId, KeySettings, RestartSettings
-from qosd.config.settings import Cost, LinkType, Price, Priority, QosSettings, RecoverySettings, TrafficClass
+from qosd.config.settings import (
+    Cost,
+    LinkType,
+    Price,
+    Priority,
+    QosSettings,
+    RecoverySettings,
+    RiskGroup,
+    TrafficClass,
+)
 from qosd.paths.graph import Medium
 from qosd.paths.request import Colour
 
@@ -90,6 +99,7 @@ class LinkOptions(QualityKeys, frozen=True, kw_only=True):
     price: Price | None = None
     colours: tuple[Colour, ...] | None = None
     medium: Medium | None = None
+    srlg: tuple[RiskGroup, ...] | None = None
 
 
 class LinkEntry(LinkOptions, frozen=True, kw_only=True):

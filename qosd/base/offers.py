@@ -44,6 +44,9 @@ class RibInput(Protocol):
     computed: Tables
     installed: Tables
 
+    @property
+    def pending(self) -> Collection[ClassPrefix]: ...
+
     def offer_classes(self, tables: Tables) -> None: ...
     def offer_overrides(
         self, overrides: Mapping[ClassPrefix, Override], order: UpdateOrder | None

@@ -27,6 +27,7 @@ CONTROL_DSCP = 48  # CS6, RFC 5340 A.1
 LinkType = Literal["point-to-point", "broadcast"]
 Cost = Annotated[int, Meta(ge=1, le=65535)]
 Price = Annotated[int, Meta(ge=0, le=65535)]
+RiskGroup = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
 Priority = Annotated[int, Meta(ge=0, le=255)]
 
 
@@ -62,6 +63,8 @@ class InterfaceSettings(Section, frozen=True, kw_only=True):
     price: Price = 0
     colours: tuple[Colour, ...] = ()
     medium: Medium = Medium.WIRED
+    srlg: tuple[RiskGroup, ...] = ()
+    """Links that share one of these numbers are likely to fail together."""
     bfd: bool = False
     bfd_interval: Delay = Delay(0.05)
     bfd_multiplier: Annotated[int, Meta(ge=1, le=255)] = 3
@@ -101,11 +104,11 @@ class QosSettings(Section, frozen=True, kw_only=True):
 
 class RecoverySettings(Section, frozen=True, kw_only=True):
     enabled: bool = True
-    step: Delay = Delay(0.05)
-    """A route change waits this long for each hop of the new path."""
+    step: Delay | None = None
+    """A route change waits this long for each hop of the new path. None follows the links' delays."""
 
     def __post_init__(self) -> None:
-        if self.step > 1:
+        if self.step and self.step > 1:
             raise ValueError("step must be at most 1s")
 
 

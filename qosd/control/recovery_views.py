@@ -17,7 +17,7 @@ def backup(router: Router) -> Json:
     asleep += [(format_id(sleeper), dscp, prefix) for sleeper, (dscp, prefix) in recovery.sleepers.asleep]
     return {
         "enabled": recovery.enabled,
-        "ordered": recovery.enabled and recovery.capabilities.orderly,
+        "ordered": recovery.enabled and recovery.capabilities.ordered_areas == router.ospf.areas.keys(),
         "backups": [
             _backup(router, adjacency, neighbor)
             for adjacency, neighbor in sorted(recovery.detector.adjacencies().items())
@@ -62,7 +62,7 @@ def backup(router: Router) -> Json:
 
 def _backup(router: Router, adjacency: Adjacency, neighbor: int) -> Json:
     entry, failure = (
-        router.recovery.backups.entries.get(adjacency),
+        router.recovery.backups.entries.get((adjacency, 0)),
         router.recovery.detector.failures.get(adjacency),
     )
     return {
@@ -72,9 +72,18 @@ def _backup(router: Router, adjacency: Adjacency, neighbor: int) -> Json:
         "state": "up" if failure is None else f"{failure.verdict} failed" if failure.verdict else "suspected",
         "path": _path(router, adjacency),
         "label": entry.label if entry and len(entry.path) > 2 else None,
+        "bypasses": [
+            {
+                "merge_point": format_id(merge_point),
+                "path": [format_id(hop.router) for hop in each.path],
+                "label": each.label if len(each.path) > 2 else None,
+            }
+            for (protected, merge_point), each in sorted(router.recovery.backups.entries.items())
+            if protected == adjacency and merge_point
+        ],
     }
 
 
 def _path(router: Router, adjacency: Adjacency) -> list[str] | None:
-    entry = router.recovery.backups.entries.get(adjacency)
+    entry = router.recovery.backups.entries.get((adjacency, 0))
     return [format_id(hop.router) for hop in entry.path] if entry else None

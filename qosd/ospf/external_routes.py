@@ -41,6 +41,9 @@ class ExternalRoutes:
         self._previous_groups = previous._groups if previous else {}
         self._from_nssas: list[tuple[int, ExternalAttributes, OspfRoute, list[Prefix]]] = []
         self._routes = table.routes
+        self.exits: dict[Prefix, tuple[int, ...]] = {}
+        """A prefix that several ASBRs announce has the vertices of those that are in our areas."""
+        self._asbr_vertices: dict[OspfRoute, tuple[int, ...]] = {}
         for attributes, prefixes in self._grouped(ospf.as_lsdb, LsType.AS_EXTERNAL).items():
             self._add(table, attributes, prefixes, table.asbrs.get(attributes.router), None)
         for area in (area for area in ospf.areas.values() if area.is_nssa):
@@ -85,6 +88,9 @@ class ExternalRoutes:
         via: OspfRoute | None,
         nssa: Area | None,
     ) -> OspfRoute | None:
+        withdrawals = self._ospf.withdrawals
+        if attributes.router in withdrawals.asbrs or (attributes.forwarding_address and withdrawals.prefixes):
+            table.withdrawn.update(prefixes)
         if via and attributes.forwarding_address:  # (3)
             via = self._route_to_address(table, attributes.forwarding_address, nssa)
         if via is None:
@@ -97,8 +103,11 @@ class ExternalRoutes:
         )
         # Two routers that announce one prefix would each send its traffic to the other.
         routes, own = self._routes, self._ospf.redistribution.prefixes
+        is_exit = via.type is RouteType.INTRA_AREA and not attributes.forwarding_address
+        vertices = self._asbr_vertices[route] = (route.vertex,) * is_exit
         for prefix in prefixes:
-            if prefix not in own and routes.setdefault(prefix, route) is not route:
+            if prefix not in own and (rival := routes.setdefault(prefix, route)) is not route:
+                self.exits[prefix] = self.exits.get(prefix, self._asbr_vertices.get(rival, ())) + vertices
                 offer(routes, prefix, route)
         return route
 

@@ -30,6 +30,7 @@ from qosd.ospf.routing import RoutingTable
 from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborState
 from qosd.ospf.summaries import SummaryOriginator
 from qosd.ospf.virtual_link import VirtualLink, as_interface
+from qosd.ospf.withdrawals import Withdrawals
 
 _STARTUP_HOLD = 0.5
 _MAX_STARTUP_HOLD = 5.0
@@ -95,6 +96,7 @@ class Ospf:
         }
         """A changed LSA goes to its type's handler (RFC 5340 4.5.3). Other types are only flooded."""
         self.configure(context.settings)
+        self.withdrawals = Withdrawals()
         self.table: RoutingTable = RoutingTable(self)
 
     @property
@@ -268,6 +270,7 @@ class Ospf:
             return
         self._context.log.counters["ospf.spf_runs"] += 1
         table = self.table = RoutingTable(self, self.table)
+        self.withdrawals = Withdrawals()
         interval = _SPF_INTERVAL_PER_ROUTER * len(table.topology.router_ids)
         self._spf.bucket.interval = min(max(interval, _SPF_INTERVAL), _MAX_SPF_INTERVAL)
         self._external_spf.bucket.interval = _SPF_INTERVAL + _INTERVAL_PER_EXTERNAL * len(self.as_lsdb)

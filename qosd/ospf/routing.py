@@ -13,11 +13,12 @@ from packets.lsa_bodies import InterAreaRouterLsa
 from qosd.base.driver import NextHop, NextHops
 from qosd.base.errors import UserError
 from qosd.ospf.external_routes import ExternalRoutes
+from qosd.ospf.merge_points import MergePoints
 from qosd.ospf.route import Key, OspfRoute, RouteType, crosses_backbone, longest_match, merge, offer
 from qosd.ospf.states import NeighborState
 from qosd.ospf.topology import AreaGraph, SpfTopology
 from qosd.paths.dijkstra import shortest_paths
-from qosd.paths.graph import FirstHop, Kind
+from qosd.paths.graph import FirstHop
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -28,12 +29,15 @@ class RoutingTable:
 
     def __init__(self, ospf: Ospf, previous: RoutingTable | None = None) -> None:
         self._ospf = ospf
-        self._interfaces = {each.id: each for each in ospf.interfaces.values() if each.is_active}
+        self.interfaces = {each.id: each for each in ospf.interfaces.values() if each.is_active}
         self._virtual_links = {each.id: each for each in ospf.virtual_links.values()}
         self.topology = SpfTopology(ospf.areas.values(), ospf.router_id)
-        self._tree = shortest_paths(self.topology.graph, self.topology.source)
+        self.tree = shortest_paths(self.topology.graph, self.topology.source)
         self._resolved: dict[tuple[FirstHop, ...], NextHops] = {}
         self.is_abr = ospf.is_abr
+        self.withdrawn = ospf.withdrawals.prefixes
+        """These prefixes have lost an advertiser since the last table."""
+        self.merge_points = MergePoints(self)
         self.connected = {prefix for each in ospf.interfaces.values() for prefix in each.prefixes}
         self.internal: dict[Prefix, OspfRoute] = {}
         """The intra-area and inter-area routes. Our own prefixes have their true cost here."""
@@ -55,7 +59,7 @@ class RoutingTable:
 
     def next_hop(self, first_hop: FirstHop) -> NextHop | None:
         """Returns None if the LSDB still lists a link that we know to be down (RFC 5340 4.8.2)."""
-        interface = self._interfaces.get(first_hop.link.port)
+        interface = self.interfaces.get(first_hop.link.port)
         if interface is None:
             return None
         if first_hop.router is None:
@@ -67,14 +71,14 @@ class RoutingTable:
 
     def reaches(self, router: int) -> bool:
         return any(
-            router in area_graph.routers and self._tree.distance[area_graph.routers[router]] < math.inf
+            router in area_graph.routers and self.tree.distance[area_graph.routers[router]] < math.inf
             for area_graph in self.topology.areas.values()
         )
 
     def is_transit(self, area_id: int) -> bool:
         """A transit area is one that a virtual link crosses (RFC 2328 16.1 (2))."""
         ends = self.topology.areas[area_id].virtual_link_endpoints
-        return area_id != BACKBONE and any(self._tree.distance[vertex] < math.inf for vertex in ends)
+        return area_id != BACKBONE and any(self.tree.distance[vertex] < math.inf for vertex in ends)
 
     def allows_class_path(self, route: OspfRoute) -> bool:
         """Returns True if a class may choose its own path for the route.
@@ -84,10 +88,6 @@ class RoutingTable:
         if route.type is RouteType.INTER_AREA:
             return not self.is_transit(route.area)
         return route.type is RouteType.INTRA_AREA and bool(route.next_hops)
-
-    def depth(self, vertex: int) -> int:
-        """Returns the largest hop count among the shortest paths to the vertex."""
-        return self._depths[vertex]
 
     def routers_with(self, flag: int, area_id: int) -> dict[int, OspfRoute]:
         area_graph = self.topology.areas[area_id]
@@ -133,36 +133,22 @@ class RoutingTable:
         found.sort(key=lambda each: (not crosses_backbone(each[1]), -each[1].cost, each[1].area))
         return dict(found)
 
-    @cached_property
-    def _depths(self) -> list[int]:
-        graph, distance = self.topology.graph, self._tree.distance
-        depths = [0] * len(graph)
-        reached = [
-            vertex for vertex, links in enumerate(graph.links) if links and distance[vertex] < math.inf
-        ]
-        # A network comes before the routers that it leads to at no cost.
-        for vertex in sorted(reached, key=lambda each: (distance[each], graph.kinds[each] is Kind.ROUTER)):
-            for link in graph.links[vertex]:
-                if distance[vertex] + link.cost == distance[link.target]:
-                    depths[link.target] = max(depths[link.target], depths[vertex] + graph.hops(link))
-        return depths
-
     def _next_hops(self, vertex: int) -> NextHops:
-        first_hops = self._tree.first_hops[vertex]
+        first_hops = self.tree.first_hops[vertex]
         if first_hops not in self._resolved:
             hops = list(filter(None, map(self.next_hop, first_hops)))
             for first_hop in first_hops:
                 if link := self._virtual_links.get(first_hop.link.port):
                     far_end = self.topology.areas[link.transit.id].routers.get(link.peer)
                     # Only physical links count: a forged copy of our LSA could lead back to this link.
-                    crossing = self._tree.first_hops[far_end] if far_end is not None else ()
+                    crossing = self.tree.first_hops[far_end] if far_end is not None else ()
                     hops += filter(None, map(self.next_hop, crossing))
             self._resolved[first_hops] = merge(hops)
         return self._resolved[first_hops]
 
     def _route_to(self, vertex: int, area_id: int) -> OspfRoute | None:
         if next_hops := self._next_hops(vertex):
-            cost = int(self._tree.distance[vertex])
+            cost = int(self.tree.distance[vertex])
             return OspfRoute(RouteType.INTRA_AREA, 0, False, cost, next_hops, vertex, area_id)
         return None
 
@@ -176,10 +162,8 @@ class RoutingTable:
             has_ranges = self.is_abr and (settings.ranges or settings.hidden_ranges)
             for prefix, vertex in area_graph.prefixes.items():
                 route = self._route_to(vertex, area_id)
-                if route is None and any(
-                    each.link.target == vertex for each in self._tree.first_hops[vertex]
-                ):
-                    cost = int(self._tree.distance[vertex])
+                if route is None and any(each.link.target == vertex for each in self.tree.first_hops[vertex]):
+                    cost = int(self.tree.distance[vertex])
                     route = OspfRoute(RouteType.INTRA_AREA, 0, False, cost, (), vertex, area_id)
                 if route:
                     current = self.internal.get(prefix)
@@ -222,7 +206,7 @@ class RoutingTable:
         area_id = area_graph.area.id
         for prefix, (vertex, extra_cost) in area_graph.summaries.items():
             if next_hops := self._next_hops(vertex):
-                cost = int(self._tree.distance[vertex]) + extra_cost
+                cost = int(self.tree.distance[vertex]) + extra_cost
                 yield prefix, OspfRoute(RouteType.INTER_AREA, 0, False, cost, next_hops, vertex, area_id)
 
     def _summarised_routers(self, area_graph: AreaGraph) -> Iterator[tuple[int, OspfRoute]]:

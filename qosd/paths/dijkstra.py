@@ -120,6 +120,20 @@ def lightest_paths_to(
     return distance, onward
 
 
+def longest_along(
+    graph: Graph, distance: list[float], weight: Weight, measure: Callable[[Link], float]
+) -> list[float]:
+    """Returns, for each vertex, the largest sum of `measure` among its shortest paths by `weight`."""
+    longest = [0.0] * len(graph)
+    reached = [vertex for vertex, links in enumerate(graph.links) if links and distance[vertex] < math.inf]
+    # A network comes before the routers that it leads to at no cost.
+    for vertex in sorted(reached, key=lambda each: (distance[each], graph.kinds[each] is Kind.ROUTER)):
+        for link in graph.links[vertex]:
+            if distance[vertex] + weight(link) == distance[link.target]:
+                longest[link.target] = max(longest[link.target], longest[vertex] + measure(link))
+    return longest
+
+
 class _FirstHopSets:
     """Sets of first hops as bit masks, which makes merging equal paths one operation."""
 

@@ -11,6 +11,7 @@ from packets.qos_lsa import (
     LinkTlv,
     ReservableTlv,
     ReservationTlv,
+    SrlgTlv,
     StubTlv,
     Tlv,
     encode_tlv,
@@ -41,7 +42,7 @@ def qos_lsas(ospf: Ospf, tlvs: list[Tlv], first_id: int) -> dict[ScopedKey, byte
 def _interface_id(tlv: Tlv) -> int | None:
     if isinstance(tlv, DetourTlv):
         return tlv.path[0].interface_id
-    return tlv.interface_id if isinstance(tlv, LinkTlv | StubTlv | ReservationTlv) else None
+    return tlv.interface_id if isinstance(tlv, LinkTlv | StubTlv | ReservationTlv | SrlgTlv) else None
 
 
 class Advertiser:

@@ -44,7 +44,9 @@ class ClassRouting:
                 self._context.log.counters["qos.class_computations"] += 1
                 link_state = LinkState(table.topology)
                 for each in classes:
-                    self.classes[each.name] = ClassRoutes(each, table, link_state)
+                    self.classes[each.name] = ClassRoutes(
+                        each, table, link_state, protected=self._context.settings.recovery.enabled
+                    )
                     self._log_changes(before.get(each.name), self.classes[each.name])
             self._rib.offer_classes({each.traffic_class.dscp: each.routes for each in self.classes.values()})
         self._updated()

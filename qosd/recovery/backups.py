@@ -1,46 +1,58 @@
-"""The backup table: for each neighbour, a labelled detour that stands in for the link (son 2.5).
+"""The backup table (son 2.5): labelled paths round each link, and round the router behind it.
 
-One entry serves every prefix and class behind the link, and a label gets past the neighbours that
-would send a plain packet straight back. The routers on a detour learn it from its owner's QoS LSA.
+One entry serves every prefix and class that has its next hop and merge point. A label gets past the routers
+that would send a plain packet straight back, and they learn it from its owner's QoS LSA.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
-from packets.codepoints import Capability
 from packets.qos_lsa import DetourTlv, Hop
-from qosd.base.driver import DETOUR_LABELS, LabelHop
+from qosd.base.driver import DETOUR_LABELS, Detour, LabelHop
+from qosd.base.offers import RibInput, Tables
 from qosd.base.timers import Timer
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
+from qosd.recovery.backup_paths import CARRIES_LABELS, BackupPath, BackupPaths
 from qosd.recovery.capabilities import CapabilityTable
-from qosd.recovery.detection import Adjacency, FailureDetector
+from qosd.recovery.detection import Adjacency, FailureDetector, adjacency_of
 
-_MAX_HOPS = 128
 _QUIET = 0.2
 _LONGEST_WAIT_FOR_QUIET = 3.0
 _TIME_TO_SPREAD = 0.3
 _RETIREMENT = 2.0
 
+BackupKey = tuple[Adjacency, int]
+"""The protected next hop, and the merge point or 0 for link protection."""
+
 
 class Backup(NamedTuple):
     label: int
     path: tuple[Hop, ...]
+    within_hop_limit: bool
 
 
 class BackupTable:
-    """A detour is advertised a while before it is used and a while after, so its routers always know it."""
+    """A backup is advertised a while before it is used and a while after, so its routers always know it."""
 
     def __init__(
-        self, context: Context, ospf: Ospf, detector: FailureDetector, changed: Callable[[], None]
+        self,
+        context: Context,
+        ospf: Ospf,
+        rib: RibInput,
+        detector: FailureDetector,
+        changed: Callable[[], None],
     ) -> None:
-        self._context = context
-        self._ospf, self._detector, self._changed = ospf, detector, changed
-        self.entries: dict[Adjacency, Backup] = {}
-        self._planned: dict[Adjacency, Backup] = {}
+        self._context, self._ospf, self._rib = context, ospf, rib
+        self._detector, self._changed = detector, changed
+        self.entries: dict[BackupKey, Backup] = {}
+        self._planned: dict[BackupKey, Backup] = {}
         self._retired: list[Backup] = []
+        self._bypasses: set[BackupKey] = set()
+        """The bypasses that routes have asked for since the last change of topology."""
         self._inputs: object = None
-        self._capabilities: CapabilityTable | None = None
+        self._routes: object = None
+        self._capabilities = CapabilityTable(ospf.table)
         self._latest = 0.0
         self._plan_timer = Timer(context.clock, self._plan)
         self._adopt_timer = Timer(context.clock, self._adopt)
@@ -51,92 +63,138 @@ class BackupTable:
         return self._plan_timer.running or self._adopt_timer.running
 
     def on_topology_change(self, capabilities: CapabilityTable) -> None:
-        """Plans the detours again once the topology has held still for a moment (son 2.9, step 2)."""
-        self._capabilities, now = capabilities, self._context.clock.now
+        """Plans the backups again once the topology has held still for a moment (son 2.9, step 2)."""
+        self._capabilities, detector, clock = capabilities, self._detector, self._context.clock
         inputs = (
             self._ospf.table,
             capabilities.flags,
-            self._detector.adjacencies(),
-            set(self._detector.failures),
+            capabilities.risk_groups,
+            detector.adjacencies(),
+            set(detector.failures),
         )
-        clash = any(
-            capabilities.detours.get(each.label, each.path) != each.path for each in self._planned.values()
-        )
-        if inputs != self._inputs or clash:
-            self._inputs = inputs
-            if not self._plan_timer.running:
-                self._latest = now + _LONGEST_WAIT_FOR_QUIET
-            quiet = _QUIET + self._context.clock.overload_backoff
-            self._plan_timer.start(min(quiet, max(self._latest - now, 0.0)))
+        if inputs != self._inputs:
+            self._inputs, self._bypasses = inputs, set()
+        elif all(map(self._owns_label, self._planned.values())) and not self._lacks_a_bypass():
+            return
+        if not self._plan_timer.running:
+            self._latest = clock.now + _LONGEST_WAIT_FOR_QUIET
+        self._plan_timer.start(min(_QUIET + clock.overload_backoff, max(self._latest - clock.now, 0.0)))
 
     def tlvs(self) -> list[DetourTlv]:
-        """Returns the detours to advertise. One over a parallel link needs no label, and is left out."""
-        backups = {*self._planned.values(), *self.entries.values(), *self._retired}
-        ordered = sorted(backups, key=lambda each: each.label)
-        return [DetourTlv(each.label, each.path) for each in ordered if len(each.path) > 2]
+        """Returns the backups to advertise. One of a single hop needs no label, and is left out."""
+        backups = {
+            (each.label, each.path)
+            for each in (*self._planned.values(), *self.entries.values(), *self._retired)
+        }
+        return [DetourTlv(*each) for each in sorted(backups, key=lambda each: each[0]) if len(each[1]) > 2]
 
-    def first_hops(self) -> dict[Adjacency, LabelHop]:
-        addresses = self._addresses()
-        hops = {adjacency: _hop(addresses, each.label, each.path) for adjacency, each in self.entries.items()}
+    def usable(self, down: Container[Adjacency]) -> dict[BackupKey, Backup]:
+        """Returns the backups of which no link is known to be down."""
+        addresses, links = self._addresses(self._detector.adjacencies()), self._capabilities.links
         return {
-            adjacency: hop
-            for adjacency, hop in hops.items()
-            if hop and (hop.interface, hop.address) not in self._detector.failures
+            key: each
+            for key, each in self.entries.items()
+            if (hop := _hop(addresses, each.label, each.path))
+            and (hop.interface, hop.address) not in down
+            and links.has_path(each.path)
         }
 
-    def transit_labels(self, capabilities: CapabilityTable) -> dict[int, LabelHop]:
-        """An entry outlives its next hop: without it the packet would be routed, and detoured again."""
-        addresses = self._addresses()
+    def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:
+        addresses = self._addresses(self._detector.adjacencies())
+        hops: dict[Adjacency, dict[int, LabelHop]] = {}
+        for (adjacency, merge_point), each in self.usable(down).items():
+            if hop := _hop(addresses, each.label, each.path):
+                hops.setdefault(adjacency, {})[merge_point] = hop
+        return {key: Detour(each.pop(0, None), key in down, each) for key, each in hops.items()}
+
+    def transit_labels(self, gone: Container[Adjacency]) -> dict[int, LabelHop]:
+        """A label leads on to a neighbour that is only suspected, or two backups could pass a packet to and fro.
+
+        Once OSPF has lost the neighbour, the label comes off here and the packet takes its chance with routing.
+        """
+        addresses = self._addresses(
+            {key: each for key, each in self._detector.adjacencies().items() if key not in gone}
+        )
         return {
             label: hop
-            for label, rest in capabilities.crossing.items()
+            for label, rest in self._capabilities.crossing.items()
             if (hop := _hop(addresses, label, rest))
         }
 
+    def _lacks_a_bypass(self) -> bool:
+        """A class can move to new next hops without any change of topology."""
+        if self._plan_timer.running or self._rib.computed is self._routes:
+            return False
+        self._routes = self._rib.computed
+        return not _bypasses_for(self._rib.computed) <= self._bypasses
+
     def _plan(self) -> None:
         capabilities, detector = self._capabilities, self._detector
-        assert capabilities
-        flags = Capability.RECOVERY | Capability.FLOW_LABELS
-        adjacencies = detector.adjacencies() if capabilities.can(self._ospf.router_id, flags) else {}
-        failed_ports = {port for port, _ in detector.failures if not self._is_lan(port)}
-        old, self._planned = self._planned, {}
-        for adjacency, router in sorted(adjacencies.items()):
-            hops = capabilities.backup_path(
-                router, detector.area_of(adjacency), flags, failed_ports | {adjacency[0]}
-            )
-            if hops and len(hops) <= _MAX_HOPS:
-                self._planned[adjacency] = self._labelled(hops, old.get(adjacency), capabilities)
+        adjacencies = detector.adjacencies() if capabilities.can(self._ospf.router_id, CARRIES_LABELS) else {}
+        ports = [port for port, _ in adjacencies]
+        search = BackupPaths(
+            capabilities.table,
+            capabilities,
+            {port for port, _ in detector.failures if ports.count(port) == 1},
+        )
+        self._bypasses |= _bypasses_for(self._rib.computed) | _bypasses_for(self._rib.installed)
+        old, self._planned, in_use = self._planned, {}, self.usable(detector.failures)
+        for key in sorted({(each, 0) for each in adjacencies} | self._bypasses):
+            adjacency, merge_point = key
+            if adjacency in detector.failures and key in in_use:
+                self._planned[key] = in_use[key]
+            elif adjacency in adjacencies and (
+                path := search.find(
+                    detector.area_of(adjacency), adjacency[0], adjacencies[adjacency], merge_point
+                )
+            ):
+                self._planned[key] = Backup(self._label_for(path, old), *path)
         if self._planned != old:
-            self._adopt_timer.start(_TIME_TO_SPREAD + self._context.clock.overload_backoff)
+            self._adopt_timer.start(
+                _TIME_TO_SPREAD + self._longest_delay(self._planned) + self._context.clock.overload_backoff
+            )
             self._changed()
 
     def _adopt(self) -> None:
-        self._retired += [
-            each for adjacency, each in self.entries.items() if self._planned.get(adjacency) != each
-        ]
+        self._retired += [each for key, each in self.entries.items() if self._planned.get(key) != each]
+        self._retire_timer.start(_RETIREMENT + self._longest_delay(self.entries))
         self.entries = dict(self._planned)
-        self._retire_timer.start(_RETIREMENT)
         self._changed()
 
     def _retire(self) -> None:
-        self._retired = []
-        self._changed()
+        if self._retired:
+            self._retired = []
+            self._changed()
 
-    def _addresses(self) -> dict[tuple[int, int], int]:
-        return {(port, router): address for (port, address), router in self._detector.adjacencies().items()}
+    def _longest_delay(self, backups: dict[BackupKey, Backup]) -> float:
+        return max((self._capabilities.delay(each.path) for each in backups.values()), default=0.0)
 
-    def _is_lan(self, port: int) -> bool:
-        return sum(each == port for each, _ in self._detector.adjacencies()) > 1
+    def _owns_label(self, backup: Backup) -> bool:
+        return self._capabilities.detours.get(backup.label, backup.path) == backup.path
 
-    def _labelled(self, path: tuple[Hop, ...], old: Backup | None, capabilities: CapabilityTable) -> Backup:
-        if old and old.path == path and capabilities.detours.get(old.label, path) == path:
-            return old
-        taken = {each.label for each in self._planned.values()}
+    def _label_for(self, path: BackupPath, old: dict[BackupKey, Backup]) -> int:
+        """Backups with the same path share their label, and a path keeps the one that it has."""
+        known = (*self._planned.values(), *old.values())
+        for each in known:
+            if each.path == path.hops and self._owns_label(each):
+                return each.label
+        taken = {each.label for each in known}
         for _ in range(100):
             label = self._context.random.choice(DETOUR_LABELS)
-            if label not in taken and label not in capabilities.detours:
+            if label not in taken and label not in self._capabilities.detours:
                 break
-        return Backup(label, path)
+        return label
+
+    @staticmethod
+    def _addresses(adjacencies: dict[Adjacency, int]) -> dict[tuple[int, int], int]:
+        return {(port, router): address for (port, address), router in adjacencies.items()}
+
+
+def _bypasses_for(tables: Tables) -> set[BackupKey]:
+    routes = {next_hops for table in tables.values() for next_hops in table.values()}
+    return {
+        (adjacency_of(hop), hop.merge_point) for next_hops in routes for hop in next_hops if hop.merge_point
+    }
 
 
 def _hop(addresses: dict[tuple[int, int], int], label: int, path: tuple[Hop, ...]) -> LabelHop | None:

@@ -19,7 +19,7 @@ _OVERLOAD_ALLOWANCE = 2
 _CHECKS_PER_HELLO = 20
 _MAX_FAILURES = 256
 _START_UP = 1.5
-_REMEMBERED = 3.0  # Longer than ordering.py takes.
+_REMEMBERED = 3.0
 
 Adjacency = tuple[int, int]
 """An adjacency is named by our interface's ID and the neighbour's address."""
@@ -54,11 +54,15 @@ class FailureDetector:
         check: Callable[[Neighbor], None],
         began: Callable[[Failure], None],
         ended: Callable[[Failure, bool], None],
+        in_use: Callable[[Adjacency], bool],
     ) -> None:
-        """`check` should provoke an answer. `ended` is told whether the neighbour is back."""
+        """`check` should provoke an answer. `ended` is told whether the neighbour is back.
+
+        A lost neighbour is remembered for as long as `in_use` finds a route that relies on its backups.
+        """
         self._context = context
         self._ospf = ospf
-        self._check, self._began, self._ended = check, began, ended
+        self._check, self._began, self._ended, self._in_use = check, began, ended, in_use
         self._watched: dict[Neighbor, tuple[Adjacency, Timer]] = {}
         self._forget_timer = Timer(context.clock, self._forget)
         self.failures: dict[Adjacency, Failure] = {}
@@ -73,7 +77,7 @@ class FailureDetector:
             timer.stop()
             if enabled:
                 self._lost(adjacency, neighbor)
-        adjacencies = {adjacency for adjacency, _ in self._watched.values()}
+        adjacencies = self.watched()
         for failure in list(self.failures.values()):
             returned = failure.forgotten_at < math.inf and failure.adjacency in adjacencies
             if not enabled or (returned and failure.verdict != "node"):
@@ -114,6 +118,10 @@ class FailureDetector:
         """Maps every adjacency, working or lately failed, to its router ID."""
         failed = {adjacency: each.neighbor.router_id for adjacency, each in self.failures.items()}
         return failed | {adjacency: neighbor.router_id for neighbor, (adjacency, _) in self._watched.items()}
+
+    def watched(self) -> set[Adjacency]:
+        """Returns the adjacencies that OSPF has, suspected or not."""
+        return {adjacency for adjacency, _ in self._watched.values()}
 
     def area_of(self, adjacency: Adjacency) -> int:
         watched = (neighbor for neighbor, (each, _) in self._watched.items() if each == adjacency)
@@ -174,10 +182,10 @@ class FailureDetector:
     def _forget(self) -> None:
         now = self._context.clock.now
         for failure in list(self.failures.values()):
+            back = failure.adjacency in self.watched()
+            if failure.forgotten_at <= now and not back and self._in_use(failure.adjacency):
+                failure.forgotten_at = now + _REMEMBERED
             if failure.forgotten_at <= now:
-                self._end(
-                    failure,
-                    back=any(adjacency == failure.adjacency for adjacency, _ in self._watched.values()),
-                )
+                self._end(failure, back=back)
             else:
                 self._forget_timer.fire_within(failure.forgotten_at - now)

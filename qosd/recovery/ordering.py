@@ -1,71 +1,142 @@
-"""Ordered FIB updates, which prevent micro-loops (in the spirit of RFC 6976).
+"""Ordered FIB updates, which prevent micro-loops (in the spirit of RFC 6976 and RFC 8333).
 
-A router changes a route only after every router on its new path has: it waits one step for each
-hop of that path. A packet then follows old routes, which do not loop, until it meets a new one,
-and from there follows new ones only. A detour or a migration keeps the old routes working meanwhile.
+A router changes a route only after every router on its new path has: it waits one step for each hop of that
+path. A packet then follows old routes, which do not loop, until it meets a new one, and from there follows
+new ones only. A backup keeps the old routes working meanwhile.
+
+A step includes the link's round trip. The next router hears of a change at most one way later, and if a
+further change makes it start its wait again, this router hears of that before its own turn.
+
+Where the area converges at once, the router next to a single failure still stays on its backup and goes last.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
-from packets.addresses import Prefix
 from qosd.base.driver import NextHop, NextHops
 from qosd.base.offers import ClassPrefix, RibInput
 from qosd.ospf.instance import Ospf
+from qosd.paths.dijkstra import longest_along
+from qosd.paths.graph import Link
 from qosd.qos.classes import ClassRoutes
+from qosd.recovery.backups import Backup, BackupKey
+from qosd.recovery.capabilities import CapabilityTable
+from qosd.recovery.convergence import Convergence
 from qosd.recovery.detection import Adjacency, adjacency_of
-from qosd.recovery.rerouting import LocalFaults
 
+_PROCESSING = 0.05  # Ample for a router to flood an LSA, run SPF and write its routes.
 _STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
 
 
 @dataclass
-class HopCountOrder:
+class OrderedUpdates:
     """The `UpdateOrder` that recovery offers to the RIB."""
 
     ospf: Ospf
     rib: RibInput
+    capabilities: CapabilityTable
+    convergence: Convergence
     classes: dict[int, ClassRoutes]
-    faults: LocalFaults
-    failed: Collection[Adjacency]
+    down: dict[Adjacency, int]
+    """These next hops have failed or are suspected. The values are their router IDs."""
+    backups: dict[BackupKey, Backup]
     step: float | None
-    """None if some router in the area does not order its updates."""
+    """None follows the links' delays."""
+    _states: dict[NextHops, Literal["up", "broken"] | BackupKey] = field(default_factory=dict)
 
     def delay(self, key: ClassPrefix) -> float:
         (dscp, prefix), installed, computed = key, self.rib.installed, self.rib.computed
         old = installed[dscp].get(prefix) or installed[0].get(prefix, ())
         new = computed[dscp].get(prefix) or computed[0].get(prefix)
-        if not (new and self._is_routed(prefix)) or [hop[:2] for hop in old] == [hop[:2] for hop in new]:
+        if not new or self.convergence.is_exempt(prefix) or _unweighted(old) == _unweighted(new):
             return 0.0
-        if self.step is None:
-            # The others converge as they please, so the least that helps is to go last.
-            on_detour = any(hop[:2] in self.failed for hop in old) and all(map(self.is_usable, old))
-            return _STOCK_CONVERGENCE if on_detour else 0.0
-        routes = self.classes[dscp] if dscp and prefix in computed[dscp] else self.ospf.table
-        return routes.depth(self.ospf.table.routes[prefix].vertex) * self.step
+        route, state = self.capabilities.table.routes[prefix], self._state(old)
+        if self.convergence.is_ordered(route.area):
+            extra = 0.0
+        elif isinstance(state, tuple) and self._may_go_last(state):
+            extra = _STOCK_CONVERGENCE if route.area not in self.capabilities.capable_areas else 0.0
+        else:
+            return 0.0
+        if dscp and prefix in computed[dscp]:
+            return self.classes[dscp].longest(route.vertex, self._step) + extra
+        return self._spf_waits[route.vertex] + extra
 
     def interim_next_hops(self, installed: NextHops) -> NextHops:
-        """A suspected next hop is better than none, since the alarm may be false."""
-        return tuple(filter(self.is_usable, installed)) or tuple(filter(self._is_attached, installed))
+        """A next hop stays if it has a backup. A suspected one is better than none, as the alarm may be false."""
+        if isinstance(self._state(installed), tuple):
+            return installed
+        return tuple(filter(self._is_up, installed)) or tuple(filter(self._is_attached, installed))
 
-    def is_usable(self, hop: NextHop) -> bool:
-        adjacency = adjacency_of(hop)
-        return adjacency in self.faults.detoured or (
-            adjacency not in self.faults.lost and self._is_attached(hop)
+    def delivers(self, next_hops: NextHops) -> bool:
+        return self._state(next_hops) != "broken"
+
+    def broken_route(self) -> ClassPrefix | None:
+        """Returns a route that is waiting to change, although it has lost its next hops and has no backup."""
+        computed = self.rib.computed
+        for dscp, routes in self.rib.installed.items():
+            broken = {each for each in set(routes.values()) if not self.delivers(each)}
+            for prefix, old in routes.items() if broken else ():
+                new = computed.get(dscp, {}).get(prefix) or computed[0].get(prefix)
+                if old in broken and new and self.delivers(new) and not self.convergence.is_exempt(prefix):
+                    return dscp, prefix
+        return None
+
+    def _state(self, next_hops: NextHops) -> Literal["up", "broken"] | BackupKey:
+        """Returns the key of the backup that carries the route, if it needs one and has one."""
+        if next_hops not in self._states:
+            keys = [(adjacency_of(hop), hop.merge_point) for hop in next_hops if hop.merge_point]
+            keys += [(adjacency_of(hop), 0) for hop in next_hops]
+            ports = {hop.interface for hop in next_hops}
+            # The kernel's choice, as in `backups_for`.
+            found = sorted(
+                filter(self.backups.get, keys),
+                key=lambda key: self.backups[key].path[0].interface_id in ports,
+            )
+            if not next_hops or any(map(self._is_up, next_hops)):
+                self._states[next_hops] = "up"
+            else:
+                self._states[next_hops] = (
+                    found[0] if found and self.backups[found[0]].within_hop_limit else "broken"
+                )
+        return self._states[next_hops]
+
+    def _may_go_last(self, key: BackupKey) -> bool:
+        """The backup's end must keep its route, or it could send the packets back here."""
+        adjacency, merge_point = key
+        harmless = {self.ospf.router_id, self.down.get(adjacency) if merge_point else None}
+        return not self.capabilities.strict_rpf and all(
+            each.lost
+            and (
+                each.router in harmless
+                or each.peer in harmless
+                or self._left_our_lan(each.router, adjacency, each.peer)
+            )
+            for each in self.convergence.changes
         )
+
+    def _left_our_lan(self, router: int, adjacency: Adjacency, lan: int | str) -> bool:
+        return router == self.down.get(adjacency) and lan == self.capabilities.links.peer(
+            self.ospf.router_id, adjacency[0]
+        )
+
+    def _is_up(self, hop: NextHop) -> bool:
+        return adjacency_of(hop) not in self.down and self._is_attached(hop)
 
     def _is_attached(self, hop: NextHop) -> bool:
         interface = self.ospf.interface_with(hop.interface)
         return interface is not None and interface.is_active
 
-    def _is_routed(self, prefix: Prefix) -> bool:
-        """A packet that no route has taken so far cannot be caught between old routes and new."""
-        routed = self.rib.installed[0]
-        return prefix in routed or any(
-            Prefix.of(prefix.address, n) in routed for n in self._lengths if n < prefix.length
-        )
+    def _step(self, link: Link) -> float:
+        if not self.capabilities.table.topology.graph.hops(link):
+            return 0.0
+        return _PROCESSING + 2 * self.capabilities.link_delay(link) if self.step is None else self.step
 
     @cached_property
-    def _lengths(self) -> set[int]:
-        return {prefix.length for prefix in self.rib.installed[0]}
+    def _spf_waits(self) -> list[float]:
+        table = self.capabilities.table
+        return longest_along(table.topology.graph, table.tree.distance, lambda link: link.cost, self._step)
+
+
+def _unweighted(next_hops: NextHops) -> list[tuple[int, int | None, int]]:
+    return [(hop.interface, hop.address, hop.merge_point) for hop in next_hops]

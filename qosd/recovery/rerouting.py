@@ -17,7 +17,7 @@ from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
 from qosd.qos.classes import ClassRoutes
-from qosd.recovery.backups import Backup
+from qosd.recovery.backups import Backup, BackupKey
 from qosd.recovery.capabilities import CapabilityTable
 from qosd.recovery.detection import Adjacency, adjacency_of
 from qosd.recovery.migration import MigrationPath
@@ -61,7 +61,7 @@ class Rerouter:
         table: RoutingTable,
         classes: dict[int, ClassRoutes],
         capabilities: CapabilityTable,
-        backups: dict[Adjacency, Backup],
+        backups: dict[BackupKey, Backup],
         routers: dict[Adjacency, int],
         faults: LocalFaults,
     ) -> None:
@@ -116,7 +116,8 @@ class Rerouter:
         def falls_short(hop: NextHop) -> bool:
             adjacency = adjacency_of(hop)
             if adjacency in faults.detoured:
-                return not self._backup_fits(dscp, adjacency, vertex)
+                key = adjacency, hop.merge_point
+                return not self._backup_fits(dscp, key if key in self._backups else (adjacency, 0), vertex)
             return hop.interface in faults.starved[dscp] or self._routers.get(adjacency) in sleepers
 
         short = _ways(tuple(filter(falls_short, next_hops)))
@@ -128,7 +129,7 @@ class Rerouter:
             self._decisions.narrowed[key] = tuple(hop for hop in next_hops if not falls_short(hop))
         elif (
             not sleepers
-            and self._backup_fits(dscp, adjacency, vertex)
+            and self._backup_fits(dscp, (adjacency, 0), vertex)
             and not self._classes[dscp].covers_others(prefix)
         ):
             self._decisions.detoured[key] = adjacency
@@ -151,9 +152,9 @@ class Rerouter:
         self._decisions.asleep[key[0], cause[0]].add(key[1])
         self._decisions.causes[key] = cause
 
-    def _backup_fits(self, dscp: int, adjacency: Adjacency, vertex: int) -> bool:
+    def _backup_fits(self, dscp: int, key: BackupKey, vertex: int) -> bool:
         """Returns whether the detour and the onward path meet the class without crossing each other."""
-        backup, routes = self._backups.get(adjacency), self._classes[dscp]
+        backup, routes = self._backups.get(key), self._classes[dscp]
         graph = self._graph(dscp, frozenset())
         detour = backup and self._follow(graph, backup.path)
         onward = detour and routes.path(detour.links[-1].target, vertex)
@@ -161,7 +162,7 @@ class Rerouter:
             return False
         whole = Path(detour.links + onward.links)
         simple = len({self._source, *(link.target for link in whole.links)}) > len(whole.links)
-        return (simple or adjacency in self._faults.detoured) and not broken(graph, whole, routes.request)
+        return (simple or key[0] in self._faults.detoured) and not broken(graph, whole, routes.request)
 
     def _follow(self, graph: Graph, hops: tuple[Hop, ...]) -> Path | None:
         links: list[Link] = []

@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from packets.codepoints import Capability
-from packets.qos_lsa import CapabilityTlv, LinkTlv, Tlv
+from packets.lsa import LsaKey
+from packets.qos_lsa import CapabilityTlv, LinkTlv, SrlgTlv, Tlv
 from packets.recovery_messages import FalseDeathReply, FalseDeathRequest, Migration, RecoveryMessage
-from qosd.base.driver import Branch, Detour, Forwarding, Plane, Selector, Steering
+from qosd.base.driver import Branch, Forwarding, Plane, Selector, Steering
 from qosd.base.offers import Override, RibInput
 from qosd.base.timers import Timer
 from qosd.context import Context
@@ -18,12 +19,14 @@ from qosd.qos.classes import ClassRoutes
 from qosd.qos.link_state import FIRST_RECOVERY_ID
 from qosd.qos.monitor import LinkMonitor
 from qosd.recovery.backups import BackupTable
-from qosd.recovery.capabilities import CapabilityTable
+from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
+from qosd.recovery.convergence import Convergence
 from qosd.recovery.decision_log import DecisionLog
-from qosd.recovery.detection import Failure, FailureDetector, adjacency_to
+from qosd.recovery.detection import Adjacency, Failure, FailureDetector, adjacency_of, adjacency_to
 from qosd.recovery.false_death import FalseDeath
+from qosd.recovery.links import LinkTable
 from qosd.recovery.migration import Migrations
-from qosd.recovery.ordering import HopCountOrder
+from qosd.recovery.ordering import OrderedUpdates
 from qosd.recovery.rerouting import Decisions, LocalFaults, Rerouter
 from qosd.recovery.sleep import Sleepers
 
@@ -48,9 +51,10 @@ class Recovery:
         self.strict_rpf = False
         self.capabilities = CapabilityTable(ospf.table)
         self.detector = FailureDetector(
-            context, ospf, monitor.probe_now, self._failure_began, self._failure_ended
+            context, ospf, monitor.probe_now, self._failure_began, self._failure_ended, self._is_installed
         )
-        self.backups = BackupTable(context, ospf, self.detector, self._backups_changed)
+        self.backups = BackupTable(context, ospf, rib, self.detector, self._backups_changed)
+        self.convergence = Convergence(context, ospf, rib, self.request_decision)
         self.migrations = Migrations(context, ospf, self.request_decision)
         self.sleepers = Sleepers(context, ospf, self._figures, self.request_decision)
         self.decisions = Decisions()
@@ -61,7 +65,10 @@ class Recovery:
         self._classes: dict[int, ClassRoutes] = {}
         self._table = ospf.table
         self._faults: LocalFaults | None = None
+        self._unlisted: dict[Adjacency, int] = {}
+        """We still hear these neighbours or have not missed them yet, but the LSDB has lost their links."""
         self._decision_timer = Timer(context.clock, self._decide)
+        self._lsa_timer = Timer(context.clock, lambda: self.on_routes_change(self._classes.values()))
 
     @property
     def enabled(self) -> bool:
@@ -74,7 +81,11 @@ class Recovery:
     # Events.
 
     def on_adjacency_change(self) -> None:
+        known = self._lost_to_ospf()
         self.detector.on_adjacency_change(self.enabled)
+        for adjacency in self._lost_to_ospf() - known:
+            if reason := self._why_others_may_not_know(self.detector.failures[adjacency]):
+                self.convergence.request(reason)
         self._advertise()
         self.backups.on_topology_change(self.capabilities)
 
@@ -83,7 +94,10 @@ class Recovery:
         table, before = self._ospf.table, self._route_inputs()
         by_dscp = {each.traffic_class.dscp: each for each in classes}
         if not self.capabilities.is_current(table):
-            self.capabilities = CapabilityTable(table, self.capabilities)
+            links, self.capabilities = self.capabilities.links, CapabilityTable(table, self.capabilities)
+            self._find_unlisted(links)
+            if self.enabled:
+                self.convergence.on_lsdb_change(self.capabilities)
         elif by_dscp == self._classes:
             return
         if table is not self._table:
@@ -92,6 +106,11 @@ class Recovery:
         self.backups.on_topology_change(self.capabilities)
         if self._route_inputs() != before:
             self._decide()
+
+    def on_qos_lsa(self, key: LsaKey) -> None:
+        """A request to converge at once cannot wait for the rate limit of other QoS LSAs."""
+        if key[1] == UNORDERED_LSA_ID:
+            self._lsa_timer.fire_within(0)
 
     def on_link_metrics(self) -> None:
         """Decides again if a link has begun or ceased to meet a class (son 2.9, step 3)."""
@@ -113,15 +132,16 @@ class Recovery:
     def suspect(self, neighbor: Neighbor, reason: str) -> bool:
         """Returns whether a detour carries its traffic."""
         self.detector.suspect(neighbor, reason)
-        return adjacency_to(neighbor) in self.backups.first_hops()
+        return adjacency_to(neighbor) in self.backups.detours(self.down())
 
     def has_detours(self, neighbors: list[Neighbor]) -> bool:
-        """Returns whether each neighbour has a detour whose first hop is none of them."""
-        lost, detours = set(map(adjacency_to, neighbors)), self.backups.first_hops()
-        return all(
-            adjacency in detours and (detours[adjacency].interface, detours[adjacency].address) not in lost
-            for adjacency in lost
-        )
+        """Returns whether each neighbour has a backup whose first hop is none of them."""
+        lost = set(map(adjacency_to, neighbors))
+        return lost <= self.backups.detours(lost | self.down().keys()).keys()
+
+    def down(self) -> dict[Adjacency, int]:
+        """Returns the next hops that traffic should avoid, with their router IDs."""
+        return self._unlisted | {key: each.neighbor.router_id for key, each in self.detector.failures.items()}
 
     def request_decision(self) -> None:
         self._decision_timer.fire_within(0)
@@ -129,19 +149,16 @@ class Recovery:
     # The result.
 
     def _offer_repairs(self) -> None:
-        backups = self.backups.first_hops()
+        detours = self.backups.detours(self.down())
         repairs = Forwarding(
             steering=tuple(
-                Steering(Selector(prefix, dscp=dscp), (Branch(1, backups[adjacency]),))
+                Steering(Selector(prefix, dscp=dscp), (Branch(1, detours[adjacency].hop),))
                 for (dscp, prefix), adjacency in self.decisions.detoured.items()
-                if adjacency in backups
+                if adjacency in detours
             ),
-            labels=self.backups.transit_labels(self.capabilities),
+            labels=self.backups.transit_labels(self._lost_to_ospf() | self._unlisted.keys()),
             label_sources=self._label_sources(),
-            detours={
-                adjacency: Detour(hop, adjacency in self.detector.failures)
-                for adjacency, hop in backups.items()
-            },
+            detours=detours,
         )
         self._rib.offer_repairs(repairs)
 
@@ -163,7 +180,7 @@ class Recovery:
 
     def _failure_began(self, failure: Failure) -> None:
         self._context.log.counters["recovery.suspicions"] += 1
-        self._decision_log.suspected(failure, self.backups.entries.get(failure.adjacency))
+        self._decision_log.suspected(failure, self.backups.entries.get((failure.adjacency, 0)))
         self._offer_repairs()
         self._on_liveness(failure.neighbor, False)
         self._false_death.neighbor_lost(failure.neighbor.router_id)
@@ -177,6 +194,36 @@ class Recovery:
             self._on_liveness(failure.neighbor, True)
         self.backups.on_topology_change(self.capabilities)
         self.request_decision()
+
+    def _lost_to_ospf(self) -> set[Adjacency]:
+        return self.detector.failures.keys() - self.detector.watched()
+
+    def _find_unlisted(self, before: LinkTable) -> None:
+        own, links = self._ospf.router_id, self.capabilities.links
+        self._unlisted = {
+            key: router
+            for key, router in self.detector.adjacencies().items()
+            if router not in links.peers(own, key[0])
+            and (key in self._unlisted or router in before.peers(own, key[0]))
+        }
+
+    def _why_others_may_not_know(self, failure: Failure) -> str | None:
+        """Waiting would lose packets at a router that has not noticed the failure, and so uses no backup."""
+        neighbor, interface = failure.neighbor, failure.neighbor.interface
+        if (
+            self._context.clock.now - failure.since >= interface.settings.hello / 2
+            or failure.adjacency in self._unlisted
+        ):
+            return None
+        if failure.reason.startswith("BFD"):
+            return f"the BFD sessions near {neighbor} expire at different times"
+        if not interface.is_active and self.capabilities.links.is_on_a_lan(neighbor.router_id):
+            return f"the routers that share a LAN with {neighbor} keep their carrier"
+        return None
+
+    def _is_installed(self, adjacency: Adjacency) -> bool:
+        routes = (next_hops for table in self._rib.installed.values() for next_hops in set(table.values()))
+        return any(adjacency_of(hop) == adjacency for next_hops in routes for hop in next_hops)
 
     def _path_round(self, failure: Failure) -> tuple[list[int], float] | None:
         suspect = failure.neighbor.router_id
@@ -199,11 +246,18 @@ class Recovery:
 
     def _route_inputs(self) -> object:
         """Leaves out distant routers' detours, so that a change to those needs no new decision."""
-        return self._table, self._classes, self.capabilities.flags, self.capabilities.crossing
+        capabilities = self.capabilities
+        return (
+            self._table,
+            self._classes,
+            capabilities.flags,
+            capabilities.crossing,
+            capabilities.unordered_areas,
+        )
 
     def _find_faults(self) -> LocalFaults:
         detector, dead = self.detector, self.detector.dead_routers()
-        backed = self.backups.first_hops() if detector.failures else {}
+        backed = self.backups.detours(self.down()) if detector.failures else {}
         lost = {adjacency: 0 for adjacency in detector.failures if adjacency not in backed}
         lost |= {adjacency: router for adjacency, router in detector.adjacencies().items() if router in dead}
         links = (
@@ -229,9 +283,7 @@ class Recovery:
         if self.enabled:
             faults = self._faults = self._find_faults()
             if faults.lost or faults.detoured or faults.sleepers or any(faults.starved.values()):
-                usable = {
-                    adjacency: self.backups.entries[adjacency] for adjacency in self.backups.first_hops()
-                }
+                usable = self.backups.usable(self.down())
                 rerouter = Rerouter(
                     self._table, self._classes, self.capabilities, usable, self.detector.adjacencies(), faults
                 )
@@ -243,20 +295,24 @@ class Recovery:
             self.sleepers.own.update(self.decisions.asleep)
             self._advertise()
         if self.enabled:
-            self._offer_overrides(faults)
+            self._offer_overrides()
         else:
             self._rib.offer_overrides({}, None)
         self._offer_repairs()
 
-    def _offer_overrides(self, faults: LocalFaults) -> None:
-        computed = self._rib.computed
-        orderly = not self.decisions.over_limit and self.capabilities.orderly
-        step = self._context.settings.recovery.step if orderly else None
-        order = HopCountOrder(self._ospf, self._rib, self._classes, faults, self.detector.failures, step)
+    def _offer_overrides(self) -> None:
+        computed, down = self._rib.computed, self.down()
+        step, backups = self._context.settings.recovery.step, self.backups.usable(down)
+        order = OrderedUpdates(
+            self._ospf, self._rib, self.capabilities, self.convergence, self._classes, down, backups, step
+        )
+        if down and (broken := order.broken_route()):
+            self.convergence.request(f"no backup carries the traffic to {broken[1]}")
         overrides = {key: Override(next_hops) for key, next_hops in self.decisions.narrowed.items()}
-        for key, (_, move) in self.migrations.overrides().items():
+        # A migration was planned for routes that are now changing under it.
+        for key, (_, move) in () if self.convergence.requested else self.migrations.overrides().items():
             hop = self.migrations.next_hop(move)
-            if hop and order.is_usable(hop) and key[0] in computed and key[1] in computed[0]:
+            if hop and order.delivers((hop,)) and key[0] in computed and key[1] in computed[0]:
                 # The routers further on must be ready first, or they would send the packets back.
                 ahead = move.path[:-2]
                 overrides[key] = Override(
@@ -274,6 +330,10 @@ class Recovery:
         flags = Capability.FLOW_LABELS * ("flowlabel" in self.planes)
         flags |= Capability.MPLS * ("mpls" in self.planes)
         if self.enabled:
-            flags |= Capability.RECOVERY | (0 if self.decisions.over_limit else Capability.ORDERLY)
-        tlvs: list[Tlv] = [CapabilityTlv(flags), *self.backups.tlvs()]
+            flags |= Capability.RECOVERY | Capability.ORDERLY * (
+                not (self.decisions.over_limit or self.strict_rpf)
+            )
+        risks = [SrlgTlv(each.id, group) for each in self._monitor.links() for group in each.settings.srlg]
+        flags |= Capability.STRICT_RPF * self.strict_rpf
+        tlvs: list[Tlv] = [CapabilityTlv(flags), *risks, *self.backups.tlvs()]
         self._ospf.originator.publish("recovery", qos_lsas(self._ospf, tlvs, FIRST_RECOVERY_ID))

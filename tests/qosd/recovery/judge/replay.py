@@ -33,6 +33,9 @@ class Outcome:
     delivers_at_the_end: bool = False
     example: str = ""
 
+    def __str__(self):
+        return f"lost {self.lost} ({self.in_flight} in flight), looped {self.looped}; {self.example}"
+
 
 class RecordingNetwork(Network):
     def __init__(self, *arguments, **keywords):
@@ -74,6 +77,7 @@ class Replay:
         self._start = network.epochs[0][0] + _PHASE
         self._packets = int((network.now - self._start) / INTERVAL)
         self._epoch_times = [time for time, _, _ in network.epochs]
+        self._lead = round((self._epoch_times[1] - self._epoch_times[0]) / INTERVAL)
         self._epoch = None
         self._timeline = cache(self._make_timeline)
         self._cuts = defaultdict(list)
@@ -128,8 +132,8 @@ class Replay:
         return math.ceil((time - age - self._start) / INTERVAL)
 
     def _describe(self, fate, first, end, visited):
-        path = " ".join(name + "*" * bool(label) for name, label in visited[:24])
-        return f"{fate}, sent at {first}-{end} ms of the recording: {path}"
+        path = " ".join(name + "*" * bool(label) for name, label in visited[-14:])
+        return f"{fate}, sent at {first - self._lead} to {end - self._lead} ms: {path}"
 
     def _make_timeline(self, machine, destination, dscp, label, arrival):
         """Returns the times at which the machine changes what it does with such packets, and what it does."""

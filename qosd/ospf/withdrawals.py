@@ -1,0 +1,32 @@
+"""Collects the prefixes that lose an advertiser between two SPF runs."""
+
+from packets.addresses import Prefix
+from packets.lsa_bodies import (
+    ExternalLsa,
+    InterAreaPrefixLsa,
+    InterAreaRouterLsa,
+    IntraAreaPrefixLsa,
+    LsaBody,
+)
+from qosd.ospf.route import usable
+
+
+class Withdrawals:
+    """An old route to one of these may lead to a router that drops its packets."""
+
+    def __init__(self) -> None:
+        self.prefixes: set[Prefix] = set()
+        self.asbrs: set[int] = set()
+
+    def note(self, old: LsaBody, new: LsaBody | None) -> None:
+        self.prefixes |= _prefixes(old) - _prefixes(new)
+        if isinstance(old, InterAreaRouterLsa) and new is None:
+            self.asbrs.add(old.router)
+
+
+def _prefixes(lsa: LsaBody | None) -> set[Prefix]:
+    if isinstance(lsa, IntraAreaPrefixLsa):
+        return {entry.prefix for entry in lsa.entries}
+    if isinstance(lsa, InterAreaPrefixLsa | ExternalLsa) and usable(lsa.entry, lsa.metric):
+        return {lsa.entry.prefix}
+    return set()

@@ -1,0 +1,119 @@
+"""Computes the paths of backups: round a link, or round the next router too (RFC 4090's facility backup).
+
+A backup is labelled all the way to a router that lies further along the route. So a packet gets nearer with
+each repair, and cannot loop however many failures it meets.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+from packets.codepoints import Capability
+from packets.qos_lsa import Hop
+from qosd.ospf.routing import RoutingTable
+from qosd.paths.dijkstra import lightest_paths_to, longest_along, shortest_path, shortest_paths
+from qosd.paths.graph import Kind, Link, Path
+from qosd.recovery.capabilities import CapabilityTable
+
+CARRIES_LABELS = Capability.RECOVERY | Capability.FLOW_LABELS
+
+_HOP_LIMIT = 62  # Hosts send with 64, and their own links take two.
+_MAX_DIAMETER_SEARCHES = 50
+
+
+class BackupPath(NamedTuple):
+    hops: tuple[Hop, ...]
+    """It ends at the target, or at a stock router whose own routes lead there."""
+    within_hop_limit: bool
+    """If false, some packets that come from afar would expire on it."""
+
+
+class BackupPaths:
+    """Searches the graph of one SPF run."""
+
+    def __init__(self, table: RoutingTable, capabilities: CapabilityTable, failed_ports: set[int]) -> None:
+        self._table, self._capabilities, self._failed_ports = table, capabilities, failed_ports
+        self._topology, self._graph = table.topology, table.topology.graph
+        self._distances_to = cache(self._find_distances_to)
+        self._eccentricity = cache(self._find_eccentricity)
+
+    def find(self, area_id: int, port: int, neighbor: int, merge_point: int) -> BackupPath | None:
+        """Without a merge point, the path leads to the neighbour itself."""
+        routers = self._topology.areas[area_id].routers if area_id in self._topology.areas else {}
+        target, avoided = routers.get(merge_point or neighbor), {neighbor} if merge_point else set()
+        if target is None:
+            return None
+        shared_risk = self._capabilities.sharing_risk_with(port)
+        # A bypass across the same LAN at least stands in for a neighbour that dies there.
+        attempts = [({port}, shared_risk)] * bool(shared_risk) + [({port}, set())]
+        attempts += [(set(), set())] * bool(merge_point and self._lan_behind(port) is not None)
+        for ports, risky in attempts:
+            usable = self._capabilities.usable(CARRIES_LABELS, self._failed_ports | ports, avoided, risky)
+            path, onward = shortest_path(self._graph, self._topology.source, target, usable), 0
+            if path is None and neighbor in routers:
+                path, onward = self._to_a_stock_router(usable, port, routers[neighbor], target)
+            if path and (length := self._graph.hop_count(path) + onward) <= _HOP_LIMIT:
+                fits = self._has_hops_to_spare(length - (2 if merge_point else 1))
+                # Without the bypass, link protection may still fit.
+                return BackupPath(self._capabilities.hops(path), fits) if fits or not merge_point else None
+        return None
+
+    def _to_a_stock_router(
+        self, usable: Callable[[Link], bool], port: int, neighbor: int, target: int
+    ) -> tuple[Path | None, int]:
+        """Returns the path to the best one whose routes avoid the failure (RFC 7490's Q-space), and its hops on."""
+        ids, source, lan = self._topology.router_ids, self._topology.source, self._lan_behind(port)
+        stock = [
+            each for each, router in enumerate(ids) if not self._capabilities.can(router, CARRIES_LABELS)
+        ]
+        if not stock:
+            return None, 0
+        tree, to_target = shortest_paths(self._graph.where(usable), source), self._distances_to(target)
+
+        def avoids(vertex: int, failed: int, goal: int) -> bool:
+            to_goal = self._distances_to(goal)
+            return to_goal[vertex] < self._distances_to(failed)[vertex] + to_goal[failed]
+
+        # Its route to a prefix with several exits may lead to the neighbour, though the target is one of them.
+        may_go_to_neighbor = target == neighbor or ids[target] in self._table.merge_points.other_exits
+        found = [
+            (tree.distance[each] + to_target[each], each)
+            for each in stock
+            if tree.distance[each] < math.inf
+            and (target == neighbor or avoids(each, neighbor, target))
+            and (not may_go_to_neighbor or avoids(each, source if lan is None else lan, neighbor))
+        ]
+        if not found:
+            return None, 0
+        release = min(found)[1]
+        onward = shortest_path(self._graph, release, target, lambda _: True)
+        return tree.path(release), self._graph.hop_count(onward) if onward else 0
+
+    def _has_hops_to_spare(self, extra: int) -> bool:
+        """Returns whether every shortest path that can come through this router may grow by so many hops."""
+        limit, depths = _HOP_LIMIT - extra, self._depths
+        radius = max(depths)
+        sources = [each for each in range(len(self._topology.router_ids)) if depths[each] + radius > limit]
+        return len(sources) <= _MAX_DIAMETER_SEARCHES and all(
+            self._eccentricity(each) <= limit for each in sources
+        )
+
+    def _lan_behind(self, port: int) -> int | None:
+        targets = (link.target for link in self._graph.links[self._topology.source] if link.port == port)
+        return next((each for each in targets if self._graph.kinds[each] is Kind.NETWORK), None)
+
+    @cached_property
+    def _depths(self) -> list[float]:
+        return longest_along(self._graph, self._table.tree.distance, _cost, self._graph.hops)
+
+    def _find_eccentricity(self, vertex: int) -> float:
+        distance = shortest_paths(self._graph, vertex).distance
+        return max(longest_along(self._graph, distance, _cost, self._graph.hops))
+
+    def _find_distances_to(self, vertex: int) -> list[float]:
+        return lightest_paths_to(self._graph.arriving(), vertex, _cost)[0]
+
+
+def _cost(link: Link) -> int:
+    return link.cost

@@ -1,0 +1,58 @@
+"""The links between routers, named so that they can be compared from one SPF run to the next."""
+
+from collections.abc import Collection
+from itertools import pairwise
+from typing import NamedTuple
+
+from packets.qos_lsa import Hop
+from qosd.ospf.topology import SpfTopology
+from qosd.paths.graph import Kind
+
+
+class LinkChange(NamedTuple):
+    router: int
+    peer: int | str
+    """The router ID at the other end, or the name of the LAN."""
+    lost: bool
+    """If false, the link is new or has another cost."""
+
+
+class LinkTable:
+    """The links that both ends confirm, by router ID and interface ID."""
+
+    def __init__(self, topology: SpfTopology) -> None:
+        graph, ids = topology.graph, topology.router_ids
+        count, kinds, stub = len(ids), graph.kinds, Kind.STUB
+        self._links: dict[tuple[int, int], tuple[int | str, int]] = {
+            (router, link.port): (
+                ids[link.target] if link.target < count else graph.names[link.target],
+                link.cost,
+            )
+            for router, links in zip(ids, graph.links, strict=False)
+            for link in links
+            if kinds[link.target] is not stub
+        }
+        self._lans: dict[int | str, set[int]] = {
+            graph.names[vertex]: {ids[link.target] for link in graph.links[vertex] if link.target < count}
+            for area_graph in topology.areas.values()
+            for vertex, _ in area_graph.networks.values()
+        }
+
+    def peer(self, router: int, port: int) -> int | str:
+        return self._links.get((router, port), (0, 0))[0]
+
+    def peers(self, router: int, port: int) -> Collection[int | str]:
+        peer = self.peer(router, port)
+        return self._lans.get(peer, (peer,))
+
+    def has_path(self, path: tuple[Hop, ...]) -> bool:
+        return all(after.router in self.peers(hop.router, hop.interface_id) for hop, after in pairwise(path))
+
+    def is_on_a_lan(self, router: int) -> bool:
+        return any(router in members for members in self._lans.values())
+
+    def changes_since(self, before: "LinkTable") -> list[LinkChange]:
+        old, new = before._links, self._links
+        return [LinkChange(key[0], old[key][0], True) for key in old.keys() - new.keys()] + [
+            LinkChange(key[0], peer, False) for key, (peer, _) in new.items() - old.items()
+        ]
