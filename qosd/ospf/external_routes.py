@@ -88,9 +88,9 @@ class ExternalRoutes:
         via: OspfRoute | None,
         nssa: Area | None,
     ) -> OspfRoute | None:
-        withdrawals = self._ospf.withdrawals
+        withdrawals = table.withdrawals
         if attributes.router in withdrawals.asbrs or (attributes.forwarding_address and withdrawals.prefixes):
-            table.withdrawn.update(prefixes)
+            withdrawals.prefixes[self._ospf.as_lsdb].update(prefixes)
         if via and attributes.forwarding_address:  # (3)
             via = self._route_to_address(table, attributes.forwarding_address, nssa)
         if via is None:

@@ -139,7 +139,7 @@ def receive_ack(neighbor: Neighbor, ack: LinkStateAck) -> None:
 def install(ospf: Ospf, entry: LsaEntry, sender: Neighbor | None = None) -> bool:
     """Installs and floods an LSA (13 (5b) to (5d)). Returns True if it goes back out where it came in."""
     if (old := entry.lsdb.get(entry.key)) and old.contents:
-        ospf.withdrawals.note(old.contents, entry.contents)
+        ospf.withdrawals.note(entry.lsdb, old.contents, entry.contents)
     entry.lsdb.put(entry)
     ospf.ageing.watch(entry)
     flooded_back = False

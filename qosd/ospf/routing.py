@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from packets.addresses import DEFAULT_ROUTE, Prefix
@@ -17,8 +18,8 @@ from qosd.ospf.merge_points import MergePoints
 from qosd.ospf.route import Key, OspfRoute, RouteType, crosses_backbone, longest_match, merge, offer
 from qosd.ospf.states import NeighborState
 from qosd.ospf.topology import AreaGraph, SpfTopology
-from qosd.paths.dijkstra import shortest_paths
-from qosd.paths.graph import FirstHop
+from qosd.paths.dijkstra import longest_along, shortest_paths
+from qosd.paths.graph import FirstHop, Link
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -35,8 +36,7 @@ class RoutingTable:
         self.tree = shortest_paths(self.topology.graph, self.topology.source)
         self._resolved: dict[tuple[FirstHop, ...], NextHops] = {}
         self.is_abr = ospf.is_abr
-        self.withdrawn = ospf.withdrawals.prefixes
-        """These prefixes have lost an advertiser since the last table."""
+        self.withdrawals = ospf.withdrawals
         self.merge_points = MergePoints(self)
         self.connected = {prefix for each in ospf.interfaces.values() for prefix in each.prefixes}
         self.internal: dict[Prefix, OspfRoute] = {}
@@ -88,6 +88,10 @@ class RoutingTable:
         if route.type is RouteType.INTER_AREA:
             return not self.is_transit(route.area)
         return route.type is RouteType.INTRA_AREA and bool(route.next_hops)
+
+    def longest(self, measure: Callable[[Link], float]) -> list[float]:
+        """Returns, for each vertex, the largest sum of `measure` among the shortest paths to it."""
+        return longest_along(self.topology.graph, self.tree.distance, attrgetter("cost"), measure)
 
     def routers_with(self, flag: int, area_id: int) -> dict[int, OspfRoute]:
         area_graph = self.topology.areas[area_id]

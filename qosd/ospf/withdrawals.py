@@ -1,5 +1,7 @@
 """Collects the prefixes that lose an advertiser between two SPF runs."""
 
+from collections import defaultdict
+
 from packets.addresses import Prefix
 from packets.lsa_bodies import (
     ExternalLsa,
@@ -8,6 +10,7 @@ from packets.lsa_bodies import (
     IntraAreaPrefixLsa,
     LsaBody,
 )
+from qosd.ospf.lsdb import Lsdb
 from qosd.ospf.route import usable
 
 
@@ -15,11 +18,12 @@ class Withdrawals:
     """An old route to one of these may lead to a router that drops its packets."""
 
     def __init__(self) -> None:
-        self.prefixes: set[Prefix] = set()
+        self.prefixes: defaultdict[Lsdb, set[Prefix]] = defaultdict(set)
         self.asbrs: set[int] = set()
 
-    def note(self, old: LsaBody, new: LsaBody | None) -> None:
-        self.prefixes |= _prefixes(old) - _prefixes(new)
+    def note(self, lsdb: Lsdb, old: LsaBody, new: LsaBody | None) -> None:
+        if withdrawn := _prefixes(old) - _prefixes(new):
+            self.prefixes[lsdb] |= withdrawn
         if isinstance(old, InterAreaRouterLsa) and new is None:
             self.asbrs.add(old.router)
 

@@ -105,7 +105,7 @@ class BackupPaths:
 
     @cached_property
     def _depths(self) -> list[float]:
-        return longest_along(self._graph, self._table.tree.distance, _cost, self._graph.hops)
+        return self._table.longest(self._graph.hops)
 
     def _find_eccentricity(self, vertex: int) -> float:
         distance = shortest_paths(self._graph, vertex).distance

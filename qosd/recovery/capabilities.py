@@ -9,7 +9,7 @@ from packets.lsa import LsaKey
 from packets.qos_lsa import CapabilityTlv, DetourTlv, Hop, LinkTlv, QosLsa, SrlgTlv
 from qosd.base.driver import DETOUR_LABELS
 from qosd.ospf.routing import RoutingTable
-from qosd.paths.dijkstra import longest_along, shortest_path
+from qosd.paths.dijkstra import shortest_path
 from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.qos.link_state import FIRST_RECOVERY_ID, figure_lsas
 from qosd.recovery.links import LinkTable
@@ -173,11 +173,7 @@ class CapabilityTable:
     @property
     def radius(self) -> float:
         """The longest time that a packet takes from here to any router."""
-        return max(
-            longest_along(
-                self._topology.graph, self.table.tree.distance, lambda link: link.cost, self.link_delay
-            )
-        )
+        return max(self.table.longest(self.link_delay))
 
     def sharing_risk_with(self, port: int) -> set[tuple[int, int]]:
         own = self._topology.router_ids[self._topology.source], port

@@ -17,7 +17,9 @@ from qosd.base.timers import Timer
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.route import RouteType
+from qosd.ospf.routing import RoutingTable
 from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
+from qosd.recovery.detection import Failure
 from qosd.recovery.links import LinkChange
 from qosd.recovery.log import log
 
@@ -44,6 +46,7 @@ class Convergence:
         self._losses: list[tuple[float, int]] = []
         self._unordered: list[tuple[float, set[Prefix]]] = []
         self._ordered_from: dict[int, float] = {}
+        self._requested_at = -math.inf
         self._request_timer = Timer(context.clock, self._end_request)
         self._forget_timer = Timer(context.clock, self._forget)
 
@@ -63,6 +66,8 @@ class Convergence:
 
     def on_lsdb_change(self, capabilities: CapabilityTable) -> None:
         before, self._capabilities, now = self._capabilities, capabilities, self._clock.now
+        if before.unordered_areas:
+            self._requested_at = now
         # An area stays unordered for a moment, as the stock router that made it so may just have died.
         self._ordered_from = {
             area_id: self._ordered_from.get(area_id, now + _AFTERMATH)
@@ -73,25 +78,30 @@ class Convergence:
         changes = capabilities.links.changes_since(before.links)
         self.changes = (self.changes if self._rib.pending else []) + changes
         self._losses += [(now, each.router) for each in changes if each.lost]
-        if (
-            exempt := capabilities.table.withdrawn
+        exempt = (
+            self._with_other_exits(before.table)
             | self._newly_routed()
             | self._behind_failing_routers(changes)
-        ):
-            self._unordered.append((now + _INCIDENT, exempt & self._rib.computed[0].keys()))
+        )
+        if exempt:
+            self._unordered.append((now + _INCIDENT, exempt))
         self._forget()
-        if any(each.router == self._ospf.router_id for each in changes):
-            ends = [
-                abs(now - time)
-                for time in self._ordered_from.values()
-                if now + _AFTERMATH > time > now - _INCIDENT
-            ]
-            if (
-                ends
-                and min(ends) < _FLOODING_SKEW + 2 * capabilities.radius
-                and any(each.lost for each in changes)
-            ):
+        own = [each for each in changes if each.router == self._ospf.router_id]
+        # At start-up every router gains links just as its area becomes ordered, and must not set off the others.
+        if any(each.lost or now < self._requested_at + _INCIDENT for each in own):
+            skew = _FLOODING_SKEW + 2 * capabilities.radius
+            if any(abs(now - time) < skew for time in self._ordered_from.values()):
                 self.request("a link changed just as ordered updates resume")
+
+    def on_neighbor_lost(self, failure: Failure) -> None:
+        """Waiting would lose packets at a router that has not noticed the failure, and so uses no backup."""
+        neighbor, interface = failure.neighbor, failure.neighbor.interface
+        if self._clock.now - failure.since >= interface.settings.hello / 2:
+            return
+        if failure.ahead_of_ospf:
+            self.request(f"others may not have missed {neighbor} yet")
+        elif not interface.is_active and self._capabilities.links.is_on_a_lan(neighbor.router_id):
+            self.request(f"the routers that share a LAN with {neighbor} keep their carrier")
 
     def request(self, reason: str) -> None:
         """Asks all routers of this router's areas to converge at once for a while."""
@@ -109,6 +119,22 @@ class Convergence:
     def _end_request(self) -> None:
         self._ospf.originator.publish("unordered", {})
         self._changed()
+
+    def _with_other_exits(self, before: RoutingTable) -> set[Prefix]:
+        """Returns the prefixes that have lost an exit, or whose routes now have another type or area."""
+        table, found = self._capabilities.table, set()
+        areas = {each.area.lsdb: area_id for area_id, each in table.topology.areas.items()}
+        for lsdb, prefixes in table.withdrawals.prefixes.items():
+            routes = ((prefix, table.routes[prefix]) for prefix in prefixes & table.routes.keys())
+            found |= {prefix for prefix, route in routes if areas.get(lsdb, route.area) == route.area}
+        if len(areas) > 1 or any(each.summaries for each in table.topology.areas.values()):
+            old = before.routes
+            found |= {
+                prefix
+                for prefix, route in table.routes.items()
+                if prefix in old and (old[prefix].type, old[prefix].area) != (route.type, route.area)
+            }
+        return found
 
     def _newly_routed(self) -> set[Prefix]:
         """No packet can be caught between old routes and new, unless a shorter prefix has taken it so far."""

@@ -18,8 +18,9 @@ class DecisionLog:
         self._context = context
         self._ospf, self._detector = ospf, detector
 
-    def suspected(self, failure: Failure, backup: Backup | None) -> None:
-        action = f"traffic takes the backup through {_onward(backup.path)}" if backup else "it has no backup"
+    def suspected(self, failure: Failure, backups: list[Backup]) -> None:
+        paths = ", or ".join(dict.fromkeys(_onward(each.path) for each in backups))
+        action = f"traffic takes the backup through {paths}" if backups else "it has no backup"
         log(self._context, f"{failure.neighbor} is suspected ({failure.reason}); {action}")
 
     def back(self, failure: Failure) -> None:

@@ -11,6 +11,7 @@ from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
+from qosd.recovery.links import LinkTable
 
 _CHECK_AFTER = 1.5  # In Hello intervals.
 _SUSPECT_AFTER = 2
@@ -40,6 +41,8 @@ class Failure:
     since: float
     reason: str
     verdict: Literal["link", "node"] | None = None
+    ahead_of_ospf: bool = False
+    """It began as a suspicion, while OSPF still had the neighbour."""
     forgotten_at: float = math.inf
     """This is infinite until OSPF has dropped the neighbour too."""
 
@@ -66,8 +69,11 @@ class FailureDetector:
         self._watched: dict[Neighbor, tuple[Adjacency, Timer]] = {}
         self._forget_timer = Timer(context.clock, self._forget)
         self.failures: dict[Adjacency, Failure] = {}
+        self._unlisted: dict[Adjacency, int] = {}
+        """The LSDB has lost the links to these neighbours, whether or not we have missed them."""
 
-    def on_adjacency_change(self, enabled: bool) -> None:
+    def on_adjacency_change(self, enabled: bool) -> list[Failure]:
+        """Returns the failures of the neighbours that OSPF has just dropped, unless the LSDB was first."""
         present = [each for each in self._ospf.neighbors() if enabled and each.state >= NeighborState.TWO_WAY]
         old, self._watched = self._watched, {}
         for neighbor in present:
@@ -86,6 +92,28 @@ class FailureDetector:
                 # A router that has just started needs a moment before it can carry others' traffic.
                 failure.forgotten_at = min(failure.forgotten_at, self._context.clock.now + _START_UP)
                 self._forget_timer.fire_within(_START_UP)
+        return [
+            self.failures[key]
+            for key, _ in old.values()
+            if key in self.failures and key not in self._unlisted
+        ]
+
+    def on_links_change(self, before: LinkTable, now: LinkTable) -> None:
+        own = self._ospf.router_id
+        self._unlisted = {
+            key: router
+            for key, router in self.adjacencies().items()
+            if router not in now.peers(own, key[0])
+            and (key in self._unlisted or router in before.peers(own, key[0]))
+        }
+
+    def down(self) -> dict[Adjacency, int]:
+        """Returns the next hops that traffic should avoid, with their router IDs."""
+        return self._unlisted | {key: each.neighbor.router_id for key, each in self.failures.items()}
+
+    def gone(self) -> set[Adjacency]:
+        """Returns the next hops that OSPF has given up, here or at the other end."""
+        return (self.failures.keys() - self.watched()) | self._unlisted.keys()
 
     def suspect(self, neighbor: Neighbor, reason: str) -> None:
         if neighbor in self._watched and (adjacency := self._watched[neighbor][0]) not in self.failures:
@@ -171,7 +199,9 @@ class FailureDetector:
         self._forget_timer.fire_within(wait)
 
     def _begin(self, adjacency: Adjacency, neighbor: Neighbor, reason: str) -> Failure:
-        failure = self.failures[adjacency] = Failure(adjacency, neighbor, self._context.clock.now, reason)
+        failure = self.failures[adjacency] = Failure(
+            adjacency, neighbor, self._context.clock.now, reason, ahead_of_ospf=neighbor in self._watched
+        )
         self._began(failure)
         return failure
 

@@ -10,14 +10,14 @@ further change makes it start its wait again, this router hears of that before i
 Where the area converges at once, the router next to a single failure still stays on its backup and goes last.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 from qosd.base.driver import NextHop, NextHops
 from qosd.base.offers import ClassPrefix, RibInput
 from qosd.ospf.instance import Ospf
-from qosd.paths.dijkstra import longest_along
 from qosd.paths.graph import Link
 from qosd.qos.classes import ClassRoutes
 from qosd.recovery.backups import Backup, BackupKey
@@ -63,10 +63,8 @@ class OrderedUpdates:
         return self._spf_waits[route.vertex] + extra
 
     def interim_next_hops(self, installed: NextHops) -> NextHops:
-        """A next hop stays if it has a backup. A suspected one is better than none, as the alarm may be false."""
-        if isinstance(self._state(installed), tuple):
-            return installed
-        return tuple(filter(self._is_up, installed)) or tuple(filter(self._is_attached, installed))
+        """The last next hops stay even if they are down, since the backups hang on them."""
+        return tuple(filter(self._is_up, installed)) or installed
 
     def delivers(self, next_hops: NextHops) -> bool:
         return self._state(next_hops) != "broken"
@@ -127,15 +125,24 @@ class OrderedUpdates:
         interface = self.ospf.interface_with(hop.interface)
         return interface is not None and interface.is_active
 
-    def _step(self, link: Link) -> float:
-        if not self.capabilities.table.topology.graph.hops(link):
-            return 0.0
-        return _PROCESSING + 2 * self.capabilities.link_delay(link) if self.step is None else self.step
+    @cached_property
+    def _step(self) -> Callable[[Link], float]:
+        return partial(_step, self.capabilities, self.step)
 
     @cached_property
     def _spf_waits(self) -> list[float]:
-        table = self.capabilities.table
-        return longest_along(table.topology.graph, table.tree.distance, lambda link: link.cost, self._step)
+        return self.capabilities.table.longest(self._step)
+
+
+def longest_wait(capabilities: CapabilityTable, step: float | None) -> float:
+    """Returns the longest time that a best-effort route of this router waits for its turn."""
+    return max(capabilities.table.longest(partial(_step, capabilities, step)))
+
+
+def _step(capabilities: CapabilityTable, configured: float | None, link: Link) -> float:
+    if not capabilities.table.topology.graph.hops(link):
+        return 0.0
+    return _PROCESSING + 2 * capabilities.link_delay(link) if configured is None else configured
 
 
 def _unweighted(next_hops: NextHops) -> list[tuple[int, int | None, int]]:

@@ -24,9 +24,8 @@ from qosd.recovery.convergence import Convergence
 from qosd.recovery.decision_log import DecisionLog
 from qosd.recovery.detection import Adjacency, Failure, FailureDetector, adjacency_of, adjacency_to
 from qosd.recovery.false_death import FalseDeath
-from qosd.recovery.links import LinkTable
 from qosd.recovery.migration import Migrations
-from qosd.recovery.ordering import OrderedUpdates
+from qosd.recovery.ordering import OrderedUpdates, longest_wait
 from qosd.recovery.rerouting import Decisions, LocalFaults, Rerouter
 from qosd.recovery.sleep import Sleepers
 
@@ -65,8 +64,9 @@ class Recovery:
         self._classes: dict[int, ClassRoutes] = {}
         self._table = ospf.table
         self._faults: LocalFaults | None = None
-        self._unlisted: dict[Adjacency, int] = {}
-        """We still hear these neighbours or have not missed them yet, but the LSDB has lost their links."""
+        self._migrations_end = Timer(context.clock, self._decide)
+        self._dead: set[int] = set()
+        """SPF has found these failed neighbours out of reach, and the ordered update is under way."""
         self._decision_timer = Timer(context.clock, self._decide)
         self._lsa_timer = Timer(context.clock, lambda: self.on_routes_change(self._classes.values()))
 
@@ -81,11 +81,8 @@ class Recovery:
     # Events.
 
     def on_adjacency_change(self) -> None:
-        known = self._lost_to_ospf()
-        self.detector.on_adjacency_change(self.enabled)
-        for adjacency in self._lost_to_ospf() - known:
-            if reason := self._why_others_may_not_know(self.detector.failures[adjacency]):
-                self.convergence.request(reason)
+        for failure in self.detector.on_adjacency_change(self.enabled):
+            self.convergence.on_neighbor_lost(failure)
         self._advertise()
         self.backups.on_topology_change(self.capabilities)
 
@@ -95,13 +92,19 @@ class Recovery:
         by_dscp = {each.traffic_class.dscp: each for each in classes}
         if not self.capabilities.is_current(table):
             links, self.capabilities = self.capabilities.links, CapabilityTable(table, self.capabilities)
-            self._find_unlisted(links)
+            self.detector.on_links_change(links, self.capabilities.links)
             if self.enabled:
                 self.convergence.on_lsdb_change(self.capabilities)
         elif by_dscp == self._classes:
             return
         if table is not self._table:
             self.detector.on_routes_change()
+            lost = {each.neighbor.router_id for each in self.detector.failures.values()}
+            if dead := {each for each in lost if self._table.reaches(each) and not table.reaches(each)}:
+                self._dead = dead
+                self._migrations_end.start(
+                    longest_wait(self.capabilities, self._context.settings.recovery.step)
+                )
         self._table, self._classes = table, by_dscp
         self.backups.on_topology_change(self.capabilities)
         if self._route_inputs() != before:
@@ -132,16 +135,12 @@ class Recovery:
     def suspect(self, neighbor: Neighbor, reason: str) -> bool:
         """Returns whether a detour carries its traffic."""
         self.detector.suspect(neighbor, reason)
-        return adjacency_to(neighbor) in self.backups.detours(self.down())
+        return adjacency_to(neighbor) in self.backups.detours(self.detector.down())
 
     def has_detours(self, neighbors: list[Neighbor]) -> bool:
         """Returns whether each neighbour has a backup whose first hop is none of them."""
         lost = set(map(adjacency_to, neighbors))
-        return lost <= self.backups.detours(lost | self.down().keys()).keys()
-
-    def down(self) -> dict[Adjacency, int]:
-        """Returns the next hops that traffic should avoid, with their router IDs."""
-        return self._unlisted | {key: each.neighbor.router_id for key, each in self.detector.failures.items()}
+        return lost <= self.backups.detours(lost | self.detector.down().keys()).keys()
 
     def request_decision(self) -> None:
         self._decision_timer.fire_within(0)
@@ -149,14 +148,14 @@ class Recovery:
     # The result.
 
     def _offer_repairs(self) -> None:
-        detours = self.backups.detours(self.down())
+        detours = self.backups.detours(self.detector.down())
         repairs = Forwarding(
             steering=tuple(
                 Steering(Selector(prefix, dscp=dscp), (Branch(1, detours[adjacency].hop),))
                 for (dscp, prefix), adjacency in self.decisions.detoured.items()
                 if adjacency in detours
             ),
-            labels=self.backups.transit_labels(self._lost_to_ospf() | self._unlisted.keys()),
+            labels=self.backups.transit_labels(self.detector.gone()),
             label_sources=self._label_sources(),
             detours=detours,
         )
@@ -180,7 +179,10 @@ class Recovery:
 
     def _failure_began(self, failure: Failure) -> None:
         self._context.log.counters["recovery.suspicions"] += 1
-        self._decision_log.suspected(failure, self.backups.entries.get((failure.adjacency, 0)))
+        usable = self.backups.usable(self.detector.down())
+        self._decision_log.suspected(
+            failure, [each for key, each in sorted(usable.items()) if key[0] == failure.adjacency]
+        )
         self._offer_repairs()
         self._on_liveness(failure.neighbor, False)
         self._false_death.neighbor_lost(failure.neighbor.router_id)
@@ -194,32 +196,6 @@ class Recovery:
             self._on_liveness(failure.neighbor, True)
         self.backups.on_topology_change(self.capabilities)
         self.request_decision()
-
-    def _lost_to_ospf(self) -> set[Adjacency]:
-        return self.detector.failures.keys() - self.detector.watched()
-
-    def _find_unlisted(self, before: LinkTable) -> None:
-        own, links = self._ospf.router_id, self.capabilities.links
-        self._unlisted = {
-            key: router
-            for key, router in self.detector.adjacencies().items()
-            if router not in links.peers(own, key[0])
-            and (key in self._unlisted or router in before.peers(own, key[0]))
-        }
-
-    def _why_others_may_not_know(self, failure: Failure) -> str | None:
-        """Waiting would lose packets at a router that has not noticed the failure, and so uses no backup."""
-        neighbor, interface = failure.neighbor, failure.neighbor.interface
-        if (
-            self._context.clock.now - failure.since >= interface.settings.hello / 2
-            or failure.adjacency in self._unlisted
-        ):
-            return None
-        if failure.reason.startswith("BFD"):
-            return f"the BFD sessions near {neighbor} expire at different times"
-        if not interface.is_active and self.capabilities.links.is_on_a_lan(neighbor.router_id):
-            return f"the routers that share a LAN with {neighbor} keep their carrier"
-        return None
 
     def _is_installed(self, adjacency: Adjacency) -> bool:
         routes = (next_hops for table in self._rib.installed.values() for next_hops in set(table.values()))
@@ -256,10 +232,18 @@ class Recovery:
         )
 
     def _find_faults(self) -> LocalFaults:
-        detector, dead = self.detector, self.detector.dead_routers()
-        backed = self.backups.detours(self.down()) if detector.failures else {}
-        lost = {adjacency: 0 for adjacency in detector.failures if adjacency not in backed}
-        lost |= {adjacency: router for adjacency, router in detector.adjacencies().items() if router in dead}
+        detector = self.detector
+        backed = self.backups.detours(detector.down()) if detector.failures else {}
+        # Once OSPF knows of a failure, a migration only hastens the ordered update round a dead router.
+        unknown = {
+            key
+            for key, each in detector.failures.items()
+            if each.ahead_of_ospf and self._table.reaches(each.neighbor.router_id)
+        }
+        dead = {detector.failures[key].neighbor.router_id for key in unknown}
+        dead = detector.dead_routers() & (dead | self._dead if self._migrations_end.running else dead)
+        lost = dict.fromkeys(unknown - backed.keys() - detector.gone(), 0)
+        lost |= {key: router for key, router in detector.adjacencies().items() if router in dead}
         links = (
             [self._monitor.figures(interface) for interface in self._monitor.links()] if self._classes else []
         )
@@ -268,7 +252,7 @@ class Recovery:
             sleepers[key].add(router)
         return LocalFaults(
             lost=lost,
-            detoured=detector.failures.keys() - lost.keys(),
+            detoured=(detector.failures.keys() & backed.keys()) - lost.keys(),
             starved={
                 dscp: {link.interface_id for link in links if not each.admits(link)}
                 for dscp, each in self._classes.items()
@@ -283,7 +267,7 @@ class Recovery:
         if self.enabled:
             faults = self._faults = self._find_faults()
             if faults.lost or faults.detoured or faults.sleepers or any(faults.starved.values()):
-                usable = self.backups.usable(self.down())
+                usable = self.backups.usable(self.detector.down())
                 rerouter = Rerouter(
                     self._table, self._classes, self.capabilities, usable, self.detector.adjacencies(), faults
                 )
@@ -301,7 +285,7 @@ class Recovery:
         self._offer_repairs()
 
     def _offer_overrides(self) -> None:
-        computed, down = self._rib.computed, self.down()
+        computed, down = self._rib.computed, self.detector.down()
         step, backups = self._context.settings.recovery.step, self.backups.usable(down)
         order = OrderedUpdates(
             self._ospf, self._rib, self.capabilities, self.convergence, self._classes, down, backups, step
@@ -311,13 +295,16 @@ class Recovery:
         overrides = {key: Override(next_hops) for key, next_hops in self.decisions.narrowed.items()}
         # A migration was planned for routes that are now changing under it.
         for key, (_, move) in () if self.convergence.requested else self.migrations.overrides().items():
-            hop = self.migrations.next_hop(move)
-            if hop and order.delivers((hop,)) and key[0] in computed and key[1] in computed[0]:
+            (dscp, prefix), hop = key, self.migrations.next_hop(move)
+            if hop and dscp in computed and prefix in computed[0] and not self.convergence.is_exempt(prefix):
+                # The computed route knows a merge point, if it has the same next hop.
+                hop = next((each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]), hop)
                 # The routers further on must be ready first, or they would send the packets back.
                 ahead = move.path[:-2]
-                overrides[key] = Override(
-                    (hop,), len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
-                )
+                if order.delivers((hop,)):
+                    overrides[key] = Override(
+                        (hop,), len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
+                    )
         self._rib.offer_overrides(overrides, order)
 
     # Backups.

@@ -18,6 +18,7 @@ from qosd.ospf.route import longest_match
 from tests.support.network import Network
 
 INTERVAL = 0.001
+_TIME_TO_SUSPECT = 2.05  # Two Hellos.
 _PHASE = 0.00037  # No packet is sent at the very moment of an event.
 
 
@@ -27,9 +28,12 @@ class Outcome:
 
     lost: int = 0
     in_flight: int = 0
-    """These lost packets were on a link when it, or the router at its end, failed."""
+    """These lost packets were on a link when it, or the router at its end, failed or stopped."""
     looped: int = 0
     """These came to one router three times. Twice can be a route that changed behind the packet."""
+    unnoticed: int = 0
+    """These went into a silent failure which it was too early to suspect."""
+    meets_stock_router: bool = False
     delivers_at_the_end: bool = False
     example: str = ""
 
@@ -41,6 +45,7 @@ class RecordingNetwork(Network):
     def __init__(self, *arguments, **keywords):
         self.history = defaultdict(list)
         self.epochs = []
+        self.stops = {}
         self.owners = {}
         """Each destination address has the names of the routers that take its packets."""
         super().__init__(*arguments, **keywords)
@@ -48,6 +53,10 @@ class RecordingNetwork(Network):
     def follow(self, machine):
         super().follow(machine)
         self._note(machine)
+
+    def stop(self, name):
+        super().stop(name)
+        self.stops[self.machines[name]] = self.now
 
     def start_recording(self):
         self.history.clear()
@@ -78,12 +87,16 @@ class Replay:
         self._packets = int((network.now - self._start) / INTERVAL)
         self._epoch_times = [time for time, _, _ in network.epochs]
         self._lead = round((self._epoch_times[1] - self._epoch_times[0]) / INTERVAL)
+        silent = [time for time, failures, _ in network.epochs if "silent" in failures.values()]
+        self._noticed_at = max(silent, default=0.0) + _TIME_TO_SUSPECT
         self._epoch = None
         self._timeline = cache(self._make_timeline)
         self._cuts = defaultdict(list)
         for (_, before, _), (time, after, _) in zip(network.epochs, network.epochs[1:], strict=False):
             for part in (each for each in after if after[each] and not before[each]):
                 self._cuts[part].append(time)
+        for machine, time in network.stops.items():
+            self._cuts[machine].append(time)
         for machine in network.machines.values():
             machine.router = SimpleNamespace()
 
@@ -95,6 +108,7 @@ class Replay:
             first, end, age, machine, label, arrival, visited, looped = stack.pop()
             times, actions = self._timeline(machine, destination, dscp, label, label and arrival)
             here = machine.name, label
+            result.meets_stock_router |= machine.node.daemon != "qosd"
             if not looped and visited.count(here) == 2:
                 looped, result.looped = True, result.looped + end - first
                 result.example = self._describe("looped", first, end, (*visited, here))
@@ -109,7 +123,15 @@ class Replay:
                     result.delivers_at_the_end |= upto == self._packets
                 elif action == "down" and not visited:
                     pass  # A dead router sends nothing.
-                elif action == "down" or not (step := _pick(action, source)) or len(visited) >= HOP_LIMIT:
+                elif (
+                    action == "down"
+                    or (step := _pick(action, source)) in (None, "silent")
+                    or len(visited) >= HOP_LIMIT
+                ):
+                    if action != "down" and step == "silent":
+                        result.unnoticed += max(
+                            min(upto, self._first_after(self._noticed_at, age)) - first, 0
+                        )
                     result.lost += upto - first
                     if not result.example.startswith("looped"):
                         result.example = self._describe("lost", first, upto, (*visited, here))
@@ -174,14 +196,14 @@ class Replay:
             return "delivered"
         found = steps(machine, datagram, entering=is_entering(machine, *(arrival or (None, None))))
         return tuple(
-            (
-                f"{machine.name} {each.into and each.into.link_local}",
-                (each.out, each.into, each.datagram.label)
-                if each.into and each.out.works and each.into.works
-                else None,
-            )
-            for each in found
+            (f"{machine.name} {each.into and each.into.link_local}", _onward(each)) for each in found
         )
+
+
+def _onward(step):
+    if step.into and step.out.works and step.into.works:
+        return step.out, step.into, step.datagram.label
+    return "silent" if step.into and step.out.carrier else None
 
 
 def _pick(choices, source):

@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
     lost: Excess
     """With recovery on, less with it off."""
     dropped: Excess
-    """The same, without the packets that were in flight on what failed."""
+    """The same, without the packets that were in flight on what failed, or met a failure too new to notice."""
     looped: Excess
     unprotected: Excess
     """Lost with recovery on and not in flight, by a stream that still has a way."""
@@ -131,9 +131,13 @@ def _compare(on, off):
     connected = [key for key, each in off.items() if each.delivers_at_the_end]
     return Verdict(
         worst(lambda on, off: on.lost - off.lost),
-        worst(lambda on, off: on.lost - on.in_flight - off.lost),
+        worst(lambda on, off: on.lost - on.in_flight - on.unnoticed - off.lost),
         worst(lambda on, off: on.looped - off.looped),
-        worst(lambda on, off: on.lost - on.in_flight if off.delivers_at_the_end else 0),
+        worst(
+            lambda on, off: (
+                on.lost - on.in_flight if off.delivers_at_the_end and not off.meets_stock_router else 0
+            )
+        ),
         (sum(on[key].lost for key in connected), sum(off[key].lost for key in connected)),
     )
 
