@@ -66,7 +66,7 @@ class Router:
         self.advertiser = Advertiser(context, ospf, self.monitor)
         self.class_routing = ClassRouting(context, ospf, rib, self._on_class_routes)
         self.recovery = Recovery(context, ospf, self.monitor, rib, self._on_liveness)
-        self.bfd = Bfd(context, ospf, self.recovery.suspect)
+        self.bfd = Bfd(context, ospf, self._on_bfd_failure)
         self.paths = ExplicitPaths(context, ospf, self.monitor, rib)
         self.keeps_old_routes = ospf.restart.in_progress
         """After a graceful restart, the kernel's routes must stay until the RIB is complete."""
@@ -275,6 +275,11 @@ class Router:
 
     def _on_class_routes(self) -> None:
         self.recovery.on_routes_change(self.class_routing.classes.values())
+
+    def _on_bfd_failure(self, neighbor: Neighbor, reason: str) -> bool:
+        is_protected = neighbor in self.paths.protection.neighbors()
+        self.recovery.detector.suspect(neighbor, reason)
+        return is_protected and self.recovery.has_detours([neighbor])
 
     def _on_liveness(self, neighbor: Neighbor, alive: bool) -> None:
         protection = self.paths.protection

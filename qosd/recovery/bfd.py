@@ -21,10 +21,10 @@ _FIRST_HOLD = 1.0
 _LONGEST_HOLD = 32.0
 _TICK = 0.001
 _ADMIN_DOWN_PACKETS = 3  # 6.8.16: were the only one lost, the neighbour would take it for a failure.
-_HEAD_START = 0.1  # Recovery's few packets go before OSPF sets every router computing.
+_HEAD_START = 0.1  # The repair of a protected path goes before OSPF sets every router computing.
 
 Suspect = Callable[[Neighbor, str], bool]
-"""Tells recovery, and returns whether a detour now carries the traffic."""
+"""Tells recovery, and returns whether OSPF should wait a moment."""
 
 
 class _Flap(NamedTuple):
@@ -124,8 +124,8 @@ class BfdSession:
         self.failed = True
         self._enter(BfdState.DOWN, diagnostic, reason)
         reason = f"BFD: {reason}"
-        protected = self._suspect(self.neighbor, reason)
-        Timer(self._context.clock, lambda: self._end_adjacency(reason)).start(_HEAD_START if protected else 0)
+        waits = self._suspect(self.neighbor, reason)
+        Timer(self._context.clock, lambda: self._end_adjacency(reason)).start(_HEAD_START if waits else 0)
 
     def _end_adjacency(self, reason: str) -> None:
         if self.neighbor.state > NeighborState.DOWN:

@@ -19,7 +19,6 @@ from qosd.ospf.instance import Ospf
 from qosd.ospf.route import RouteType
 from qosd.ospf.routing import RoutingTable
 from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
-from qosd.recovery.detection import Failure
 from qosd.recovery.links import LinkChange
 from qosd.recovery.log import log
 
@@ -92,16 +91,6 @@ class Convergence:
             skew = _FLOODING_SKEW + 2 * capabilities.radius
             if any(abs(now - time) < skew for time in self._ordered_from.values()):
                 self.request("a link changed just as ordered updates resume")
-
-    def on_neighbor_lost(self, failure: Failure) -> None:
-        """Waiting would lose packets at a router that has not noticed the failure, and so uses no backup."""
-        neighbor, interface = failure.neighbor, failure.neighbor.interface
-        if self._clock.now - failure.since >= interface.settings.hello / 2:
-            return
-        if failure.ahead_of_ospf:
-            self.request(f"others may not have missed {neighbor} yet")
-        elif not interface.is_active and self._capabilities.links.is_on_a_lan(neighbor.router_id):
-            self.request(f"the routers that share a LAN with {neighbor} keep their carrier")
 
     def request(self, reason: str) -> None:
         """Asks all routers of this router's areas to converge at once for a while."""

@@ -72,8 +72,7 @@ class FailureDetector:
         self._unlisted: dict[Adjacency, int] = {}
         """The LSDB has lost the links to these neighbours, whether or not we have missed them."""
 
-    def on_adjacency_change(self, enabled: bool) -> list[Failure]:
-        """Returns the failures of the neighbours that OSPF has just dropped, unless the LSDB was first."""
+    def on_adjacency_change(self, enabled: bool) -> None:
         present = [each for each in self._ospf.neighbors() if enabled and each.state >= NeighborState.TWO_WAY]
         old, self._watched = self._watched, {}
         for neighbor in present:
@@ -92,14 +91,18 @@ class FailureDetector:
                 # A router that has just started needs a moment before it can carry others' traffic.
                 failure.forgotten_at = min(failure.forgotten_at, self._context.clock.now + _START_UP)
                 self._forget_timer.fire_within(_START_UP)
-        return [
-            self.failures[key]
-            for key, _ in old.values()
-            if key in self.failures and key not in self._unlisted
-        ]
 
     def on_links_change(self, before: LinkTable, now: LinkTable) -> None:
+        """Learns from the LSDB of failures that this router cannot see for itself, or not yet."""
         own = self._ospf.router_id
+        for neighbor, (adjacency, timer) in list(self._watched.items()):
+            settings = neighbor.interface.settings
+            # Elsewhere the carrier tells of a router's death sooner.
+            slow = settings.type == "broadcast" or settings.bfd
+            if slow and adjacency not in self.failures and now.has_missed_a_loss(neighbor.router_id, before):
+                self._begin(adjacency, neighbor, "another router has lost it, and it has not said so itself")
+                self._check(neighbor)
+                timer.start(settings.hello / _CHECKS_PER_HELLO)
         self._unlisted = {
             key: router
             for key, router in self.adjacencies().items()

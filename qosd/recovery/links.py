@@ -4,6 +4,7 @@ from collections.abc import Collection
 from itertools import pairwise
 from typing import NamedTuple
 
+from packets.codepoints import RouterLinkType
 from packets.qos_lsa import Hop
 from qosd.ospf.topology import SpfTopology
 from qosd.paths.graph import Kind
@@ -22,6 +23,7 @@ class LinkTable:
 
     def __init__(self, topology: SpfTopology) -> None:
         graph, ids = topology.graph, topology.router_ids
+        self._areas = topology.areas.values()
         count, kinds, stub = len(ids), graph.kinds, Kind.STUB
         self._links: dict[tuple[int, int], tuple[int | str, int]] = {
             (router, link.port): (
@@ -38,18 +40,25 @@ class LinkTable:
             for vertex, _ in area_graph.networks.values()
         }
 
-    def peer(self, router: int, port: int) -> int | str:
-        return self._links.get((router, port), (0, 0))[0]
-
     def peers(self, router: int, port: int) -> Collection[int | str]:
-        peer = self.peer(router, port)
+        peer = self._links.get((router, port), (0, 0))[0]
         return self._lans.get(peer, (peer,))
 
     def has_path(self, path: tuple[Hop, ...]) -> bool:
         return all(after.router in self.peers(hop.router, hop.interface_id) for hop, after in pairwise(path))
 
-    def is_on_a_lan(self, router: int) -> bool:
-        return any(router in members for members in self._lans.values())
+    def has_missed_a_loss(self, router: int, before: "LinkTable") -> bool:
+        """Returns whether the router still lists a point-to-point link that its other end has just given up."""
+        listed = (
+            link
+            for area in self._areas
+            for link in area.links.get(router, ())
+            if link.type == RouterLinkType.POINT_TO_POINT
+        )
+        return any(
+            (key := (router, link.interface_id)) in before._links and key not in self._links
+            for link in listed
+        )
 
     def changes_since(self, before: "LinkTable") -> list[LinkChange]:
         old, new = before._links, self._links

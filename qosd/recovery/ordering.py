@@ -7,7 +7,8 @@ new ones only. A backup keeps the old routes working meanwhile.
 A step includes the link's round trip. The next router hears of a change at most one way later, and if a
 further change makes it start its wait again, this router hears of that before its own turn.
 
-Where the area converges at once, the router next to a single failure still stays on its backup and goes last.
+With stock routers the area converges at once, but the router next to a single failure stays on its backup
+and goes last.
 """
 
 from collections.abc import Callable
@@ -51,11 +52,11 @@ class OrderedUpdates:
         new = computed[dscp].get(prefix) or computed[0].get(prefix)
         if not new or self.convergence.is_exempt(prefix) or _unweighted(old) == _unweighted(new):
             return 0.0
-        route, state = self.capabilities.table.routes[prefix], self._state(old)
+        route = self.capabilities.table.routes[prefix]
         if self.convergence.is_ordered(route.area):
             extra = 0.0
-        elif isinstance(state, tuple) and self._may_go_last(state):
-            extra = _STOCK_CONVERGENCE if route.area not in self.capabilities.capable_areas else 0.0
+        elif route.area not in self.capabilities.capable_areas and self._may_go_last(old):
+            extra = _STOCK_CONVERGENCE
         else:
             return 0.0
         if dscp and prefix in computed[dscp]:
@@ -99,24 +100,14 @@ class OrderedUpdates:
                 )
         return self._states[next_hops]
 
-    def _may_go_last(self, key: BackupKey) -> bool:
+    def _may_go_last(self, next_hops: NextHops) -> bool:
         """The backup's end must keep its route, or it could send the packets back here."""
+        key = self._state(next_hops)
+        if isinstance(key, str) or self.capabilities.strict_rpf or self.convergence.requested:
+            return False
         adjacency, merge_point = key
         harmless = {self.ospf.router_id, self.down.get(adjacency) if merge_point else None}
-        return not self.capabilities.strict_rpf and all(
-            each.lost
-            and (
-                each.router in harmless
-                or each.peer in harmless
-                or self._left_our_lan(each.router, adjacency, each.peer)
-            )
-            for each in self.convergence.changes
-        )
-
-    def _left_our_lan(self, router: int, adjacency: Adjacency, lan: int | str) -> bool:
-        return router == self.down.get(adjacency) and lan == self.capabilities.links.peer(
-            self.ospf.router_id, adjacency[0]
-        )
+        return all(each.lost and {each.router, each.peer} & harmless for each in self.convergence.changes)
 
     def _is_up(self, hop: NextHop) -> bool:
         return adjacency_of(hop) not in self.down and self._is_attached(hop)

@@ -81,8 +81,7 @@ class Recovery:
     # Events.
 
     def on_adjacency_change(self) -> None:
-        for failure in self.detector.on_adjacency_change(self.enabled):
-            self.convergence.on_neighbor_lost(failure)
+        self.detector.on_adjacency_change(self.enabled)
         self._advertise()
         self.backups.on_topology_change(self.capabilities)
 
@@ -131,11 +130,6 @@ class Recovery:
             self.migrations.receive(sender, message)
         else:
             self.sleepers.receive(sender, message, set(self._classes))
-
-    def suspect(self, neighbor: Neighbor, reason: str) -> bool:
-        """Returns whether a detour carries its traffic."""
-        self.detector.suspect(neighbor, reason)
-        return adjacency_to(neighbor) in self.backups.detours(self.detector.down())
 
     def has_detours(self, neighbors: list[Neighbor]) -> bool:
         """Returns whether each neighbour has a backup whose first hop is none of them."""

@@ -11,6 +11,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from functools import cache
 from types import SimpleNamespace
+from typing import NamedTuple
+
+import networkx as nx
 
 from emulation.sim.data_plane import HOP_LIMIT, Datagram, is_entering, steps
 from packets.addresses import Prefix
@@ -31,6 +34,8 @@ class Outcome:
     """These lost packets were on a link when it, or the router at its end, failed or stopped."""
     looped: int = 0
     """These came to one router three times. Twice can be a route that changed behind the packet."""
+    cut_off: int = 0
+    """These were dropped in a part of the network that had lost every link to their destination."""
     unnoticed: int = 0
     """These went into a silent failure which it was too early to suspect."""
     meets_stock_router: bool = False
@@ -39,6 +44,19 @@ class Outcome:
 
     def __str__(self):
         return f"lost {self.lost} ({self.in_flight} in flight), looped {self.looped}; {self.example}"
+
+
+class _Batch(NamedTuple):
+    """The packets from `first` to before `end` reach the machine, each `age` seconds after it was sent."""
+
+    first: int
+    end: int
+    age: float
+    machine: object
+    label: int | None
+    arrival: tuple | None
+    visited: tuple
+    looped: bool
 
 
 class RecordingNetwork(Network):
@@ -87,10 +105,10 @@ class Replay:
         self._packets = int((network.now - self._start) / INTERVAL)
         self._epoch_times = [time for time, _, _ in network.epochs]
         self._lead = round((self._epoch_times[1] - self._epoch_times[0]) / INTERVAL)
-        silent = [time for time, failures, _ in network.epochs if "silent" in failures.values()]
-        self._noticed_at = max(silent, default=0.0) + _TIME_TO_SUSPECT
+        self._noticed_at = self._epoch_times[-1] + _TIME_TO_SUSPECT
         self._epoch = None
         self._timeline = cache(self._make_timeline)
+        self._component = cache(self._find_component)
         self._cuts = defaultdict(list)
         for (_, before, _), (time, after, _) in zip(network.epochs, network.epochs[1:], strict=False):
             for part in (each for each in after if after[each] and not before[each]):
@@ -101,11 +119,11 @@ class Replay:
             machine.router = SimpleNamespace()
 
     def outcome(self, source, destination, dscp):
-        result, origin = Outcome(), self._network.machines[source]
-        # A batch is its packets, their age, where they are, and where they have been.
-        stack = [(0, self._packets, 0.0, origin, None, None, (), False)]
+        result = Outcome()
+        stack = [_Batch(0, self._packets, 0.0, self._network.machines[source], None, None, (), False)]
         while stack:
-            first, end, age, machine, label, arrival, visited, looped = stack.pop()
+            batch = stack.pop()
+            first, end, age, machine, label, arrival, visited, looped = batch
             times, actions = self._timeline(machine, destination, dscp, label, label and arrival)
             here = machine.name, label
             result.meets_stock_router |= machine.node.daemon != "qosd"
@@ -114,41 +132,54 @@ class Replay:
                 result.example = self._describe("looped", first, end, (*visited, here))
             position = bisect_right(times, self._start + first * INTERVAL + age) - 1
             while first < end:
-                position += 1
+                action, position = actions[position], position + 1
                 upto = min(end, self._first_after(times[position], age)) if position < len(times) else end
-                action = actions[position - 1]
-                if upto <= first:
-                    continue
-                if action == "delivered":
-                    result.delivers_at_the_end |= upto == self._packets
-                elif action == "down" and not visited:
+                if upto <= first or (action == "down" and not visited):
                     pass  # A dead router sends nothing.
-                elif (
-                    action == "down"
-                    or (step := _pick(action, source)) in (None, "silent")
-                    or len(visited) >= HOP_LIMIT
-                ):
-                    if action != "down" and step == "silent":
-                        result.unnoticed += max(
-                            min(upto, self._first_after(self._noticed_at, age)) - first, 0
-                        )
-                    result.lost += upto - first
-                    if not result.example.startswith("looped"):
-                        result.example = self._describe("lost", first, upto, (*visited, here))
+                elif action == "delivered":
+                    result.delivers_at_the_end |= upto == self._packets
+                elif isinstance(step := _pick(action, source), str) or len(visited) >= HOP_LIMIT:
+                    self._lose(result, batch._replace(first=first, end=upto), destination, step)
                 else:
                     out, into, onward = step
-                    later = age + max(out.wire.delay, 0.0001)
-                    safe = upto
+                    later, pieces = age + max(out.wire.delay, 0.0001), [(first, upto)]
                     for cut in (*self._cuts[out], *self._cuts[into], *self._cuts[into.machine]):
-                        if self._first_after(cut, age) >= upto:
-                            safe = max(min(safe, self._first_after(cut, later)), first)
-                    result.lost, result.in_flight = result.lost + upto - safe, result.in_flight + upto - safe
-                    if safe > first:
-                        stack.append(
-                            (first, safe, later, into.machine, onward, (out, into), (*visited, here), looped)
-                        )
-                first = upto
+                        low, high = self._first_after(cut, later), self._first_after(cut, age)
+                        pieces = [
+                            each
+                            for a, b in pieces
+                            for each in ((a, min(b, low)), (max(a, high), b))
+                            if each[0] < each[1]
+                        ]
+                    caught = upto - first - sum(b - a for a, b in pieces)
+                    result.lost, result.in_flight = result.lost + caught, result.in_flight + caught
+                    trail = (*visited, here)
+                    stack += [
+                        _Batch(a, b, later, into.machine, onward, (out, into), trail, looped)
+                        for a, b in pieces
+                    ]
+                first = max(first, upto)
         return result
+
+    def _lose(self, result, batch, destination, cause):
+        first, end, age, machine, label, _, visited, _ = batch
+        result.lost += end - first
+        epoch = bisect_right(self._epoch_times, self._start + (end - 1) * INTERVAL + age) - 1
+        if cause == "silent":
+            result.unnoticed += max(min(end, self._first_after(self._noticed_at, age)) - first, 0)
+        elif self._component(epoch, machine).isdisjoint(self._network.epochs[epoch][2][destination]):
+            result.cut_off += end - first
+        if not result.example.startswith("looped"):
+            result.example = self._describe("lost", first, end, (*visited, (machine.name, label)))
+
+    def _find_component(self, epoch, machine):
+        """Returns the names of the routers that working links join to this one."""
+        failures, graph = self._network.epochs[epoch][1], nx.Graph()
+        graph.add_node(machine.name)
+        for each in self._network.machines.values():
+            ends = (end for end in each.ends.values() if not (failures[end] or failures[each]))
+            graph.add_edges_from((each.name, end.wire) for end in ends)
+        return nx.node_connected_component(graph, machine.name)
 
     def _first_after(self, time, age):
         return math.ceil((time - age - self._start) / INTERVAL)
@@ -201,13 +232,16 @@ class Replay:
 
 
 def _onward(step):
+    """A router that dies on a LAN is silent to the others there."""
     if step.into and step.out.works and step.into.works:
         return step.out, step.into, step.datagram.label
-    return "silent" if step.into and step.out.carrier else None
+    return "silent" if step.into and step.out.carrier else "no way"
 
 
 def _pick(choices, source):
     """Rendezvous hashing, so that a stream keeps its next hop while others come and go."""
+    if choices == "down":
+        return choices
     if len(choices) == 1:
         return choices[0][1]
     return max(choices, key=lambda each: hash((zlib.crc32(f"{source} {each[0]}".encode()), 0.5)))[1]

@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
     lost: Excess
     """With recovery on, less with it off."""
     dropped: Excess
-    """The same, without the packets that were in flight on what failed, or met a failure too new to notice."""
+    """The same, without what `_bad_luck` explains."""
     looped: Excess
     unprotected: Excess
     """Lost with recovery on and not in flight, by a stream that still has a way."""
@@ -56,7 +56,7 @@ def judge(site, event_sets):
     for events in event_sets:
         end, on = _in_a_copy(partial(_play, network, events, None))
         _, off = _in_a_copy(partial(_play, network, events, end))
-        yield _compare(on, off)
+        yield _compare(on, off, several=len(events) > 1)
 
 
 def _links_with_anycast(network, machine, usual):
@@ -122,7 +122,16 @@ def _wire(network, link):
     return next(each for each in network.wires if each.segment.link.price == link.price)
 
 
-def _compare(on, off):
+def _bad_luck(on, off, several):
+    """While a stream is on another path than with recovery off, a further failure can hit that path alone.
+
+    Returns how many more of its packets were on the failing link, were cut off, or met a silent failure.
+    """
+    kinds = ("in_flight", "cut_off", "unnoticed") if several else ()
+    return sum(max(getattr(on, kind) - getattr(off, kind), 0) for kind in kinds)
+
+
+def _compare(on, off, several):
     def worst(excess):
         stream = max(on, key=lambda key: excess(on[key], off[key]))
         story = "{} to {}, DSCP {}".format(*stream) + f"\n    on:  {on[stream]}\n    off: {off[stream]}"
@@ -131,11 +140,13 @@ def _compare(on, off):
     connected = [key for key, each in off.items() if each.delivers_at_the_end]
     return Verdict(
         worst(lambda on, off: on.lost - off.lost),
-        worst(lambda on, off: on.lost - on.in_flight - on.unnoticed - off.lost),
+        worst(lambda on, off: on.lost - off.lost - _bad_luck(on, off, several)),
         worst(lambda on, off: on.looped - off.looped),
         worst(
             lambda on, off: (
-                on.lost - on.in_flight if off.delivers_at_the_end and not off.meets_stock_router else 0
+                on.lost - on.in_flight - on.cut_off
+                if off.delivers_at_the_end and not off.meets_stock_router
+                else 0
             )
         ),
         (sum(on[key].lost for key in connected), sum(off[key].lost for key in connected)),
