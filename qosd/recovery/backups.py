@@ -89,14 +89,16 @@ class BackupTable:
         return [DetourTlv(*each) for each in sorted(backups, key=lambda each: each[0]) if len(each[1]) > 2]
 
     def usable(self, down: Container[Adjacency]) -> dict[BackupKey, Backup]:
-        """Returns the backups of which no link is known to be down."""
+        """Returns the backups of which no link or router is known to be down."""
         addresses, links = self._addresses(self._detector.adjacencies()), self._capabilities.links
+        dead = self._detector.dead_routers()
         return {
             key: each
             for key, each in self.entries.items()
             if (hop := _hop(addresses, each.label, each.path))
             and (hop.interface, hop.address) not in down
             and links.has_path(each.path)
+            and dead.isdisjoint(hop.router for hop in each.path[1:-1])
         }
 
     def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:

@@ -22,34 +22,84 @@ from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
 from qosd.recovery.links import LinkChange
 from qosd.recovery.log import log
 
-_INCIDENT = 2.0
-"""The LSAs that follow from one event all come within this time, and the time that they take to cross the area."""
-_AFTERMATH = 1.0
+_SETTLING = 0.3
+_REQUEST_TIME = 1.0
 _FLOODING_SKEW = 0.1
+_RADIUS_LIFETIME = 1.0
 
 
 class Convergence:
     """Remembers what has changed lately, and which areas and prefixes converge without order."""
 
     def __init__(self, context: Context, ospf: Ospf, rib: RibInput, changed: Callable[[], None]) -> None:
-        self._context, self._clock, self._ospf, self._rib, self._changed = (
-            context,
-            context.clock,
-            ospf,
-            rib,
-            changed,
-        )
+        self._context, self._clock, self._ospf, self._rib = context, context.clock, ospf, rib
+        self._changed = changed
         self._capabilities = CapabilityTable(ospf.table)
         self.changes: list[LinkChange] = []
         """The links have changed so since the last SPF run whose routes all went in."""
-        self._losses: list[tuple[float, int]] = []
-        self._unordered: list[tuple[float, set[Prefix]]] = []
+        self._losses: Counter[int] = Counter()
+        self._redirected: set[Prefix] = set()
+        self._new: set[Prefix] = set()
         self._ordered_from: dict[int, float] = {}
-        self._requested_at = -math.inf
+        self._requested_at = self._radius_at = -math.inf
+        self._radius = 0.0
         self._request_timer = Timer(context.clock, self._end_request)
-        self._forget_timer = Timer(context.clock, self._forget)
+        self._incident_timer = Timer(context.clock, self._end_incident)
 
     @property
+    def busy(self) -> bool:
+        resuming = any(time > self._clock.now for time in self._ordered_from.values())
+        return resuming or self._request_timer.running or self._incident_timer.running
+
+    @property
+    def requested(self) -> bool:
+        """This is true while some router, or this one, asks all to converge at once."""
+        return self._request_timer.running or bool(self._capabilities.unordered_areas)
+
+    def is_ordered(self, area_id: int) -> bool:
+        return not self._request_timer.running and self._clock.now >= self._ordered_from.get(
+            area_id, math.inf
+        )
+
+    def is_redirected(self, prefix: Prefix) -> bool:
+        """Returns whether the prefix's old routes may lead to an exit that has just gone."""
+        return prefix in self._redirected
+
+    def is_exempt(self, prefix: Prefix) -> bool:
+        """An exempt prefix converges at once, although its area does so in order."""
+        return prefix in self._redirected or prefix in self._new
+
+    def on_lsdb_change(self, capabilities: CapabilityTable) -> None:
+        before, self._capabilities, now = self._capabilities, capabilities, self._clock.now
+        if not self._context.settings.recovery.enabled:
+            self._ordered_from = {}
+            return
+        if before.unordered_areas:
+            self._requested_at = now
+        # An area stays unordered for a moment, as the stock router that made it so may just have died.
+        self._ordered_from = {
+            area_id: self._ordered_from.get(area_id) or now + self._settling_time()
+            for area_id in capabilities.ordered_areas
+        }
+        if capabilities.table is before.table:
+            return
+        changes = capabilities.links.changes_since(before.links)
+        self.changes = (self.changes if self._rib.pending else []) + changes
+        losses = [each.router for each in changes if each.lost]
+        self._losses.update(losses)
+        redirected, new = self._with_other_exits(before.table) | self._behind(losses), self._newly_routed()
+        if losses or redirected or new:
+            # Some routers see the LSAs of one event together and others one by one, and all must agree.
+            self._redirected |= redirected
+            self._new |= new
+            self._incident_timer.start(self._settling_time())
+        own = [each for each in changes if each.router == self._ospf.router_id]
+        # At start-up every router gains links just as its area becomes ordered, which needs no request.
+        if any(each.lost or now < self._requested_at + 2 * self._settling_time() for each in own):
+            skew = _FLOODING_SKEW + self._round_trip()
+            if any(abs(now - time) < skew for time in self._ordered_from.values()):
+                self.request("a link changed just as ordered updates resume")
+
     def requested(self) -> bool:
         """This is true while some router, or this one, asks all to converge at once."""
         return self._request_timer.running or bool(self._capabilities.unordered_areas)
@@ -65,6 +115,9 @@ class Convergence:
 
     def on_lsdb_change(self, capabilities: CapabilityTable) -> None:
         before, self._capabilities, now = self._capabilities, capabilities, self._clock.now
+        if not self._context.settings.recovery.enabled:
+            self._ordered_from = {}
+            return
         if before.unordered_areas:
             self._requested_at = now
         # An area stays unordered for a moment, as the stock router that made it so may just have died.
@@ -103,7 +156,7 @@ class Convergence:
             self._ospf.originator.publish(
                 "unordered", {(area.lsdb, key): body for area in self._ospf.areas.values()}
             )
-        self._request_timer.start(_AFTERMATH + 2 * self._capabilities.radius)
+        self._request_timer.start(_REQUEST_TIME + self._round_trip())
 
     def _end_request(self) -> None:
         self._ospf.originator.publish("unordered", {})
@@ -139,16 +192,14 @@ class Convergence:
             )
         }
 
-    def _behind_failing_routers(self, changes: list[LinkChange]) -> set[Prefix]:
+    def _behind(self, losses: list[int]) -> set[Prefix]:
         """Returns the prefixes that depend on a router which has lost several links.
 
         Either the router is dead, and they are lost anyway, or the backups that lead to it may be broken.
         """
-        table, counts = self._capabilities.table, Counter(router for _, router in self._losses)
+        table = self._capabilities.table
         topology, found = table.topology, set()
-        failing = {each.router for each in changes if each.lost and counts[each.router] > 1} - {
-            self._ospf.router_id
-        }
+        failing = {each for each in losses if self._losses[each] > 1 and each != self._ospf.router_id}
         for vertex in topology.vertices_of(failing):
             if table.tree.distance[vertex] < math.inf:
                 reachable = table.merge_points.reachable_without(vertex)
@@ -162,9 +213,15 @@ class Convergence:
                 }
         return found
 
-    def _forget(self) -> None:
-        now = self._clock.now
-        self._losses = [each for each in self._losses if each[0] + _INCIDENT > now]
-        self._unordered = [each for each in self._unordered if each[0] > now]
-        if self._unordered or self._losses:
-            self._forget_timer.fire_within(_INCIDENT / 2)
+    def _end_incident(self) -> None:
+        self._losses, self._redirected, self._new = Counter(), set(), set()
+        self._changed()
+
+    def _settling_time(self) -> float:
+        """The LSAs that follow from one event all arrive within this time."""
+        return _SETTLING + self._round_trip() + self._clock.overload_backoff
+
+    def _round_trip(self) -> float:
+        if self._clock.now > self._radius_at + _RADIUS_LIFETIME:
+            self._radius, self._radius_at = self._capabilities.radius, self._clock.now
+        return 2 * self._radius

@@ -76,7 +76,12 @@ class Recovery:
 
     @property
     def busy(self) -> bool:
-        return self.detector.has_suspects or self.backups.busy or self._decision_timer.running
+        return (
+            self.detector.has_suspects
+            or self.backups.busy
+            or self.convergence.busy
+            or self._decision_timer.running
+        )
 
     # Events.
 
@@ -92,8 +97,7 @@ class Recovery:
         if not self.capabilities.is_current(table):
             links, self.capabilities = self.capabilities.links, CapabilityTable(table, self.capabilities)
             self.detector.on_links_change(links, self.capabilities.links)
-            if self.enabled:
-                self.convergence.on_lsdb_change(self.capabilities)
+            self.convergence.on_lsdb_change(self.capabilities)
         elif by_dscp == self._classes:
             return
         if table is not self._table:
@@ -290,15 +294,19 @@ class Recovery:
         # A migration was planned for routes that are now changing under it.
         for key, (_, move) in () if self.convergence.requested else self.migrations.overrides().items():
             (dscp, prefix), hop = key, self.migrations.next_hop(move)
-            if hop and dscp in computed and prefix in computed[0] and not self.convergence.is_exempt(prefix):
-                # The computed route knows a merge point, if it has the same next hop.
-                hop = next((each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]), hop)
+            if (
+                hop
+                and dscp in computed
+                and prefix in computed[0]
+                and not self.convergence.is_redirected(prefix)
+            ):
+                # The computed route knows a merge point, and perhaps a next hop that is not down.
+                same = [each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]]
                 # The routers further on must be ready first, or they would send the packets back.
                 ahead = move.path[:-2]
-                if order.delivers((hop,)):
-                    overrides[key] = Override(
-                        (hop,), len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
-                    )
+                if order.delivers((hop,)) and not (same and adjacency_of(hop) in down):
+                    wait = len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
+                    overrides[key] = Override(tuple(same) or (hop,), wait)
         self._rib.offer_overrides(overrides, order)
 
     # Backups.
