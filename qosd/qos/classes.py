@@ -71,7 +71,7 @@ class ClassRoutes:
                 measure,
                 longest_along(graph, lightest_paths(graph, source, weight).distance, weight, measure),
             )
-        # Other algorithms may leave the lightest paths. Each destination takes a search, so only some get one.
+        # Other algorithms may leave the lightest paths. Each search is costly, so only some get one.
         follows_weight = algorithm.minimises(self.request) or algorithm.name == "spf"
         if not (follows_weight or vertex in self._paths) and len(self._paths) < _MAX_PATH_SEARCHES:
             self._paths[vertex] = self.path(source, vertex)

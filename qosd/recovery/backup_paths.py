@@ -62,7 +62,7 @@ class BackupPaths:
     def _to_a_stock_router(
         self, usable: Callable[[Link], bool], port: int, neighbor: int, target: int
     ) -> tuple[Path | None, int]:
-        """Returns the path to the best one whose routes avoid the failure (RFC 7490's Q-space), and its hops on."""
+        """Returns the path to the best stock router in RFC 7490's Q-space, and its hops to the target."""
         ids, source, lan = self._topology.router_ids, self._topology.source, self._lan_behind(port)
         stock = [
             each for each, router in enumerate(ids) if not self._capabilities.can(router, CARRIES_LABELS)
@@ -75,7 +75,7 @@ class BackupPaths:
             to_goal = self._distances_to(goal)
             return to_goal[vertex] < self._distances_to(failed)[vertex] + to_goal[failed]
 
-        # Its route to a prefix with several exits may lead to the neighbour, though the target is one of them.
+        # If the target is a prefix's other exit, the stock router's own route may lead to the neighbour.
         may_go_to_neighbor = target == neighbor or ids[target] in self._table.merge_points.other_exits
         found = [
             (tree.distance[each] + to_target[each], each)

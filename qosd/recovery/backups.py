@@ -110,9 +110,10 @@ class BackupTable:
         return {key: Detour(each.pop(0, None), key in down, each) for key, each in hops.items()}
 
     def transit_labels(self, gone: Container[Adjacency]) -> dict[int, LabelHop]:
-        """A label leads on to a neighbour that is only suspected, or two backups could pass a packet to and fro.
+        """Returns the labels of other routers' backups that cross this router.
 
-        Once OSPF has lost the neighbour, the label comes off here and the packet takes its chance with routing.
+        A label still leads to a neighbour that is only suspected, or two backups could pass a packet to and
+        fro. Once OSPF has lost the neighbour, the label comes off here and the packet is routed.
         """
         addresses = self._addresses(
             {key: each for key, each in self._detector.adjacencies().items() if key not in gone}

@@ -136,7 +136,7 @@ class CapabilityTable:
     def usable(
         self, flags: int, ports: set[int], routers: set[int], risky: Container[tuple[int, int]] = ()
     ) -> Callable[[Link], bool]:
-        """Returns the filter of `restrict`. `risky` links, by router ID and interface ID, are left out too."""
+        """Returns the filter of `restrict`. It also drops `risky` links, by router and interface ID."""
         topology, kinds = self._topology, self._topology.graph.kinds
         gone, virtual = topology.vertices_of(routers), topology.virtual_links
         # A LAN that we cannot use is no use to a detour either: the fault may be at its other port.

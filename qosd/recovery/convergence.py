@@ -1,8 +1,8 @@
 """Decides whether routes change in order or at once, in a way that all routers of an area agree on.
 
-Waiting is free only while the old forwarding delivers. The router next to a failure knows best whether it does,
-and if not, floods a request that all converge at once, as plain OSPF would. What the LSDB shows to everybody,
-such as a withdrawn prefix, needs no request.
+Waiting is free only while the old forwarding delivers. The router next to a failure knows best whether it
+does, and if not, floods a request that all converge at once, as plain OSPF would. What the LSDB shows to
+everybody, such as a withdrawn prefix, needs no request.
 """
 
 import math
@@ -97,51 +97,6 @@ class Convergence:
         # At start-up every router gains links just as its area becomes ordered, which needs no request.
         if any(each.lost or now < self._requested_at + 2 * self._settling_time() for each in own):
             skew = _FLOODING_SKEW + self._round_trip()
-            if any(abs(now - time) < skew for time in self._ordered_from.values()):
-                self.request("a link changed just as ordered updates resume")
-
-    def requested(self) -> bool:
-        """This is true while some router, or this one, asks all to converge at once."""
-        return self._request_timer.running or bool(self._capabilities.unordered_areas)
-
-    def is_ordered(self, area_id: int) -> bool:
-        return not self._request_timer.running and self._clock.now >= self._ordered_from.get(
-            area_id, math.inf
-        )
-
-    def is_exempt(self, prefix: Prefix) -> bool:
-        """An exempt prefix converges at once, although its area does so in order."""
-        return any(prefix in prefixes for _, prefixes in self._unordered)
-
-    def on_lsdb_change(self, capabilities: CapabilityTable) -> None:
-        before, self._capabilities, now = self._capabilities, capabilities, self._clock.now
-        if not self._context.settings.recovery.enabled:
-            self._ordered_from = {}
-            return
-        if before.unordered_areas:
-            self._requested_at = now
-        # An area stays unordered for a moment, as the stock router that made it so may just have died.
-        self._ordered_from = {
-            area_id: self._ordered_from.get(area_id, now + _AFTERMATH)
-            for area_id in capabilities.ordered_areas
-        }
-        if capabilities.table is before.table:
-            return
-        changes = capabilities.links.changes_since(before.links)
-        self.changes = (self.changes if self._rib.pending else []) + changes
-        self._losses += [(now, each.router) for each in changes if each.lost]
-        exempt = (
-            self._with_other_exits(before.table)
-            | self._newly_routed()
-            | self._behind_failing_routers(changes)
-        )
-        if exempt:
-            self._unordered.append((now + _INCIDENT, exempt))
-        self._forget()
-        own = [each for each in changes if each.router == self._ospf.router_id]
-        # At start-up every router gains links just as its area becomes ordered, and must not set off the others.
-        if any(each.lost or now < self._requested_at + _INCIDENT for each in own):
-            skew = _FLOODING_SKEW + 2 * capabilities.radius
             if any(abs(now - time) < skew for time in self._ordered_from.values()):
                 self.request("a link changed just as ordered updates resume")
 

@@ -48,7 +48,7 @@ class LinkTable:
         return all(after.router in self.peers(hop.router, hop.interface_id) for hop, after in pairwise(path))
 
     def has_missed_a_loss(self, router: int, before: "LinkTable") -> bool:
-        """Returns whether the router still lists a point-to-point link that its other end has just given up."""
+        """Returns whether the router still lists a point-to-point link that its far end has just dropped."""
         listed = (
             link
             for area in self._areas

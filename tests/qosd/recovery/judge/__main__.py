@@ -55,10 +55,8 @@ def report(results):
         for key, limit in LIMITS.items():
             excess = getattr(verdict, key)
             if excess.packets > limit and (key != "unprotected" or is_single_failure(site, events)):
-                size = len(site.topology.routers)
-                print(
-                    f"{name} {key} +{excess.packets} ms, {site.family} of {size}: {'; '.join(map(str, events))}"
-                )
+                size, story = len(site.topology.routers), "; ".join(map(str, events))
+                print(f"{name} {key} +{excess.packets} ms, {site.family} of {size}: {story}")
                 print(f"    {excess.story}")
 
     def cell(verdicts, key):

@@ -1,7 +1,7 @@
 """Records what every kernel held and when, and then works out the fate of each packet of every stream.
 
 A stream sends one packet a millisecond. Packets that meet the same states travel as one batch, which is split
-wherever a route or a link changes under it. That gives the result of single packets at a fraction of the cost.
+wherever a route or a link changes under it. That is as exact as single packets, and much cheaper.
 """
 
 import math
