@@ -6,9 +6,16 @@ from typing import NamedTuple
 
 from packets.addresses import DEFAULT_ROUTE
 from qosd.base.driver import LabelHop, NextHop
+from qosd.linux.local_rule import move_local_rule_back
 from qosd.linux.mpls_routes import push_label
 from qosd.linux.netlink import Channel, NetlinkRequest
-from qosd.linux.numbering import FWMARK_DROP_PRIORITY, FWMARK_PRIORITY, FWMARK_TABLES, METRIC
+from qosd.linux.numbering import (
+    FWMARK_DROP_PRIORITY,
+    FWMARK_PRIORITY,
+    FWMARK_TABLES,
+    METRIC,
+    REVERSE_PATH_PRIORITY,
+)
 from qosd.linux.routes import Rule, Rules, TableAndMetric, put_route, remove_route
 
 MARK_MASK = 0x1FFF0000
@@ -27,13 +34,19 @@ class _Egress(NamedTuple):
     address: int
     mpls_label: int | None
 
+    @property
+    def priority(self) -> int:
+        """An egress without a gateway serves only reverse-path checks. No packet is routed with its mark."""
+        return FWMARK_PRIORITY if self.address else REVERSE_PATH_PRIORITY
+
 
 class FwmarkRoutes:
     """Gives each next hop a packet mark, a rule that matches it, and a table with one default route."""
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
-        self._rules = Rules(channel, (FWMARK_PRIORITY, FWMARK_DROP_PRIORITY))
+        self._rules = Rules(channel, (REVERSE_PATH_PRIORITY, FWMARK_PRIORITY, FWMARK_DROP_PRIORITY))
+        self._rule_order_stale = False
         self._tables: dict[_Egress, int] = {}
         self._routed: set[_Egress] = set()
         self._wanted: set[_Egress] = set()
@@ -42,6 +55,7 @@ class FwmarkRoutes:
 
     def read_back(self) -> None:
         self._rules.read_back()
+        self._rule_order_stale = True
         self._routed.clear()  # Writing the routes again is harmless, and cheaper than finding them.
 
     def add(self, hops: Iterable[LabelHop], up: Container[int]) -> None:
@@ -64,6 +78,9 @@ class FwmarkRoutes:
         self._refused = {each: self._refused[each] for each in self._refused.keys() & routable - written}
         if refusals := self._channel.refusals[earlier:]:
             self._refused |= dict.fromkeys(written, refusals[0])
+        if self._rule_order_stale or any(each.priority == REVERSE_PATH_PRIORITY for each in added):
+            move_local_rule_back(self._channel)
+            self._rule_order_stale = False
 
     def refusal(self, hop: LabelHop) -> str | None:
         """Returns why `hop` has no route, or None. Routes that were written together share one error."""
@@ -87,7 +104,9 @@ class FwmarkRoutes:
         return put_route(TableAndMetric(self._tables[egress], METRIC), DEFAULT_ROUTE, (hop,), label)
 
     def _needed_rules(self) -> set[Rule]:
-        rules = {Rule(FWMARK_PRIORITY, table, 0, _mark(table), MARK_MASK) for table in self._tables.values()}
+        rules = {
+            Rule(egress.priority, table, 0, _mark(table), MARK_MASK) for egress, table in self._tables.items()
+        }
         return rules | {_DROP_UNROUTED} if rules else rules
 
 

@@ -15,6 +15,7 @@ BACKUP_TABLE = 20100
 BACKUP_PRIORITY = 32800  # After the main table.
 
 FWMARK_TABLES = range(21000, 21000 + 0x1000)
+REVERSE_PATH_PRIORITY = 0  # Before the local table, where a reverse-path check of our own address would fail.
 FWMARK_PRIORITY = 19000  # Before the classes.
 FWMARK_DROP_PRIORITY = 19001
 

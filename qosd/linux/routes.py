@@ -95,6 +95,11 @@ def parse_route(payload: bytes) -> KernelRoute:
     return KernelRoute(protocol, location, prefix, target)
 
 
+def dump_rules() -> Iterator[bytes]:
+    """Yields the IPv6 rules in the order in which the kernel tries them."""
+    return netlink.query(RTM_GETRULE, _DUMP_ALL)
+
+
 class Rules:
     """Tracks and changes qosd's policy routing rules at the given priorities."""
 
@@ -105,7 +110,7 @@ class Rules:
 
     def read_back(self) -> None:
         self._installed = set()
-        for payload in netlink.query(RTM_GETRULE, _DUMP_ALL):
+        for payload in dump_rules():
             found = netlink.attributes(payload, ROUTE_HEADER.size)
             priority, table, mark, mask = map(found.u32, (FRA_PRIORITY, FRA_TABLE, FRA_FWMARK, FRA_FWMASK))
             if found.get(FRA_PROTOCOL) == bytes([PROTOCOL]) and priority in self._priorities:

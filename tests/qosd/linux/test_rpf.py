@@ -1,9 +1,13 @@
 """Router a has a reverse-path filter. Its route back to s leads to c, but the packets of s come by b or h."""
 
+import contextlib
+
 import pytest
 
 from qosd.base.driver import DETOUR_LABELS, Branch, Selector, Steering
-from tests.qosd.linux.bench import Bench, default_route
+from qosd.linux.netlink import NLM_F_CREATE, Channel, NetlinkRequest, pack_u32
+from qosd.linux.routes import FRA_PRIORITY, RTM_NEWRULE, dump_rules
+from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.support.polling import poll
 
 pytestmark = pytest.mark.namespaces
@@ -120,3 +124,71 @@ def test_a_filter_is_found_at_the_start_and_a_stop_leaves_nothing(net):
     assert a.state() == before
     a.start()
     assert "now pass" in logged(net)
+
+
+def assert_own_packets_return_and_local_delivery_works(net):
+    a, tap = net.a, net.e.watch(net.a)
+    own, net.b.prefix = net.b.prefix, a.prefix
+    try:
+        net.b.send(net.d, flow_label=0xF0000 | LABEL)
+    finally:
+        net.b.prefix = own
+    assert len(tap.take(1)) == 1
+    with Stream(net.b, a) as stream:
+        stream.await_more()
+    assert stream.lost == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "undo"),
+    [
+        ([], []),
+        (["add pref 0 fwmark 7 lookup 7"], ["del pref 0 fwmark 7"]),
+        (
+            ["add pref 100 lookup local", "del pref 0"],
+            ["add pref 0 lookup local protocol kernel", "del pref 100"],
+        ),
+    ],
+    ids=["default", "second rule", "moved"],
+)
+def test_the_routers_own_packets_pass_and_the_rules_read_as_before_after_a_kill_and_a_stop(net, change, undo):
+    a = net.a
+    a.stop()
+    for each in change:
+        a.run(f"ip -6 rule {each}")
+    before = a.run("ip -6 -details rule")
+    load(net, firewall(CHECK))
+    for end in (a.kill, a.stop):
+        a.start()
+        assert "now pass" in logged(net)
+        assert_own_packets_return_and_local_delivery_works(net)
+        end()
+    assert a.run("ip -6 -details rule") == before
+    for each in undo:
+        a.run(f"ip -6 rule {each}")
+    a.start()
+    assert "now pass" in logged(net)
+
+
+def test_a_restart_finishes_a_move_of_the_local_rule_that_a_kill_interrupted(net):
+    a = net.a
+    a.stop()
+    before = a.run("ip -6 -details rule")
+    load(net, firewall(CHECK))
+    a.run("ip -6 rule add pref 0 fwmark 0x10000000/0x1fff0000 lookup 21000 protocol ospf")
+    a.namespace.call(copy_first_rule)
+    assert a.run("ip -6 rule").count("lookup local") == 2
+    a.start()
+    assert "now pass" in logged(net)
+    assert_own_packets_return_and_local_delivery_works(net)
+    a.stop()
+    assert a.run("ip -6 -details rule") == before
+    a.start()
+    assert "now pass" in logged(net)
+
+
+def copy_first_rule():
+    """The `ip` command refuses to add a rule twice."""
+    with contextlib.closing(Channel()) as channel:
+        payload = next(dump_rules()) + pack_u32(FRA_PRIORITY, 0)
+        assert not channel.attempt([NetlinkRequest(RTM_NEWRULE, NLM_F_CREATE, payload, "", "")])

@@ -126,6 +126,19 @@ def test_a_failure_behind_firewalls_loses_next_to_nothing_and_spoofed_packets_ar
         assert net.c.state() == before
 
 
+def test_a_routers_own_packets_pass_its_firewall_when_a_backup_leads_them_back(tmp_path):
+    with ring_of("h-a a-b b-c c-d d-e e-a", tmp_path) as (net, ring):
+        for router in ring.routers:
+            router.namespace.run(["nft", "-f", "-"], [FIREWALLD])
+        ring.start("point-to-point")
+        with Stream(net.a, net.c) as stream:  # The backup of b leads through a, e and d.
+            net.b.ip("link set dev c down")
+            net.c.ip("link set dev b down")
+            stream.await_more(1500)
+        print("lost", stream.lost)
+        assert stream.lost <= 5
+
+
 def test_a_failure_in_a_ring_of_broadcast_tunnels_loses_next_to_nothing(tmp_path):
     with ring_of("h-a h-b h-c h-d h-e", tmp_path) as (net, ring):  # Only the first of these is used.
         for near, far in RING:
