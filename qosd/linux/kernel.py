@@ -76,6 +76,8 @@ class Kernel:
         """Each callback waits until the given version of the forwarding state has been applied."""
         self._version = 0
         self._labels_stale = self._routes_stale = self._links_stale = self._counters_stale = True
+        self._labels_deferred = False
+        """The pending label write adds nothing that routes depend on, so it follows them."""
         self._audit_due = self._changed_externally = False
         self._audit_timer: asyncio.TimerHandle | None = None
         self._work = asyncio.Event()
@@ -189,6 +191,8 @@ class Kernel:
             await self._run_sliced(self._fib.apply(wanted, self._up))
         if self._version == version:
             await self._apply_labels(wanted)  # Lets go of the aliases that the old routes used.
+        elif self._labels_deferred:
+            await self._apply_labels(self._wanted)
         self._applied = wanted if self._version == version else None
         self._run_callbacks(version)
 
@@ -196,12 +200,15 @@ class Kernel:
         if self._labels_stale and not self._closing:
             self._labels_stale = False
             wanted = self._wanted
-            await self._apply_labels(wanted)
+            self._labels_deferred = self._labels.holds_all_of(wanted, self._up)
+            if not self._labels_deferred:
+                await self._apply_labels(wanted)
             # A later update that `set_forwarding` applied at once must not be undone.
             if not self._switch_detours_if_ready():
                 self._nexthops.switch(wanted.detours, self._up, self._labels.aliases)
 
     async def _apply_labels(self, wanted: Forwarding) -> None:
+        self._labels_deferred = False
         names = {link.index: name for name, link in self._links.items()}
         await self._labels.apply(wanted, names, self._up, self._nexthops.aliases_in_use)
 
@@ -220,12 +227,15 @@ class Kernel:
             if time.monotonic() > pause_at:
                 await asyncio.sleep(0)
                 await self._apply_urgent_part()
+                # A withdrawn steering rule may lead to a dead next hop, so it does not wait for a long job.
+                if self._labels_deferred and not self._labels.steers_as(self._wanted):
+                    await self._apply_labels(self._wanted)
                 pause_at = time.monotonic() + _SLICE
 
     async def _flush(self, *, keep_routes: bool) -> None:
         """Removes all forwarding state of ours, whether this process or an earlier one installed it."""
         nothing = Forwarding()
-        self._labels_stale = False
+        self._labels_stale = self._labels_deferred = False
         self._labels.read_back()
         self._nexthops.read_back()
         await self._run_sliced(self._fib.read_back(with_fwmark_routes=True))

@@ -8,7 +8,7 @@ from qosd.linux import flowlabel, rpf_exemption
 from qosd.linux.backups import backup_hops
 from qosd.linux.fwmark_routes import FwmarkRoutes
 from qosd.linux.mpls import Mpls
-from qosd.linux.neighbors import NeighborCache
+from qosd.linux.neighbors import NeighborCache, gateway_of
 from qosd.linux.netlink import Channel
 from qosd.linux.nexthops import Gateway
 from qosd.linux.nftables import LABEL_TABLE, MPLS_TABLE, Nftables, frame_bytes
@@ -31,6 +31,7 @@ class LabelForwarding:
         self._steering = SteeringChains(self._fwmarks, seed)
         self._mpls = Mpls(channel, nftables, self._fwmarks)
         self._applied_for: object = None
+        self._installed = Forwarding()
         self._counting_demands = False
         self._installed_labels: set[int] = set()
         self._refused: dict[int, str] = {}
@@ -47,6 +48,20 @@ class LabelForwarding:
         self._fwmarks.read_back()
         self._mpls.read_back()
         self._neighbors.read_back()
+
+    def holds_all_of(self, wanted: Forwarding, up: frozenset[int]) -> bool:
+        """Returns True if every label, steering rule and alias of `wanted` is known to be installed."""
+        steering = iter(self._installed.steering)  # The rules that stay must keep their order.
+        labelled = (hop for hop in backup_hops(wanted.detours, up) if hop.label is not None)
+        return (
+            self._applied_for is not None
+            and wanted.labels.items() <= self._installed.labels.items()
+            and all(rule in steering for rule in wanted.steering)
+            and self.aliases.issuperset(map(gateway_of, labelled))
+        )
+
+    def steers_as(self, wanted: Forwarding) -> bool:
+        return wanted.steering == self._installed.steering
 
     async def apply(
         self, wanted: Forwarding, names: Mapping[int, str], up: frozenset[int], aliases_in_use: set[Gateway]
@@ -85,7 +100,7 @@ class LabelForwarding:
             self._fwmarks.remove_unused()
             self._neighbors.keep_aliases(aliases)
             self._applied_for, self._counting_demands = inputs, wanted.count_demands
-        self.aliases = ready
+        self.aliases, self._installed = ready, wanted
 
     def take_refused(self) -> dict[int, str]:
         """Returns and clears the new labels and steering counters that were refused, with the reasons."""

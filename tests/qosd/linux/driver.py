@@ -80,6 +80,19 @@ class Driver:
             await self.forward(Forwarding(**members))
         return sum(len(call.args[0]) for call in attempt.call_args_list)
 
+    async def route_precedes_nftables(self, members, prefix):
+        """Installs this state. Returns True if the route was in when the first transaction began."""
+        library, found = self.kernel._nftables._library, []
+        run = library.run
+
+        def look_and_run(script):
+            found.append(any(route.prefix == prefix for route in read_routes()))
+            run(script)
+
+        with mock.patch.object(library, "run", look_and_run):
+            await self.forward(Forwarding(**members))
+        return found[0]
+
     async def has_route_once_applied(self, prefix):
         await self.forward(replace(self.kernel._wanted))
         return any(route.prefix == prefix for route in read_routes())
