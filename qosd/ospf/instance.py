@@ -241,6 +241,8 @@ class Ospf:
         self.originator.publish("ospf", own_lsas(self))
         for handler in self.adjacency_handlers:
             handler()
+        if not self._starting:
+            self.originator.send_now()
         self._spf.request()
         if self._starting and self._by_index.keys() - {0}:
             self._await_first_adjacencies()

@@ -106,6 +106,13 @@ class Originator:
         """Resumes after a hold or a graceful restart, whose old LSAs are then replaced (RFC 3623 2.3)."""
         self._timer.fire_within(0)
 
+    def send_now(self) -> None:
+        """Originates and floods what is queued ahead of all other work, since every router waits for it."""
+        if 0 < len(self._queue) <= _BATCH_SIZE and not self._context.clock.overload_backoff:
+            self._process_queue()
+            for interface in self._ospf.all_interfaces():
+                interface.flood_queue.send_all()
+
     def forget(self, lsdb: Lsdb) -> None:
         """Stops originating into an LSDB whose link or area is gone."""
         for bodies in self._desired.values():

@@ -52,6 +52,11 @@ class Convergence:
         return resuming or self._request_timer.running or self._incident_timer.running
 
     @property
+    def in_incident(self) -> bool:
+        """This is true while the LSAs of a failure may still be arriving."""
+        return bool(self._losses)
+
+    @property
     def requested(self) -> bool:
         """This is true while some router, or this one, asks all to converge at once."""
         return self._request_timer.running or bool(self._capabilities.unordered_areas)
@@ -111,6 +116,7 @@ class Convergence:
             self._ospf.originator.publish(
                 "unordered", {(area.lsdb, key): body for area in self._ospf.areas.values()}
             )
+            self._ospf.originator.send_now()
         self._request_timer.start(_REQUEST_TIME + self._round_trip())
 
     def _end_request(self) -> None:

@@ -25,12 +25,17 @@ class _Request:
     """Sends a request a few times, and gives up when none was answered."""
 
     def __init__(
-        self, context: Context, send: Callable[[], None], wait: float, give_up: Callable[[], None]
+        self,
+        context: Context,
+        send: Callable[[], None],
+        wait: float,
+        give_up: Callable[[], None],
+        after: float = 0.0,
     ) -> None:
         self._send, self._wait, self.give_up = send, wait, give_up
         self._tries = 0
         self.timer = Timer(context.clock, self._try)
-        self.timer.start(0)
+        self.timer.start(after)
 
     def _try(self) -> None:
         if self._tries == _TRIES:
@@ -61,7 +66,7 @@ class FalseDeath:
         """The keys are the router that asks, its request's number, and the suspect."""
         self._repeat_timer = Timer(context.clock, self._ask_again)
 
-    def ask(self, failure: Failure) -> None:
+    def ask(self, failure: Failure, after: float = 0.0) -> None:
         # Asking again keeps the number, so that a reply which is slower than the repeats still counts.
         number = self._asked[failure][0] if failure in self._asked else self._context.random.getrandbits(32)
         self.drop(failure)
@@ -79,6 +84,7 @@ class FalseDeath:
             lambda: self._send(routers[1], request),
             wait,
             lambda: self._decide(failure, "node", "no reply came in time"),
+            after,
         )
         self._asked[failure] = number, question
 

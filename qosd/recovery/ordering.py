@@ -70,6 +70,11 @@ class OrderedUpdates:
     def delivers(self, next_hops: NextHops) -> bool:
         return self._state(next_hops) != "broken"
 
+    def all_routes_deliver(self) -> bool:
+        return all(
+            self.delivers(each) for routes in self.rib.installed.values() for each in set(routes.values())
+        )
+
     def broken_route(self) -> ClassPrefix | None:
         """Returns a route that is waiting to change, although it has lost its next hops and has no backup."""
         computed = self.rib.computed

@@ -29,6 +29,7 @@ from qosd.recovery.ordering import OrderedUpdates, longest_wait
 from qosd.recovery.rerouting import Decisions, LocalFaults, Rerouter
 from qosd.recovery.sleep import Sleepers
 
+_FLOODING_TIME = 0.04
 _MIGRATION_STEP = 0.006  # Ample for a router to pass a migration on and change a route.
 
 
@@ -63,6 +64,7 @@ class Recovery:
         )
         self._classes: dict[int, ClassRoutes] = {}
         self._table = ospf.table
+        self._repairs = Forwarding()
         self._faults: LocalFaults | None = None
         self._migrations_end = Timer(context.clock, self._decide)
         self._dead: set[int] = set()
@@ -87,6 +89,13 @@ class Recovery:
 
     def on_adjacency_change(self) -> None:
         self.detector.on_adjacency_change(self.enabled)
+        # SPF will find this too, but now the request can leave in one packet with the Router-LSA.
+        down, own = self.detector.down(), self._ospf.router_id
+        listed = (
+            key for key in self.detector.gone() if down[key] in self.capabilities.links.peers(own, key[0])
+        )
+        if len({down[key] for key in listed}) > 1 and not self._order().all_routes_deliver():
+            self.convergence.request("several neighbours are lost, and so are backups")
         self._advertise()
         self.backups.on_topology_change(self.capabilities)
 
@@ -96,8 +105,8 @@ class Recovery:
         by_dscp = {each.traffic_class.dscp: each for each in classes}
         if not self.capabilities.is_current(table):
             links, self.capabilities = self.capabilities.links, CapabilityTable(table, self.capabilities)
-            self.detector.on_links_change(links, self.capabilities.links)
             self.convergence.on_lsdb_change(self.capabilities)
+            self.detector.on_links_change(links, self.capabilities.links)
         elif by_dscp == self._classes:
             return
         if table is not self._table:
@@ -146,18 +155,28 @@ class Recovery:
     # The result.
 
     def _offer_repairs(self) -> None:
-        detours = self.backups.detours(self.detector.down())
-        repairs = Forwarding(
+        detours, gone = self.backups.detours(self.detector.down()), self.detector.gone()
+        labels, sources = self.backups.transit_labels(gone), self._label_sources()
+        if self.convergence.in_incident or (gone and self._ospf.computing):
+            # Rewriting nftables only to tidy up would take CPU from convergence.
+            old = self._repairs
+            labels = {
+                label: hop
+                for label, hop in old.labels.items()
+                if hop and (hop.interface, hop.address) not in gone
+            } | labels
+            sources = {**old.label_sources, **sources}
+        self._repairs = Forwarding(
             steering=tuple(
                 Steering(Selector(prefix, dscp=dscp), (Branch(1, detours[adjacency].hop),))
                 for (dscp, prefix), adjacency in self.decisions.detoured.items()
                 if adjacency in detours
             ),
-            labels=self.backups.transit_labels(self.detector.gone()),
-            label_sources=self._label_sources(),
+            labels=labels,
+            label_sources=sources,
             detours=detours,
         )
-        self._rib.offer_repairs(repairs)
+        self._rib.offer_repairs(self._repairs)
 
     def _label_sources(self) -> dict[int, frozenset[int] | None]:
         """Only a router with a label plane keeps its hosts' flow labels out of our range."""
@@ -184,7 +203,9 @@ class Recovery:
         self._offer_repairs()
         self._on_liveness(failure.neighbor, False)
         self._false_death.neighbor_lost(failure.neighbor.router_id)
-        self._false_death.ask(failure)
+        # While OSPF floods the failure, the verdict is not urgent and must not compete for the CPU.
+        floods = self.convergence.in_incident or not failure.ahead_of_ospf
+        self._false_death.ask(failure, _FLOODING_TIME if floods else 0.0)
         self.request_decision()
 
     def _failure_ended(self, failure: Failure, back: bool) -> None:
@@ -282,13 +303,16 @@ class Recovery:
             self._rib.offer_overrides({}, None)
         self._offer_repairs()
 
-    def _offer_overrides(self) -> None:
-        computed, down = self._rib.computed, self.detector.down()
-        step, backups = self._context.settings.recovery.step, self.backups.usable(down)
-        order = OrderedUpdates(
+    def _order(self) -> OrderedUpdates:
+        down, step = self.detector.down(), self._context.settings.recovery.step
+        backups = self.backups.usable(down) if down else {}
+        return OrderedUpdates(
             self._ospf, self._rib, self.capabilities, self.convergence, self._classes, down, backups, step
         )
-        if down and (broken := order.broken_route()):
+
+    def _offer_overrides(self) -> None:
+        computed, order = self._rib.computed, self._order()
+        if order.down and (broken := order.broken_route()):
             self.convergence.request(f"no backup carries the traffic to {broken[1]}")
         overrides = {key: Override(next_hops) for key, next_hops in self.decisions.narrowed.items()}
         # A migration was planned for routes that are now changing under it.
@@ -304,7 +328,7 @@ class Recovery:
                 same = [each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]]
                 # The routers further on must be ready first, or they would send the packets back.
                 ahead = move.path[:-2]
-                if order.delivers((hop,)) and not (same and adjacency_of(hop) in down):
+                if order.delivers((hop,)) and not (same and adjacency_of(hop) in order.down):
                     wait = len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
                     overrides[key] = Override(tuple(same) or (hop,), wait)
         self._rib.offer_overrides(overrides, order)
