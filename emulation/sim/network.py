@@ -9,6 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from msgspec.structs import replace
+
 from emulation.plan.faults import FailureMode
 from emulation.plan.plan import LabPlan
 from emulation.sim.data_plane import Datagram
@@ -170,12 +172,14 @@ class Network:
                 self.at(deadline, partial(self._wake, machine))
 
     def _install(self, machine: Machine, router: Router, wanted: Forwarding) -> None:
-        """As in qosd/linux/kernel.py, labels go first, and the rest waits for them."""
+        """As in qosd/linux/kernel.py, new labels go first, and the rest waits for them."""
         if (installed := machine.installed) is None or machine.writing is not None:
             return
         if wanted is installed or (wanted.labels, wanted.steering) == (installed.labels, installed.steering):
             machine.installed = wanted
         else:
+            if wanted.labels.items() <= installed.labels.items() and wanted.steering == installed.steering:
+                machine.installed = replace(wanted, labels=installed.labels)
             machine.writing = []
             self.after(self.reaction.labels, partial(self._written, machine, router))
 

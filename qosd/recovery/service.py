@@ -155,10 +155,11 @@ class Recovery:
     # The result.
 
     def _offer_repairs(self) -> None:
-        detours, gone = self.backups.detours(self.detector.down()), self.detector.gone()
+        down, gone = self.detector.down(), self.detector.gone()
+        detours = self.backups.detours(down)
         labels, sources = self.backups.transit_labels(gone), self._label_sources()
         if self.convergence.in_incident or (gone and self._ospf.computing):
-            # Rewriting nftables only to tidy up would take CPU from convergence.
+            # Rewriting the kernel only to tidy up would take CPU from convergence.
             old = self._repairs
             labels = {
                 label: hop
@@ -166,6 +167,7 @@ class Recovery:
                 if hop and (hop.interface, hop.address) not in gone
             } | labels
             sources = {**old.label_sources, **sources}
+            detours |= {key: each for key, each in old.detours.items() if not (key in down or each.active)}
         self._repairs = Forwarding(
             steering=tuple(
                 Steering(Selector(prefix, dscp=dscp), (Branch(1, detours[adjacency].hop),))
