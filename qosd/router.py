@@ -99,7 +99,7 @@ class Router:
         """Takes all the system's devices, by name."""
         self.clock.now = now
         self._links = links
-        protected = self.paths.protection.neighbors()
+        protected, active = self.paths.protection.neighbors(), self.active_interfaces()
         for name, interface in self.ospf.interfaces.items():
             interface.update_link(links.get(name))
         lost = [each for each in protected if each.state is NeighborState.DOWN]
@@ -108,6 +108,8 @@ class Router:
             self.ospf.hold_origination_and_spf(_HEAD_START_OF_REPAIRS)
         # Protection acts now, as it needs none of the work that the timers are about to do.
         self.paths.protection.on_adjacency_change()
+        if not lost and active - self.active_interfaces():
+            self.ospf.announce_local_change()
 
     def set_kernel_routes(self, now: float, routes: Mapping[Prefix, RouteSource]) -> None:
         """Takes the kernel's connected and static routes, for redistribution."""

@@ -197,6 +197,12 @@ class Ospf:
         self._by_index = {each.id: each for each in self.interfaces.values()}
         self._origination_timer.fire_within(0)
 
+    def announce_local_change(self) -> None:
+        """Originates our LSAs now, if that is due, ahead of the timers that were queued before it."""
+        if self._origination_timer.running:
+            self._origination_timer.stop()
+            self._originate_own_lsas()
+
     def _wanted_areas(self) -> dict[int, Area]:
         settings = self._context.settings
         ids = {each.area for each in settings.interfaces} | ({BACKBONE} if settings.virtual_links else set())
@@ -268,6 +274,8 @@ class Ospf:
         self._spf.request()
 
     def _compute_routes(self) -> None:
+        if self._origination_timer.running:
+            return  # Our own LSAs are out of date, and their origination will ask for SPF again.
         if self.hold_timer.running:
             return
         self._context.log.counters["ospf.spf_runs"] += 1

@@ -6,7 +6,7 @@ each repair, and cannot loop however many failures it meets.
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 from packets.codepoints import Capability
@@ -45,11 +45,17 @@ class BackupPaths:
         if target is None:
             return None
         shared_risk = self._capabilities.sharing_risk_with(port)
-        # A bypass across the same LAN at least stands in for a neighbour that dies there.
-        attempts = [({port}, shared_risk)] * bool(shared_risk) + [({port}, set())]
-        attempts += [(set(), set())] * bool(merge_point and self._lan_behind(port) is not None)
-        for ports, risky in attempts:
-            usable = self._capabilities.usable(CARRIES_LABELS, self._failed_ports | ports, avoided, risky)
+        lan, failed = self._lan_behind(port), self._failed_ports
+        allowed = partial(self._capabilities.usable, CARRIES_LABELS, routers=avoided)
+        filters = [
+            allowed(failed | {port}, risky=risky) for risky in [shared_risk] * bool(shared_risk) + [set()]
+        ]
+        if lan is not None:
+            # A backup that crosses the LAN again still covers the loss of one cable: ours, or else theirs.
+            across, source, far = allowed(failed), self._topology.source, routers.get(neighbor)
+            filters.append(lambda link: (link.source, link.target) != (source, lan) and across(link))
+            filters.append(lambda link: (link.source, link.target) != (lan, far) and across(link))
+        for usable in filters:
             path, onward = shortest_path(self._graph, self._topology.source, target, usable), 0
             if path is None and neighbor in routers:
                 path, onward = self._to_a_stock_router(usable, port, routers[neighbor], target)

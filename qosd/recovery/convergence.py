@@ -40,6 +40,7 @@ class Convergence:
         self._losses: Counter[int] = Counter()
         self._redirected: set[Prefix] = set()
         self._new: set[Prefix] = set()
+        self._vanished: set[Prefix] = set()
         self._ordered_from: dict[int, float] = {}
         self._requested_at = self._radius_at = -math.inf
         self._radius = 0.0
@@ -93,10 +94,15 @@ class Convergence:
         losses = [each.router for each in changes if each.lost]
         self._losses.update(losses)
         redirected, new = self._with_other_exits(before.table) | self._behind(losses), self._newly_routed()
+        vanished = self._rib.installed[0].keys() - self._rib.computed[0].keys() if losses else set()
+        if returned := new & self._vanished:
+            # Others may never have seen it go, and would wait on old routes that lead here.
+            self.request(f"{min(returned)} was out of reach for a moment")
         if losses or redirected or new:
             # Some routers see the LSAs of one event together and others one by one, and all must agree.
             self._redirected |= redirected
             self._new |= new
+            self._vanished |= vanished
             self._incident_timer.start(self._settling_time())
         own = [each for each in changes if each.router == self._ospf.router_id]
         # At start-up every router gains links just as its area becomes ordered, which needs no request.
@@ -175,7 +181,7 @@ class Convergence:
         return found
 
     def _end_incident(self) -> None:
-        self._losses, self._redirected, self._new = Counter(), set(), set()
+        self._losses, self._redirected, self._new, self._vanished = Counter(), set(), set(), set()
         self._changed()
 
     def _settling_time(self) -> float:

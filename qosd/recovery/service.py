@@ -64,7 +64,7 @@ class Recovery:
         )
         self._classes: dict[int, ClassRoutes] = {}
         self._table = ospf.table
-        self._repairs = Forwarding()
+        self._repairs, self._offered_backups = Forwarding(), self.backups.entries
         self._faults: LocalFaults | None = None
         self._migrations_end = Timer(context.clock, self._decide)
         self._dead: set[int] = set()
@@ -90,11 +90,13 @@ class Recovery:
     def on_adjacency_change(self) -> None:
         self.detector.on_adjacency_change(self.enabled)
         # SPF will find this too, but now the request can leave in one packet with the Router-LSA.
-        down, own = self.detector.down(), self._ospf.router_id
-        listed = (
-            key for key in self.detector.gone() if down[key] in self.capabilities.links.peers(own, key[0])
-        )
-        if len({down[key] for key in listed}) > 1 and not self._order().all_routes_deliver():
+        failures = (self.detector.failures.get(key) for key in self.detector.gone())
+        lost = {
+            each.neighbor.router_id
+            for each in failures
+            if each and self._context.clock.now - each.since < _FLOODING_TIME
+        }
+        if len(lost) > 1 and not self._order().all_routes_deliver():
             self.convergence.request("several neighbours are lost, and so are backups")
         self._advertise()
         self.backups.on_topology_change(self.capabilities)
@@ -156,18 +158,20 @@ class Recovery:
 
     def _offer_repairs(self) -> None:
         down, gone = self.detector.down(), self.detector.gone()
-        detours = self.backups.detours(down)
-        labels, sources = self.backups.transit_labels(gone), self._label_sources()
-        if self.convergence.in_incident or (gone and self._ospf.computing):
+        labels, sources, old = self.backups.transit_labels(gone), self._label_sources(), self._repairs
+        converging = self.convergence.in_incident or (gone and self._ospf.computing)
+        if converging and self._offered_backups is self.backups.entries:
             # Rewriting the kernel only to tidy up would take CPU from convergence.
-            old = self._repairs
             labels = {
-                label: hop
-                for label, hop in old.labels.items()
+                key: hop
+                for key, hop in old.labels.items()
                 if hop and (hop.interface, hop.address) not in gone
             } | labels
             sources = {**old.label_sources, **sources}
-            detours |= {key: each for key, each in old.detours.items() if not (key in down or each.active)}
+            idle = {key: each for key, each in old.detours.items() if not (key in down or each.active)}
+            detours = self.backups.detours(down) | idle if down or len(idle) < len(old.detours) else idle
+        else:
+            detours, self._offered_backups = self.backups.detours(down), self.backups.entries
         self._repairs = Forwarding(
             steering=tuple(
                 Steering(Selector(prefix, dscp=dscp), (Branch(1, detours[adjacency].hop),))
