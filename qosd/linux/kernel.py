@@ -222,15 +222,16 @@ class Kernel:
         return ready
 
     async def _run_sliced(self, job: Iterator[None]) -> None:
-        pause_at = time.monotonic() + _SLICE
+        """Slices are CPU time. A short job that was only preempted finishes before anything outdates it."""
+        pause_at = time.thread_time() + _SLICE
         for _ in job:
-            if time.monotonic() > pause_at:
+            if time.thread_time() > pause_at:
                 await asyncio.sleep(0)
                 await self._apply_urgent_part()
                 # A withdrawn steering rule may lead to a dead next hop, so it does not wait for a long job.
                 if self._labels_deferred and not self._labels.steers_as(self._wanted):
                     await self._apply_labels(self._wanted)
-                pause_at = time.monotonic() + _SLICE
+                pause_at = time.thread_time() + _SLICE
 
     async def _flush(self, *, keep_routes: bool) -> None:
         """Removes all forwarding state of ours, whether this process or an earlier one installed it."""

@@ -13,6 +13,7 @@ from qosd.ospf.batches import acks, updates
 from qosd.ospf.decoded import DecodedLsa, decode_lsa
 from qosd.ospf.lsdb import LsaEntry, Lsdb, age_of, compare
 from qosd.ospf.states import InterfaceState, NeighborEvent, NeighborState
+from qosd.ospf.withdrawals import confirms_a_loss
 
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
@@ -138,15 +139,20 @@ def receive_ack(neighbor: Neighbor, ack: LinkStateAck) -> None:
 
 def install(ospf: Ospf, entry: LsaEntry, sender: Neighbor | None = None) -> bool:
     """Installs and floods an LSA (13 (5b) to (5d)). Returns True if it goes back out where it came in."""
-    if (old := entry.lsdb.get(entry.key)) and old.contents:
-        ospf.withdrawals.note(entry.lsdb, old.contents, entry.contents)
+    old = current.contents if (current := entry.lsdb.get(entry.key)) else None
+    if old:
+        ospf.withdrawals.note(entry.lsdb, old, entry.contents)
     entry.lsdb.put(entry)
     ospf.ageing.watch(entry)
     flooded_back = False
     for interface in ospf.interfaces_of(entry.lsdb):
         if interface.neighbors and _flood_on(interface, entry, sender) and sender:
             flooded_back |= sender.interface is interface
-    if entry.changed and (handler := ospf.lsa_handlers.get(entry.key[0])):
+    if (
+        entry.changed
+        and (handler := ospf.lsa_handlers.get(entry.key[0]))
+        and (ospf.restart.in_progress or not confirms_a_loss(old, entry))
+    ):
         handler(entry.key)
     return flooded_back
 
@@ -198,7 +204,10 @@ def _flood_on(interface: Interface, entry: LsaEntry, sender: Neighbor | None) ->
     left_to_the_dr = (  # (3) and (4)
         sender is not None
         and sender.interface is interface
-        and (sender.router_id in (interface.dr, interface.bdr) or interface.state is InterfaceState.BACKUP)
+        and (
+            sender.router_id in (interface.dr, interface.bdr)
+            or (interface.state is InterfaceState.BACKUP and not interface.dr_is_suspected)
+        )
     )
     if needed and not left_to_the_dr:
         interface.flood_queue.add(entry)

@@ -75,6 +75,10 @@ class Interface:
         return self.state not in (State.DOWN, State.LOOPBACK, State.PASSIVE)
 
     @property
+    def dr_is_suspected(self) -> bool:
+        return self.dr in self.neighbors and self.neighbors[self.dr].suspected
+
+    @property
     def is_dr_or_bdr(self) -> bool:
         return self.state in (State.DR, State.BACKUP)
 
@@ -172,7 +176,7 @@ class Interface:
 
     def update_link(self, link: LinkStatus | None) -> None:
         old, self.link = self.link, link or _ABSENT
-        if old == self.link:
+        if old == self.link or (self.state is State.DOWN and self.down_reason and old.index == self.id):
             return
         if self.down_reason:
             self.handle(Event.DOWN, self.down_reason)

@@ -39,6 +39,7 @@ class Neighbor:
         self.address = self.interface_id = self.options = self.priority = self.dr = self.bdr = 0
         self.steady_hello: tuple[int, bytes] | None = None
         """The source and bytes of the last Hello are kept while a repeat would change nothing."""
+        self.suspected = False
         self.exchange = Exchange(self)
         self.requests = RequestList(self)
         self.retransmissions = RetransmissionList(self)
@@ -88,6 +89,14 @@ class Neighbor:
         """Unicasts the packet if the neighbour has the Q-bit. A stock router would log an error for it."""
         if self.has_q_bit:
             self.interface.send(message, self.address, after_forwarding=after_forwarding, dscp=dscp)
+
+    def set_suspected(self, suspected: bool) -> None:
+        """The BDR floods in place of a DR that is probably dead. Retransmission alone would take a second."""
+        self.suspected, interface = suspected, self.interface
+        if interface.state is InterfaceState.BACKUP and interface.dr_is_suspected:
+            for neighbor in interface.neighbors.values():
+                for entry in neighbor.retransmissions.entries() if neighbor is not self else ():
+                    interface.flood_queue.add(entry)
 
     def within_rate_limit(self) -> bool:
         """Charges a probe or a recovery packet to the neighbour, and returns False if it must be dropped."""

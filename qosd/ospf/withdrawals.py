@@ -1,16 +1,18 @@
-"""Collects the prefixes that lose an advertiser between two SPF runs."""
+"""What a new instance of an LSA takes back: prefixes, and links that SPF has given up already."""
 
 from collections import defaultdict
 
 from packets.addresses import Prefix
+from packets.codepoints import LsType, RouterLinkType
 from packets.lsa_bodies import (
     ExternalLsa,
     InterAreaPrefixLsa,
     InterAreaRouterLsa,
     IntraAreaPrefixLsa,
     LsaBody,
+    RouterLsa,
 )
-from qosd.ospf.lsdb import Lsdb
+from qosd.ospf.lsdb import LsaEntry, Lsdb
 from qosd.ospf.route import usable
 
 
@@ -26,6 +28,26 @@ class Withdrawals:
             self.prefixes[lsdb] |= withdrawn
         if isinstance(old, InterAreaRouterLsa) and new is None:
             self.asbrs.add(old.router)
+
+
+def confirms_a_loss(old: LsaBody | None, entry: LsaEntry) -> bool:
+    """Returns whether a Router-LSA only drops links that their far ends have dropped, so SPF can rest."""
+    new, router = entry.contents, entry.key[2]
+    if not (isinstance(old, RouterLsa) and isinstance(new, RouterLsa)):
+        return False
+    dropped = set(old.links) - set(new.links)
+    if (old.flags, old.options) != (new.flags, new.options) or not set(new.links) < set(old.links):
+        return False
+    far_ends = {each.neighbor_router for each in dropped}
+    listed = (
+        link
+        for key, lsa in entry.lsdb.live(LsType.ROUTER, RouterLsa)
+        if key[2] in far_ends
+        for link in lsa.links
+    )
+    return all(each.type == RouterLinkType.POINT_TO_POINT for each in dropped) and all(
+        each.neighbor_router != router for each in listed
+    )
 
 
 def _prefixes(lsa: LsaBody | None) -> set[Prefix]:

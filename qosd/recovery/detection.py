@@ -205,11 +205,13 @@ class FailureDetector:
         failure = self.failures[adjacency] = Failure(
             adjacency, neighbor, self._context.clock.now, reason, ahead_of_ospf=neighbor in self._watched
         )
+        neighbor.set_suspected(True)
         self._began(failure)
         return failure
 
     def _end(self, failure: Failure, *, back: bool) -> None:
         del self.failures[failure.adjacency]
+        failure.neighbor.set_suspected(False)
         self._ended(failure, back)
 
     def _forget(self) -> None:

@@ -258,7 +258,7 @@ class Recovery:
 
     def _find_faults(self) -> LocalFaults:
         detector = self.detector
-        backed = self.backups.detours(detector.down()) if detector.failures else {}
+        backed = {key for key, _ in self.backups.usable(detector.down())} if detector.failures else set()
         # Once OSPF knows of a failure, a migration only hastens the ordered update round a dead router.
         unknown = {
             key
@@ -267,7 +267,7 @@ class Recovery:
         }
         dead = {detector.failures[key].neighbor.router_id for key in unknown}
         dead = detector.dead_routers() & (dead | self._dead if self._migrations_end.running else dead)
-        lost = dict.fromkeys(unknown - backed.keys() - detector.gone(), 0)
+        lost = dict.fromkeys(unknown - backed - detector.gone(), 0)
         lost |= {key: router for key, router in detector.adjacencies().items() if router in dead}
         links = (
             [self._monitor.figures(interface) for interface in self._monitor.links()] if self._classes else []
@@ -277,7 +277,7 @@ class Recovery:
             sleepers[key].add(router)
         return LocalFaults(
             lost=lost,
-            detoured=(detector.failures.keys() & backed.keys()) - lost.keys(),
+            detoured=(detector.failures.keys() & backed) - lost.keys(),
             starved={
                 dscp: {link.interface_id for link in links if not each.admits(link)}
                 for dscp, each in self._classes.items()
