@@ -53,17 +53,14 @@ class Rib:
         self._lsps = LspOffer(Forwarding(), ())
         self._build_lsps: Callable[[], LspOffer] | None = None
         self._class_tables: Mapping[int, Mapping[Prefix, NextHops]] = {}
-        self._routes_offered = self._topology_changed = self._routes_changed = self._stale = False
+        self._routes_offered = self._after_spf = self._routes_changed = self._stale = False
         self._timer = Timer(context.clock, self._install_due_changes)
 
-    def offer_ospf(
-        self, routes: Mapping[Prefix, NextHops], discards: frozenset[Prefix], new_topology: bool
-    ) -> None:
+    def offer_ospf(self, routes: Mapping[Prefix, NextHops], discards: frozenset[Prefix]) -> None:
         """Takes OSPF's routes, in which a connected prefix has no next hops."""
         self._ospf_routes, self._discards = routes, discards
         self.computed = self.computed | {0: {prefix: hops for prefix, hops in routes.items() if hops}}
-        self._topology_changed |= new_topology
-        self._routes_offered = self._routes_changed = True
+        self._after_spf = self._routes_offered = self._routes_changed = True
 
     def offer_classes(self, tables: Tables) -> None:
         self.computed, self._routes_offered = {0: self.computed[0]} | tables, True
@@ -122,13 +119,14 @@ class Rib:
                     at_once[key] = new
                     continue
                 _, since, due = change = waiting.get(key) or _PendingChange(new, now, now + delay)
-                # All routers count from the latest change of topology, or from a migration's arrival.
-                if change.next_hops != new or (self._topology_changed and key not in overrides):
+                if change.next_hops != new or (
+                    self._after_spf and key not in overrides and order.restarts(key)
+                ):
                     due = min(now, since + _LONGEST_POSTPONEMENT) + delay
                 self.pending[key] = _PendingChange(new, since, min(due, now + delay))
                 if old and (kept := order.interim_next_hops(old)) != old:
                     at_once[key] = kept
-        self._routes_offered = self._topology_changed = False
+        self._routes_offered = self._after_spf = False
         self._install(at_once)
 
     def _install_due_changes(self) -> None:

@@ -72,7 +72,6 @@ class Router:
         """After a graceful restart, the kernel's routes must stay until the RIB is complete."""
         self._links: dict[str, LinkStatus] = {}
         self._extensions = extensions
-        self._offered_graph = ospf.table.topology.graph
         ospf.route_handlers.append(self._offer_ospf_routes)
         if extensions:
             self._register_extensions()
@@ -262,13 +261,12 @@ class Router:
         self.paths.configure(self.settings)
 
     def _offer_ospf_routes(self) -> None:
-        table, before = self.ospf.table, self._offered_graph
-        self._offered_graph = graph = table.topology.graph
+        table = self.ospf.table
         if self._extensions and self.settings.recovery.enabled:
             routes = table.merge_points.ospf_routes()
         else:
             routes = {prefix: route.next_hops for prefix, route in table.routes.items()}
-        self.rib.offer_ospf(routes, table.discards, graph.links != before.links)
+        self.rib.offer_ospf(routes, table.discards)
 
     def _on_qos_lsa(self, key: LsaKey) -> None:
         self.class_routing.on_qos_lsa(key)

@@ -26,6 +26,9 @@ class UpdateOrder(Protocol):
     def delay(self, key: ClassPrefix) -> float:
         """Returns how long the change of this route to its computed next hops waits."""
 
+    def restarts(self, key: ClassPrefix) -> bool:
+        """Returns whether the last SPF run makes a waiting change start its wait again."""
+
     def interim_next_hops(self, installed: NextHops) -> NextHops:
         """Returns the installed next hops that a route keeps while its change waits."""
 

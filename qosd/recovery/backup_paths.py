@@ -25,6 +25,8 @@ _MAX_DIAMETER_SEARCHES = 50
 class BackupPath(NamedTuple):
     hops: tuple[Hop, ...]
     """It ends at the target, or at a stock router whose own routes lead there."""
+    whole: tuple[Hop, ...]
+    """This goes on to the target in either case."""
     within_hop_limit: bool
     """If false, some packets that come from afar would expire on it."""
 
@@ -56,25 +58,29 @@ class BackupPaths:
             filters.append(lambda link: (link.source, link.target) != (source, lan) and across(link))
             filters.append(lambda link: (link.source, link.target) != (lan, far) and across(link))
         for usable in filters:
-            path, onward = shortest_path(self._graph, self._topology.source, target, usable), 0
+            path, onward = shortest_path(self._graph, self._topology.source, target, usable), Path(())
             if path is None and neighbor in routers:
                 path, onward = self._to_a_stock_router(usable, port, routers[neighbor], target)
-            if path and (length := self._graph.hop_count(path) + onward) <= _HOP_LIMIT:
+            if (
+                path
+                and (length := self._graph.hop_count(whole := Path(path.links + onward.links))) <= _HOP_LIMIT
+            ):
                 fits = self._has_hops_to_spare(length - (2 if merge_point else 1))
                 # Without the bypass, link protection may still fit.
-                return BackupPath(self._capabilities.hops(path), fits) if fits or not merge_point else None
+                hops = self._capabilities.hops
+                return BackupPath(hops(path), hops(whole), fits) if fits or not merge_point else None
         return None
 
     def _to_a_stock_router(
         self, usable: Callable[[Link], bool], port: int, neighbor: int, target: int
-    ) -> tuple[Path | None, int]:
-        """Returns the path to the best stock router in RFC 7490's Q-space, and its hops to the target."""
+    ) -> tuple[Path | None, Path]:
+        """Returns the path to the best stock router in RFC 7490's Q-space, and its own on to the target."""
         ids, source, lan = self._topology.router_ids, self._topology.source, self._lan_behind(port)
         stock = [
             each for each, router in enumerate(ids) if not self._capabilities.can(router, CARRIES_LABELS)
         ]
         if not stock:
-            return None, 0
+            return None, Path(())
         tree, to_target = shortest_paths(self._graph.where(usable), source), self._distances_to(target)
 
         def avoids(vertex: int, failed: int, goal: int) -> bool:
@@ -91,10 +97,10 @@ class BackupPaths:
             and (not may_go_to_neighbor or avoids(each, source if lan is None else lan, neighbor))
         ]
         if not found:
-            return None, 0
+            return None, Path(())
         release = min(found)[1]
         onward = shortest_path(self._graph, release, target, lambda _: True)
-        return tree.path(release), self._graph.hop_count(onward) if onward else 0
+        return tree.path(release), onward or Path(())
 
     def _has_hops_to_spare(self, extra: int) -> bool:
         """Returns whether every shortest path that can come through this router may grow by so many hops."""

@@ -29,6 +29,7 @@ BackupKey = tuple[Adjacency, int]
 class Backup(NamedTuple):
     label: int
     path: tuple[Hop, ...]
+    whole: tuple[Hop, ...]
     within_hop_limit: bool
 
 
@@ -97,8 +98,8 @@ class BackupTable:
             for key, each in self.entries.items()
             if (hop := _hop(addresses, each.label, each.path))
             and (hop.interface, hop.address) not in down
-            and links.has_path(each.path)
-            and dead.isdisjoint(hop.router for hop in each.path[1:-1])
+            and links.has_path(each.whole)
+            and dead.isdisjoint(hop.router for hop in each.whole[1:-1])
         }
 
     def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:
@@ -144,7 +145,7 @@ class BackupTable:
         old, self._planned, in_use = self._planned, {}, self.usable(detector.failures)
         for key in sorted({(each, 0) for each in adjacencies} | self._bypasses):
             adjacency, merge_point = key
-            if adjacency in detector.failures and key in in_use:
+            if adjacency in detector.failures and key in in_use and in_use[key].path == in_use[key].whole:
                 self._planned[key] = in_use[key]
             elif adjacency in adjacencies and (
                 path := search.find(

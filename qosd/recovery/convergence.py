@@ -36,7 +36,10 @@ class Convergence:
         self._changed = changed
         self._capabilities = CapabilityTable(ospf.table)
         self.changes: list[LinkChange] = []
-        """The links have changed so since the last SPF run whose routes all went in."""
+        """The links have changed so since `_baseline`, the last table whose routes all went in."""
+        self._baseline = ospf.table
+        self.changed_areas: set[int] = set()
+        """The last SPF run followed a change in these areas."""
         self._losses: Counter[int] = Counter()
         self._redirected: set[Prefix] = set()
         self._new: set[Prefix] = set()
@@ -90,7 +93,10 @@ class Convergence:
         if capabilities.table is before.table:
             return
         changes = capabilities.links.changes_since(before.links)
-        self.changes = (self.changes if self._rib.pending else []) + changes
+        if not self._rib.pending:
+            self.changes, self._baseline = [], before.table
+        self.changes += changes
+        self.changed_areas = {area_id for area_id, _ in capabilities.table.versions - before.table.versions}
         losses = [each.router for each in changes if each.lost]
         self._losses.update(losses)
         redirected, new = self._with_other_exits(before.table) | self._behind(losses), self._newly_routed()
@@ -160,25 +166,17 @@ class Convergence:
         }
 
     def _behind(self, losses: list[int]) -> set[Prefix]:
-        """Returns the prefixes that depend on a router which has lost several links.
+        """Returns the prefixes that depend, as they did before, on a router which has lost several links.
 
         Either the router is dead, and they are lost anyway, or the backups that lead to it may be broken.
         """
-        table = self._capabilities.table
-        topology, found = table.topology, set()
         failing = {each for each in losses if self._losses[each] > 1 and each != self._ospf.router_id}
-        for vertex in topology.vertices_of(failing):
-            if table.tree.distance[vertex] < math.inf:
-                reachable = table.merge_points.reachable_without(vertex)
-                is_abr = topology.router_lsas[topology.router_ids[vertex]].flags & RouterFlags.BORDER
-                found |= {
-                    prefix
-                    for prefix, route in table.routes.items()
-                    if route.next_hops
-                    and route.vertex not in reachable
-                    and (route.type < RouteType.EXTERNAL_1 or not (is_abr or prefix in table.externals.exits))
-                }
-        return found
+        tables = self._capabilities.table, self._baseline
+        return {
+            prefix
+            for each in failing
+            for prefix in set.intersection(*(_only_through(t, each) for t in tables))
+        }
 
     def _end_incident(self) -> None:
         self._losses, self._redirected, self._new, self._vanished = Counter(), set(), set(), set()
@@ -192,3 +190,20 @@ class Convergence:
         if self._clock.now > self._radius_at + _RADIUS_LIFETIME:
             self._radius, self._radius_at = self._capabilities.radius, self._clock.now
         return 2 * self._radius
+
+
+def _only_through(table: RoutingTable, router: int) -> set[Prefix]:
+    topology, found = table.topology, set()
+    for vertex in topology.vertices_of([router]):
+        if table.tree.distance[vertex] < math.inf:
+            reachable = table.merge_points.reachable_without(vertex)
+            # An external route can have exits that the graph does not show.
+            is_abr = topology.router_lsas[router].flags & RouterFlags.BORDER
+            found |= {
+                prefix
+                for prefix, route in table.routes.items()
+                if route.next_hops
+                and route.vertex not in reachable
+                and (route.type < RouteType.EXTERNAL_1 or not (is_abr or prefix in table.externals.exits))
+            }
+    return found

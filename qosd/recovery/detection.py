@@ -19,7 +19,6 @@ _MARGIN = 0.02  # For a sender whose timer has no jitter and runs a little late.
 _OVERLOAD_ALLOWANCE = 2
 _CHECKS_PER_HELLO = 20
 _MAX_FAILURES = 256
-_START_UP = 1.5
 _REMEMBERED = 3.0
 
 Adjacency = tuple[int, int]
@@ -85,12 +84,8 @@ class FailureDetector:
         adjacencies = self.watched()
         for failure in list(self.failures.values()):
             returned = failure.forgotten_at < math.inf and failure.adjacency in adjacencies
-            if not enabled or (returned and failure.verdict != "node"):
+            if returned or not enabled:
                 self._end(failure, back=True)
-            elif returned:
-                # A router that has just started needs a moment before it can carry others' traffic.
-                failure.forgotten_at = min(failure.forgotten_at, self._context.clock.now + _START_UP)
-                self._forget_timer.fire_within(_START_UP)
 
     def on_links_change(self, before: LinkTable, now: LinkTable) -> None:
         """Learns from the LSDB of failures that this router cannot see for itself, or not yet."""
@@ -217,10 +212,9 @@ class FailureDetector:
     def _forget(self) -> None:
         now = self._context.clock.now
         for failure in list(self.failures.values()):
-            back = failure.adjacency in self.watched()
-            if failure.forgotten_at <= now and not back and self._in_use(failure.adjacency):
+            if failure.forgotten_at <= now and self._in_use(failure.adjacency):
                 failure.forgotten_at = now + _REMEMBERED
             if failure.forgotten_at <= now:
-                self._end(failure, back=back)
+                self._end(failure, back=False)
             else:
                 self._forget_timer.fire_within(failure.forgotten_at - now)

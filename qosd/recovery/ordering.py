@@ -63,6 +63,10 @@ class OrderedUpdates:
             return self.classes[dscp].longest(route.vertex, self._step) + extra
         return self._spf_waits[route.vertex] + extra
 
+    def restarts(self, key: ClassPrefix) -> bool:
+        """All routers of an area count from its latest change. They know nothing of an ABR's other areas."""
+        return self.capabilities.table.routes[key[1]].area in self.convergence.changed_areas
+
     def interim_next_hops(self, installed: NextHops) -> NextHops:
         """The last next hops stay even if they are down, since the backups hang on them."""
         return tuple(filter(self._is_up, installed)) or installed

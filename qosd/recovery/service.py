@@ -330,13 +330,13 @@ class Recovery:
                 and prefix in computed[0]
                 and not self.convergence.is_redirected(prefix)
             ):
-                # The computed route knows a merge point, and perhaps a next hop that is not down.
-                same = [each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]]
+                # The computed route knows a merge point, if it has the same next hop.
+                hop = next((each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]), hop)
                 # The routers further on must be ready first, or they would send the packets back.
                 ahead = move.path[:-2]
-                if order.delivers((hop,)) and not (same and adjacency_of(hop) in order.down):
+                if order.delivers((hop,)):
                     wait = len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
-                    overrides[key] = Override(tuple(same) or (hop,), wait)
+                    overrides[key] = Override((hop,), wait)
         self._rib.offer_overrides(overrides, order)
 
     # Backups.

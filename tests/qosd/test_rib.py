@@ -26,6 +26,9 @@ class FixedOrder(NamedTuple):
     def delay(self, key):
         return self.seconds
 
+    def restarts(self, key):
+        return True
+
     def interim_next_hops(self, installed):
         return installed if self.keeps_old else ()
 
@@ -38,7 +41,7 @@ def context():
 @pytest.fixture
 def rib(context):
     rib = Rib(context)
-    rib.offer_ospf({WIDE: LEFT, NARROW: ()}, frozenset(), new_topology=True)
+    rib.offer_ospf({WIDE: LEFT, NARROW: ()}, frozenset())
     rib.commit()
     return rib
 
@@ -57,9 +60,9 @@ def test_ospf_alone_is_installed_at_once_and_connected_prefixes_are_left_out(rib
 
 def test_reading_changes_nothing_and_an_equal_offer_keeps_the_object(rib):
     before = rib.forwarding
-    rib.offer_ospf({WIDE: RIGHT}, frozenset(), new_topology=True)
+    rib.offer_ospf({WIDE: RIGHT}, frozenset())
     assert rib.forwarding is before
-    rib.offer_ospf({WIDE: LEFT}, frozenset(), new_topology=True)
+    rib.offer_ospf({WIDE: LEFT}, frozenset())
     rib.commit()
     assert rib.forwarding is before
 

@@ -177,6 +177,8 @@ class Replay:
         failures, graph = self._network.epochs[epoch][1], nx.Graph()
         graph.add_node(machine.name)
         for each in self._network.machines.values():
+            if self._network.stops.get(each, math.inf) <= self._epoch_times[epoch]:
+                continue
             ends = (end for end in each.ends.values() if not (failures[end] or failures[each]))
             graph.add_edges_from((each.name, end.wire) for end in ends)
         return nx.node_connected_component(graph, machine.name)
