@@ -126,7 +126,12 @@ def _backup(answer: Json) -> None:
     if not answer["enabled"]:
         print("Recovery is switched off.")
     _columns("backups", "router_id", "interface", "state", "path", "label", path=" > ".join)(answer)
+    answer["bypasses"] = [each | bypass for each in answer["backups"] for bypass in each.get("bypasses", ())]
     for key, printer in (
+        (
+            "bypasses",
+            _columns("bypasses", "router_id", "interface", "merge_point", "path", "label", path=" > ".join),
+        ),
         ("overrides", _columns("overrides", "prefix", "dscp", "origin", "path", path=" > ".join)),
         ("sleeping", _columns("sleeping", "router_id", "dscp", "prefix")),
         (
