@@ -21,6 +21,10 @@ class Context:
         self.epoch = epoch
         """The Unix time at which the clock read 0."""
 
+    def own_random(self) -> random.Random:
+        """Returns a generator whose use leaves the jitter of the other parts' timers as it is."""
+        return random.Random(self.random.getrandbits(64))
+
     @property
     def unix_time(self) -> float:
         return self.epoch + self.clock.now

@@ -54,6 +54,7 @@ class BackupTable:
         self._inputs: object = None
         self._routes: object = None
         self._capabilities = CapabilityTable(ospf.table)
+        self._random = context.own_random()
         self._latest = 0.0
         self._plan_timer = Timer(context.clock, self._plan)
         self._adopt_timer = Timer(context.clock, self._adopt)
@@ -99,7 +100,7 @@ class BackupTable:
             if (hop := _hop(addresses, each.label, each.path))
             and (hop.interface, hop.address) not in down
             and links.has_path(each.whole)
-            and dead.isdisjoint(hop.router for hop in each.whole[1:-1])
+            and dead.isdisjoint(hop.router for hop in each.whole[1:])
         }
 
     def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:
@@ -184,7 +185,7 @@ class BackupTable:
                 return each.label
         taken = {each.label for each in known}
         for _ in range(100):
-            label = self._context.random.choice(DETOUR_LABELS)
+            label = self._random.choice(DETOUR_LABELS)
             if label not in taken and label not in self._capabilities.detours:
                 break
         return label

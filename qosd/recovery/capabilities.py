@@ -92,7 +92,12 @@ class CapabilityTable:
     @cached_property
     def capable_areas(self) -> set[int]:
         """In these areas every router takes part in ordered updates."""
-        others = {each for each in self._reached if not self.flags.get(each, 0) & Capability.ORDERLY}
+        # A qosd router that has no flags is starting or stopping, and not everybody sees that moment.
+        others = {
+            each
+            for each, q_bit in self._reached.items()
+            if not (q_bit and self.flags.get(each, -1) & Capability.ORDERLY)
+        }
         return {area_id for area_id, area in self._topology.areas.items() if others.isdisjoint(area.routers)}
 
     @cached_property

@@ -61,6 +61,7 @@ class FalseDeath:
         self._context = context
         self._ospf, self._detector = ospf, detector
         self._find_path, self._delay_to, self._decided = find_path, delay_to, decided
+        self._random = context.own_random()
         self._asked: dict[Failure, tuple[int, _Request]] = {}
         self._relayed: dict[tuple[int, int, int], _Request] = {}
         """The keys are the router that asks, its request's number, and the suspect."""
@@ -68,7 +69,7 @@ class FalseDeath:
 
     def ask(self, failure: Failure, after: float = 0.0) -> None:
         # Asking again keeps the number, so that a reply which is slower than the repeats still counts.
-        number = self._asked[failure][0] if failure in self._asked else self._context.random.getrandbits(32)
+        number = self._asked[failure][0] if failure in self._asked else self._random.getrandbits(32)
         self.drop(failure)
         self._repeat_timer.fire_within(failure.neighbor.interface.settings.hello / 2)
         found = self._find_path(failure)

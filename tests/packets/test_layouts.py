@@ -18,6 +18,7 @@ from packets.qos_lsa import (
     QosLsa,
     ReservableTlv,
     ReservationTlv,
+    SrlgTlv,
     StubTlv,
     UnknownTlv,
 )
@@ -79,6 +80,7 @@ TLV_BYTES = {
     DetourTlv(0xABCDE, (Hop(B, 101),)): "0005 0010 000abcde 00000001 0a000002 00000065",
     ReservationTlv(101, SLOW, FAST): f"0006 0008 00000065 {SLOW_HEX} {FAST_HEX}",
     ReservableTlv(0.9): "0007 0002 2328 0000",
+    SrlgTlv(101, 7): "0008 0008 00000065 00000007",
     UnknownTlv(999, b"abcde"): "03e7 0005 6162636465 000000",
 }
 

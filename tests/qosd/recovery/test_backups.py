@@ -197,3 +197,13 @@ def test_the_second_end_s_lsa_of_a_failed_link_needs_no_spf_run():
     network.set_link("a", "b", "carrier")
     network.run(1)
     assert counters["ospf.spf_runs"] == before + 1
+
+
+def test_a_router_that_stops_does_not_end_the_order_of_updates():
+    """It flushes the LSA with its capabilities, which some read before their SPF run and some after."""
+    network = converged(Network(topology([*RING[:4], "ef", "fg", "ga"], qos=UNMEASURED), reaction=MEASURED))
+    streams = Streams(network, [("a", "c"), ("g", "c"), ("c", "a")], 0.001)
+    network.stop("b")
+    network.run(2)
+    assert streams.loops == []
+    assert max(len(each) for each in streams.lost.values()) <= 2
