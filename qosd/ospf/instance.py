@@ -26,7 +26,7 @@ from qosd.ospf.own_lsas import own_lsas
 from qosd.ospf.reception import receive
 from qosd.ospf.redistribution import Redistribution
 from qosd.ospf.restart import GracefulRestart
-from qosd.ospf.routing import GRAPH_TYPES, RoutingTable
+from qosd.ospf.routing import RoutingTable
 from qosd.ospf.states import InterfaceEvent, InterfaceState, NeighborState
 from qosd.ospf.summaries import SummaryOriginator
 from qosd.ospf.virtual_link import VirtualLink, as_interface
@@ -44,6 +44,14 @@ _reset_key = attrgetter("passive", "type", "instance", "priority", "hello", "dea
 
 PacketHandler = Callable[[Neighbor, Any, float], None]
 """Takes the sender, the message and its time of arrival."""
+
+_GRAPH_TYPES = (
+    LsType.ROUTER,
+    LsType.NETWORK,
+    LsType.INTRA_AREA_PREFIX,
+    LsType.INTER_AREA_PREFIX,
+    LsType.INTER_AREA_ROUTER,
+)
 
 
 class Ospf:
@@ -82,7 +90,7 @@ class Ospf:
         self._starting, self._started_at = True, clock.now
         self._external_spf = Throttle(clock, self._spf.request, 1, _SPF_INTERVAL)
         self.lsa_handlers: dict[int, Callable[[LsaKey], None]] = {
-            **dict.fromkeys(GRAPH_TYPES, lambda _: self._spf.request()),
+            **dict.fromkeys(_GRAPH_TYPES, lambda _: self._spf.request()),
             **dict.fromkeys((LsType.AS_EXTERNAL, LsType.NSSA), lambda _: self._external_spf.request()),
             LsType.LINK: lambda _: self._origination_timer.fire_within(0),
         }

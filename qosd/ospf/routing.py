@@ -24,14 +24,6 @@ from qosd.paths.graph import FirstHop, Link
 if TYPE_CHECKING:
     from qosd.ospf.instance import Ospf
 
-GRAPH_TYPES = (
-    LsType.ROUTER,
-    LsType.NETWORK,
-    LsType.INTRA_AREA_PREFIX,
-    LsType.INTER_AREA_PREFIX,
-    LsType.INTER_AREA_ROUTER,
-)
-
 
 class RoutingTable:
     """The result of one SPF run over all areas. Each run builds a new table."""
@@ -45,8 +37,6 @@ class RoutingTable:
         self._resolved: dict[tuple[FirstHop, ...], NextHops] = {}
         self.is_abr = ospf.is_abr
         self.withdrawals = ospf.withdrawals
-        self.versions = {(area.id, sum(map(area.lsdb.version, GRAPH_TYPES))) for area in ospf.areas.values()}
-        """Each area has a number here that grows whenever one of its LSAs for SPF changes."""
         self.merge_points = MergePoints(self)
         self.connected = {prefix for each in ospf.interfaces.values() for prefix in each.prefixes}
         self.internal: dict[Prefix, OspfRoute] = {}

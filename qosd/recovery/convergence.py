@@ -96,7 +96,7 @@ class Convergence:
         if not self._rib.pending:
             self.changes, self._baseline = [], before.table
         self.changes += changes
-        self.changed_areas = {area_id for area_id, _ in capabilities.table.versions - before.table.versions}
+        self.changed_areas = capabilities.links.changed_areas(before.links)
         losses = [each.router for each in changes if each.lost]
         self._losses.update(losses)
         redirected, new = self._with_other_exits(before.table) | self._behind(losses), self._newly_routed()

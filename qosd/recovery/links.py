@@ -1,6 +1,7 @@
 """The links between routers, named so that they can be compared from one SPF run to the next."""
 
 from collections.abc import Collection
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ class LinkTable:
 
     def __init__(self, topology: SpfTopology) -> None:
         graph, ids = topology.graph, topology.router_ids
-        self._areas = topology.areas.values()
+        self._topology = topology
         count, kinds, stub = len(ids), graph.kinds, Kind.STUB
         self._links: dict[tuple[int, int], tuple[int | str, int]] = {
             (router, link.port): (
@@ -40,6 +41,10 @@ class LinkTable:
             for vertex, _ in area_graph.networks.values()
         }
 
+    def changed_areas(self, before: "LinkTable") -> set[int]:
+        """Returns the areas whose graph differs. Every router of an area finds the same."""
+        return {area_id for area_id, each in self._outlines.items() if before._outlines.get(area_id) != each}
+
     def peers(self, router: int, port: int) -> Collection[int | str]:
         peer = self._links.get((router, port), (0, 0))[0]
         return self._lans.get(peer, (peer,))
@@ -51,7 +56,7 @@ class LinkTable:
         """Returns whether the router still lists a point-to-point link that its far end has just dropped."""
         listed = (
             link
-            for area in self._areas
+            for area in self._topology.areas.values()
             for link in area.links.get(router, ())
             if link.type == RouterLinkType.POINT_TO_POINT
         )
@@ -59,6 +64,18 @@ class LinkTable:
             (key := (router, link.interface_id)) in before._links and key not in self._links
             for link in listed
         )
+
+    @cached_property
+    def _outlines(self) -> dict[int, list[tuple[int, int]]]:
+        links, source = self._topology.graph.links, self._topology.source
+        outlines = {}
+        for area_id, area in self._topology.areas.items():
+            own_ports = {each.id for each in area.area.interfaces}
+            found = (link for vertex in area.routers.values() for link in links[vertex])
+            outlines[area_id] = [
+                (each.port, each.cost) for each in found if each.source != source or each.port in own_ports
+            ]
+        return outlines
 
     def changes_since(self, before: "LinkTable") -> list[LinkChange]:
         old, new = before._links, self._links

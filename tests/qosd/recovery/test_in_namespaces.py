@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import os
+import signal
 import subprocess
 import sys
 
@@ -78,6 +80,33 @@ def test_links_and_nodes_fail_and_return(start_lab, base, source, middle, target
     assert_connected(lab)
     # A daemon that is kept off the CPU misses its turn and loops a few; a real loop takes 1,000 a second.
     assert hop_limit_errors(lab) < 50
+
+
+def test_the_kernel_alone_routes_round_a_dead_router(start_lab):
+    """Every daemon is stopped, so only the bypass that was installed beforehand can deliver."""
+    lab = start_lab({"base": "ring:6", "classes": [VIDEO], "hello": 5, "dead": 60})
+    daemons = [pid for each in lab.status()["routers"] for pid in each["pids"] if each["name"] != "r2"]
+    flows = [
+        Flow(name=str(n), source="r1", target="r3", rate=400_000, size=100, dscp=n, stop=60) for n in (0, 3)
+    ]
+    with Player(lab, flows) as player:
+        player.start()
+        for pid in daemons:
+            os.kill(pid, signal.SIGSTOP)
+        try:
+            lab.fail_node("r2")
+            failed_at = player.now
+
+            def flowing():
+                recent = [
+                    player.packets(each.name).between(failed_at + 0.1, player.now - 0.1) for each in flows
+                ]
+                return all(len(each.sent) > 100 and not each.lost for each in recent)
+
+            poll(flowing, "traffic over the bypass", timeout=5)
+        finally:
+            for pid in daemons:
+                os.kill(pid, signal.SIGCONT)
 
 
 @pytest.mark.namespaces(*STOCK_ROUTERS)

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from qosd.cli.output import print_table
 from tests.qosd.recovery.judge.cases import generated, nsfnet_failures
 from tests.qosd.recovery.judge.shrink import describe, shrink
-from tests.qosd.recovery.judge.trial import TOLERANCE, judge
+from tests.qosd.recovery.judge.trial import TOLERANCE, is_single_failure, judge
 
 LIMITS = {"lost": TOLERANCE, "dropped": TOLERANCE, "looped": 0, "unprotected": 0}
 _NSFNET_PARTS = 4
@@ -24,13 +24,6 @@ def cases_of(name):
         return generated(int(name))
     site, events = nsfnet_failures(distances=kind == "wan")
     return site, events[int(part) :: _NSFNET_PARTS]
-
-
-def is_single_failure(site, events):
-    """On a LAN the other routers keep their carrier, so they need time to notice."""
-    (_, kind, subject, value), links = events[0], site.topology.links
-    touched = [subject] if kind == "link" else [each for each in links if subject in each.ends]
-    return len(events) == 1 and value == "carrier" and all(len(each.ends) == 2 for each in touched)
 
 
 def group_of(site, events):

@@ -59,6 +59,13 @@ def judge(site, event_sets):
         yield _compare(on, off, several=len(events) > 1)
 
 
+def is_single_failure(site, events):
+    """On a LAN the other routers keep their carrier, so they need time to notice."""
+    (_, kind, subject, value), links = events[0], site.topology.links
+    touched = [subject] if kind == "link" else [each for each in links if subject in each.ends]
+    return len(events) == 1 and value == "carrier" and all(len(each.ends) == 2 for each in touched)
+
+
 def _links_with_anycast(network, machine, usual):
     links, address = usual(), parse_address(ANYCAST)
     if machine.name in network.owners[address]:
