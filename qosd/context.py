@@ -16,14 +16,14 @@ class Context:
         self.router_id = int(settings.router_id)
         self.clock = Clock(now)
         self.log = EventLog(self.clock)
-        self.random = random.Random(seed)
+        self._seed, self.random = seed, random.Random(seed)
         self.outbox: list[Outgoing] = []
         self.epoch = epoch
         """The Unix time at which the clock read 0."""
 
-    def own_random(self) -> random.Random:
+    def own_random(self, purpose: str) -> random.Random:
         """Returns a generator whose use leaves the jitter of the other parts' timers as it is."""
-        return random.Random(self.random.getrandbits(64))
+        return random.Random(f"{self._seed} {purpose}")
 
     @property
     def unix_time(self) -> float:

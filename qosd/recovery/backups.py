@@ -54,7 +54,7 @@ class BackupTable:
         self._inputs: object = None
         self._routes: object = None
         self._capabilities = CapabilityTable(ospf.table)
-        self._random = context.own_random()
+        self._random = context.own_random("labels")
         self._latest = 0.0
         self._plan_timer = Timer(context.clock, self._plan)
         self._adopt_timer = Timer(context.clock, self._adopt)
@@ -100,7 +100,7 @@ class BackupTable:
             if (hop := _hop(addresses, each.label, each.path))
             and (hop.interface, hop.address) not in down
             and links.has_path(each.whole)
-            and dead.isdisjoint(hop.router for hop in each.whole[1:])
+            and dead.isdisjoint(hop.router for hop in each.whole[1:-1])
         }
 
     def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:

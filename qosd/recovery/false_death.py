@@ -61,7 +61,7 @@ class FalseDeath:
         self._context = context
         self._ospf, self._detector = ospf, detector
         self._find_path, self._delay_to, self._decided = find_path, delay_to, decided
-        self._random = context.own_random()
+        self._random = context.own_random("false death")
         self._asked: dict[Failure, tuple[int, _Request]] = {}
         self._relayed: dict[tuple[int, int, int], _Request] = {}
         """The keys are the router that asks, its request's number, and the suspect."""

@@ -158,6 +158,12 @@ class Recovery:
 
     def _offer_repairs(self) -> None:
         down, gone = self.detector.down(), self.detector.gone()
+        # Packets for a router that was found dead would only go round from backup to backup.
+        gone -= {
+            key
+            for key, each in self.detector.failures.items()
+            if each.ahead_of_ospf and each.verdict == "node"
+        }
         labels, sources, old = self.backups.transit_labels(gone), self._label_sources(), self._repairs
         converging = self.convergence.in_incident or (gone and self._ospf.computing)
         if converging and self._offered_backups is self.backups.entries:

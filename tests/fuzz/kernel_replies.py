@@ -46,7 +46,7 @@ class _Socket(contextlib.AbstractContextManager):
 
 
 def _nftables():
-    tables = nftables.Nftables(lambda: None)
+    tables = nftables.Nftables(lambda: None, lambda: None)
     tables._installed[_TABLE] = Ruleset(counters={"c"})
     return tables
 

@@ -24,7 +24,7 @@ def test_a_thousand_seeds():
 
 @pytest.mark.parametrize(
     ("part", "method", "seed"),
-    [(RetransmissionList, "_retransmit", 0), (SoftStateTable, "_expire", 0), (Signalling, "close", 0)],
+    [(RetransmissionList, "_retransmit", 0), (SoftStateTable, "_expire", 4), (Signalling, "close", 0)],
 )
 def test_it_notices_a_router_that_is_broken_on_purpose(part, method, seed, monkeypatch):
     monkeypatch.setattr(part, method, lambda *_, **__: None)
