@@ -50,7 +50,7 @@ def report(results):
             if excess.packets > limit and (key != "unprotected" or is_single_failure(site, events)):
                 size, story = len(site.topology.routers), "; ".join(map(str, events))
                 print(f"{name} {key} +{excess.packets} ms, {site.family} of {size}: {story}")
-                print(f"    {excess.story}")
+                print(f"    {excess.story}", flush=True)
 
     def cell(verdicts, key):
         figures = [getattr(each, key).packets for each in verdicts]
@@ -97,7 +97,7 @@ def main():
         f"{kind}/{part}" for kind in ("nsfnet", "wan") for part in range(_NSFNET_PARTS) if arguments.nsfnet
     ]
     with ProcessPoolExecutor() as pool:
-        report([each for results in pool.map(run, names + arguments.names) for each in results])
+        report(each for results in pool.map(run, names + arguments.names) for each in results)
 
 
 if __name__ == "__main__":
