@@ -28,14 +28,15 @@ class MergePoints:
         """These router IDs serve as merge points because they are exits, and lie on no route."""
 
     def ospf_routes(self) -> dict[Prefix, NextHops]:
+        """Returns the table's routes, with their merge points."""
         known: dict[object, NextHops] = {}
         routes, external_exits = {}, self._table.externals.exits
         for prefix, route in self._table.routes.items():
-            key = route.vertex, route.next_hops, external_exits.get(prefix)
+            # Thousands of external prefixes share one route object.
+            key = (id(route), external_exits[prefix]) if prefix in external_exits else id(route)
             if key not in known:
-                known[key] = self.added_to(
-                    route.next_hops, self._spf_routers(route.vertex), self.exits(prefix)
-                )
+                routers = self._spf_routers(route.vertex)
+                known[key] = self.added_to(route.next_hops, routers, self.exits(prefix))
             routes[prefix] = known[key]
         return routes
 

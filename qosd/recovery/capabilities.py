@@ -40,12 +40,12 @@ class _RecoveryLsa:
 
 
 class CapabilityTable:
-    """An immutable view of every reachable router's capabilities and detours."""
+    """An immutable view of every reachable router's capabilities, detours, links and delays."""
 
     def __init__(self, table: RoutingTable, previous: "CapabilityTable | None" = None) -> None:
         """Reuses the LSAs that `previous` has already parsed."""
         self.table = table
-        self._databases = [part.area.lsdb for part in table.topology.areas.values()]
+        self._lsdbs = [area.area.lsdb for area in table.topology.areas.values()]
         self._topology = topology = table.topology
         self._lsas = self._recovery_lsas()
         self._reached: dict[int, bool] = (
@@ -80,7 +80,7 @@ class CapabilityTable:
             for label, rest in parsed.crossing.items()
             if self.detours[label] is parsed.detours[label]
         }
-        """By label, the rest of each detour that passes through this router."""
+        """Each label whose detour passes through this router has the rest of that path."""
 
     def is_current(self, table: RoutingTable) -> bool:
         """Returns False after an SPF run or a new recovery LSA. New link metrics do not count."""
@@ -131,11 +131,11 @@ class CapabilityTable:
     def backup_path(self, router: int, area_id: int, flags: int, ports: set[int]) -> tuple[Hop, ...] | None:
         """Returns the shortest path to the router inside the area, over the links that `restrict` keeps."""
         topology = self._topology
-        part = topology.areas.get(area_id)
-        if part is None or router not in part.routers:
+        area = topology.areas.get(area_id)
+        if area is None or router not in area.routers:
             return None
         usable = self.usable(flags, ports, set())
-        path = shortest_path(topology.graph, topology.source, part.routers[router], usable)
+        path = shortest_path(topology.graph, topology.source, area.routers[router], usable)
         return self.hops(path) if path else None
 
     def usable(
@@ -177,7 +177,7 @@ class CapabilityTable:
 
     @property
     def radius(self) -> float:
-        """The longest time that a packet takes from here to any router."""
+        """This is the longest time that a packet takes from here to any router."""
         return max(self.table.longest(self.link_delay))
 
     def sharing_risk_with(self, port: int) -> set[tuple[int, int]]:
@@ -194,13 +194,13 @@ class CapabilityTable:
 
     def _recovery_lsas(self) -> list[tuple[LsaKey, QosLsa]]:
         found = []
-        for lsas in (database.live(LsType.QOS, QosLsa) for database in self._databases):
+        for lsas in (lsdb.live(LsType.QOS, QosLsa) for lsdb in self._lsdbs):
             found += lsas[bisect_left(lsas, FIRST_RECOVERY_ID, key=lambda each: each[0][1]) :]
         return found
 
     @property
     def _delays(self) -> dict[tuple[int, int], float]:
-        versions = [each.version(LsType.QOS) for each in self._databases]
+        versions = [each.version(LsType.QOS) for each in self._lsdbs]
         if versions != self._delays_read[0]:
             tlvs = ((key[2], tlv) for key, lsa in figure_lsas(self._topology) for tlv in lsa.tlvs)
             self._delays_read = (

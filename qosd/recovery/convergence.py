@@ -180,6 +180,8 @@ class Convergence:
 
     def _end_incident(self) -> None:
         self._losses, self._redirected, self._new, self._vanished = Counter(), set(), set(), set()
+        if not self._rib.pending:
+            self._baseline = self._capabilities.table  # An old table can be large.
         self._changed()
 
     def _settling_time(self) -> float:

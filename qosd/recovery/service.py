@@ -7,13 +7,12 @@ from packets.codepoints import Capability
 from packets.lsa import LsaKey
 from packets.qos_lsa import CapabilityTlv, LinkTlv, SrlgTlv, Tlv
 from packets.recovery_messages import FalseDeathReply, FalseDeathRequest, Migration, RecoveryMessage
-from qosd.base.driver import Branch, Forwarding, Plane, Selector, Steering
+from qosd.base.driver import Plane
 from qosd.base.offers import Override, RibInput
 from qosd.base.timers import Timer
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
-from qosd.ospf.states import NeighborState
 from qosd.qos.advertising import qos_lsas
 from qosd.qos.classes import ClassRoutes
 from qosd.qos.link_state import FIRST_RECOVERY_ID
@@ -26,10 +25,11 @@ from qosd.recovery.detection import Adjacency, Failure, FailureDetector, adjacen
 from qosd.recovery.false_death import FalseDeath
 from qosd.recovery.migration import Migrations
 from qosd.recovery.ordering import OrderedUpdates, longest_wait
+from qosd.recovery.repairs import Repairs, label_sources
 from qosd.recovery.rerouting import Decisions, LocalFaults, Rerouter
 from qosd.recovery.sleep import Sleepers
 
-_FLOODING_TIME = 0.04
+_FLOODING_TIME = 0.04  # About as long as a failure's LSAs keep the routers of a lab busy.
 _MIGRATION_STEP = 0.006  # Ample for a router to pass a migration on and change a route.
 
 
@@ -64,7 +64,7 @@ class Recovery:
         )
         self._classes: dict[int, ClassRoutes] = {}
         self._table = ospf.table
-        self._repairs, self._offered_backups = Forwarding(), self.backups.entries
+        self._repairs = Repairs(ospf, self.detector, self.backups, self.convergence)
         self._faults: LocalFaults | None = None
         self._migrations_end = Timer(context.clock, self._decide)
         self._dead: set[int] = set()
@@ -157,52 +157,8 @@ class Recovery:
     # The result.
 
     def _offer_repairs(self) -> None:
-        down, gone = self.detector.down(), self.detector.gone()
-        # Packets for a router that was found dead would only go round from backup to backup.
-        gone -= {
-            key
-            for key, each in self.detector.failures.items()
-            if each.ahead_of_ospf and each.verdict == "node"
-        }
-        labels, sources, old = self.backups.transit_labels(gone), self._label_sources(), self._repairs
-        converging = self.convergence.in_incident or (gone and self._ospf.computing)
-        if converging and self._offered_backups is self.backups.entries:
-            # Rewriting the kernel only to tidy up would take CPU from convergence.
-            labels = {
-                key: hop
-                for key, hop in old.labels.items()
-                if hop and (hop.interface, hop.address) not in gone
-            } | labels
-            sources = {**old.label_sources, **sources}
-            idle = {key: each for key, each in old.detours.items() if not (key in down or each.active)}
-            detours = self.backups.detours(down) | idle if down or len(idle) < len(old.detours) else idle
-        else:
-            detours, self._offered_backups = self.backups.detours(down), self.backups.entries
-        self._repairs = Forwarding(
-            steering=tuple(
-                Steering(Selector(prefix, dscp=dscp), (Branch(1, detours[adjacency].hop),))
-                for (dscp, prefix), adjacency in self.decisions.detoured.items()
-                if adjacency in detours
-            ),
-            labels=labels,
-            label_sources=sources,
-            detours=detours,
-        )
-        self._rib.offer_repairs(self._repairs)
-
-    def _label_sources(self) -> dict[int, frozenset[int] | None]:
-        """Only a router with a label plane keeps its hosts' flow labels out of our range."""
-        sources: dict[int, frozenset[int] | None] = {}
-        for interface in self._ospf.interfaces.values() if self.planes else ():
-            neighbors = interface.neighbors_at_least(NeighborState.TWO_WAY)
-            able = frozenset(
-                each.address
-                for each in neighbors
-                if self.capabilities.can(each.router_id, Capability.FLOW_LABELS)
-            )
-            if able:
-                sources[interface.id] = None if interface.settings.type == "point-to-point" else able
-        return sources
+        sources = label_sources(self._ospf, self.capabilities) if self.planes else {}
+        self._rib.offer_repairs(self._repairs.build(sources, self.decisions.detoured))
 
     # Failures.
 
