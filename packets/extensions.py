@@ -19,9 +19,9 @@ class QosState(SealedRecord, frozen=True):
     sent_at: U32
     """The low 32 bits of the milliseconds since 1970."""
     free: Bandwidth
-    """On the sender's interface."""
+    """This much bandwidth is free on the sender's interface."""
     loss: Loss
-    """Of the probes that the sender should have had from the receiver."""
+    """This share of the receiver's probes did not reach the sender."""
     interval: Milliseconds
     """The next probe leaves within this time."""
 

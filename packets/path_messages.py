@@ -85,9 +85,9 @@ class Constraint(Record, frozen=True):
 class RouteHop(Record, frozen=True):
     router: RouterId
     interface_id: U32
-    """By which the route leaves that router; 0 at its end."""
+    """The route leaves that router by this interface. It is 0 at the last hop."""
     present: BitRate = 0
-    """How much of this traffic ordinary routing already sends over that link."""
+    """Ordinary routing already sends this much of the traffic over that link."""
 
 
 class PathSetup(Record, frozen=True):
@@ -95,12 +95,12 @@ class PathSetup(Record, frozen=True):
 
     TYPE: ClassVar = PacketType.PATH_SETUP
     serial: U32
-    """What the neighbour's PathAck repeats; 0 asks for none."""
+    """The neighbour's PathAck repeats this number, and 0 asks for no acknowledgement."""
     head: RouterId
     number: U32
     ingress: RouterId
     tunnel: U32
-    """With `ingress`, the path that this route belongs to."""
+    """This and `ingress` name the path that the route belongs to."""
     group: U32
     """Within a path, the routes of one group add up, and different groups share their reservation."""
     bandwidth: BitRate
@@ -111,7 +111,7 @@ class PathSetup(Record, frozen=True):
     turn_label: Label
     """Haskin: the label with which the sender takes traffic back."""
     repairs: U32
-    """For a repair, the number of the ingress's route that it joins."""
+    """A repair joins the ingress's route with this number."""
     hops: tuple[RouteHop, ...]
     constraints: tuple[Constraint, ...]
 
@@ -194,9 +194,9 @@ class Spider(Record, frozen=True):
     most_hops: U8
     bandwidth: BitRate
     life: Microseconds
-    """What is left of it. The paper's start time would need clocks that agree."""
+    """The spider has this long left to live. The paper's start time would need clocks that agree."""
     break_at: U32
-    """For a repair, the position in the route of the first router that is known to lie past the failure."""
+    """In a repair, the router at this position in the route is the first known to lie past the failure."""
     trail: tuple[Strand, ...]
     constraints: tuple[Constraint, ...]
 

@@ -17,7 +17,7 @@ _TLV = struct.Struct("!HH")
 class ClassShare(Record, frozen=True):
     dscp: PaddedU8
     available: Bandwidth
-    """What the class could have: the free bandwidth, plus what it and the classes below it use."""
+    """The class could have this much: the free bandwidth, plus what it and the classes below it use."""
     used: Bandwidth
 
 
@@ -58,7 +58,7 @@ class CapabilityTlv(Record, frozen=True):
 class Hop(Record, frozen=True):
     router: RouterId
     interface_id: U32
-    """By which the path leaves that router; 0 at its end."""
+    """The path leaves that router by this interface. It is 0 at the last hop."""
 
 
 class DetourTlv(Record, frozen=True):

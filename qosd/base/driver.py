@@ -182,7 +182,7 @@ class Forwarding(Struct, frozen=True):
 class PacketCount(NamedTuple):
     packets: int
     bytes: int
-    """Whole frames."""
+    """Whole frames are counted."""
 
 
 class LabelCounters(Struct, frozen=True):

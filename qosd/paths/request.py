@@ -30,7 +30,7 @@ class Request(Section, frozen=True, kw_only=True):
     bandwidth: Rate = Rate(0)
     link_delay: Delay | None = None
     colours: tuple[Colour, ...] = ()
-    """When given, a link must have one of these."""
+    """If any colours are given, each link must have one of them."""
     avoid_colours: tuple[Colour, ...] = ()
     avoid_media: tuple[Medium, ...] = ()
 

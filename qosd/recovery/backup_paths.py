@@ -18,7 +18,7 @@ from qosd.recovery.capabilities import CapabilityTable
 
 CARRIES_LABELS = Capability.RECOVERY | Capability.FLOW_LABELS
 
-_HOP_LIMIT = 62  # Hosts send with 64, and their own links take two.
+HOP_LIMIT = 62  # Hosts send with 64, and their own links take two.
 _MAX_DIAMETER_SEARCHES = 50
 
 
@@ -63,7 +63,7 @@ class BackupPaths:
                 path, onward = self._to_a_stock_router(usable, port, routers[neighbor], target)
             if (
                 path
-                and (length := self._graph.hop_count(whole := Path(path.links + onward.links))) <= _HOP_LIMIT
+                and (length := self._graph.hop_count(whole := Path(path.links + onward.links))) <= HOP_LIMIT
             ):
                 fits = self._has_hops_to_spare(length - (2 if merge_point else 1))
                 # Without the bypass, link protection may still fit.
@@ -104,7 +104,7 @@ class BackupPaths:
 
     def _has_hops_to_spare(self, extra: int) -> bool:
         """Returns whether every shortest path that can come through this router may grow by so many hops."""
-        limit, depths = _HOP_LIMIT - extra, self._depths
+        limit, depths = HOP_LIMIT - extra, self._depths
         radius = max(depths)
         sources = [each for each in range(len(self._topology.router_ids)) if depths[each] + radius > limit]
         return len(sources) <= _MAX_DIAMETER_SEARCHES and all(

@@ -18,6 +18,7 @@ from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.route import RouteType
 from qosd.ospf.routing import RoutingTable
+from qosd.recovery.backup_paths import HOP_LIMIT
 from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
 from qosd.recovery.links import LinkChange
 from qosd.recovery.log import log
@@ -71,7 +72,7 @@ class Convergence:
         )
 
     def is_redirected(self, prefix: Prefix) -> bool:
-        """Returns whether the prefix's old routes may lead to an exit that has just gone."""
+        """Returns whether the prefix's old routes may no longer deliver, though no next hop is down."""
         return prefix in self._redirected
 
     def is_exempt(self, prefix: Prefix) -> bool:
@@ -100,6 +101,8 @@ class Convergence:
         losses = [each.router for each in changes if each.lost]
         self._losses.update(losses)
         redirected, new = self._with_other_exits(before.table) | self._behind(losses), self._newly_routed()
+        if len(losses) < len(changes):
+            redirected |= _beyond_the_hop_limit(self._baseline)
         vanished = self._rib.installed[0].keys() - self._rib.computed[0].keys() if losses else set()
         if returned := new & self._vanished:
             # Others may never have seen it go, and would wait on old routes that lead here.
@@ -209,3 +212,13 @@ def _only_through(table: RoutingTable, router: int) -> set[Prefix]:
                 and (route.type < RouteType.EXTERNAL_1 or not (is_abr or prefix in table.externals.exits))
             }
     return found
+
+
+def _beyond_the_hop_limit(table: RoutingTable) -> set[Prefix]:
+    """Returns the prefixes whose routes are too long to deliver. A repaired link may shorten them."""
+    if len(table.topology.router_ids) <= HOP_LIMIT:
+        return set()
+    depths = table.longest(table.topology.graph.hops)
+    if max(depths) <= HOP_LIMIT:
+        return set()
+    return {prefix for prefix, route in table.routes.items() if depths[route.vertex] > HOP_LIMIT}

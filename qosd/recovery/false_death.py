@@ -21,7 +21,7 @@ FindPath = Callable[[Failure], tuple[list[int], float] | None]
 """Returns the routers of a path to the suspect that avoids the link, and its one-way delay."""
 
 
-class _Request:
+class _RepeatedRequest:
     """Sends a request a few times, and gives up when none was answered."""
 
     def __init__(
@@ -62,8 +62,8 @@ class FalseDeath:
         self._ospf, self._detector = ospf, detector
         self._find_path, self._delay_to, self._decided = find_path, delay_to, decided
         self._random = context.own_random("false death")
-        self._asked: dict[Failure, tuple[int, _Request]] = {}
-        self._relayed: dict[tuple[int, int, int], _Request] = {}
+        self._asked: dict[Failure, tuple[int, _RepeatedRequest]] = {}
+        self._relayed: dict[tuple[int, int, int], _RepeatedRequest] = {}
         """The keys are the router that asks, its request's number, and the suspect."""
         self._repeat_timer = Timer(context.clock, self._ask_again)
 
@@ -80,7 +80,7 @@ class FalseDeath:
         request = FalseDeathRequest(number, failure.neighbor.router_id, tuple(map(ListedRouter, routers)))
         # The last hop has tries of its own to make.
         wait = 2 * delay + (_TRIES + 1) * _RETRY_INTERVAL
-        question = _Request(
+        question = _RepeatedRequest(
             self._context,
             lambda: self._send(routers[1], request),
             wait,
@@ -131,7 +131,7 @@ class FalseDeath:
             sender.interface.drop("dropped.too_many_questions", "too many false-death requests are open")
         elif key not in self._relayed:
             wait = 2 * self._delay_to(suspect) + _RETRY_INTERVAL
-            self._relayed[key] = _Request(
+            self._relayed[key] = _RepeatedRequest(
                 self._context, lambda: suspect.send_extension(request), wait, lambda: answer(1)
             )
 

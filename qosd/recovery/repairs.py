@@ -27,10 +27,7 @@ class Repairs:
     def build(self, sources: LabelSources, detoured: Mapping[ClassPrefix, Adjacency]) -> Forwarding:
         """`detoured` has the class routes that take the backup of a link which is up but too poor."""
         backups, last, down = self._backups, self._last, self._detector.down()
-        # Packets for a router that was found dead would only go round from backup to backup.
-        failures = self._detector.failures.items()
-        dead = {key for key, each in failures if each.ahead_of_ospf and each.verdict == "node"}
-        gone = self._detector.gone() - dead
+        gone = self._detector.gone()
         labels = backups.transit_labels(gone)
         converging = self._convergence.in_incident or (gone and self._ospf.computing)
         if converging and self._entries is backups.entries:

@@ -296,7 +296,7 @@ class Recovery:
                 hop = next((each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]), hop)
                 # The routers further on must be ready first, or they would send the packets back.
                 ahead = move.path[:-2]
-                if order.delivers((hop,)):
+                if order.delivers((hop,)) and self.capabilities.links.has_path(move.path):
                     wait = len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
                     overrides[key] = Override((hop,), wait)
         self._rib.offer_overrides(overrides, order)

@@ -207,3 +207,13 @@ def test_a_router_that_stops_does_not_end_the_order_of_updates():
     network.run(2)
     assert streams.loops == []
     assert max(len(each) for each in streams.lost.values()) <= 2
+
+
+@pytest.mark.thorough
+def test_a_route_that_is_too_long_to_deliver_does_not_wait_for_its_turn():
+    network = Network(replace(load_topology("ring:70"), qos=UNMEASURED))
+    network.set_link("r1", "r2", "carrier")
+    network.converge()
+    network.set_link("r1", "r2", None)
+    network.run(0.1)
+    assert paths(network, "r70", "r2") == {"r70 r1 r2"}
