@@ -33,7 +33,9 @@ pytestmark = pytest.mark.namespaces("tshark")
 
 RING = {
     "routers": list("abcde"),
-    "links": [{"ends": list(ends), "bandwidth": "2Mbit"} for ends in ("ab", "bc", "ad", "de", "ec")],
+    "links": [
+        {"ends": list(ends), "bandwidth": "2Mbit", "srlg": [7]} for ends in ("ab", "bc", "ad", "de", "ec")
+    ],
     "hosts": {"h": "c"},
     # From b the other way to c has four hops, so a flood on b-c leaves the class nothing there.
     "classes": [{"name": "video", "dscp": 34, "bandwidth": "1Mbit", "hops": 3}],

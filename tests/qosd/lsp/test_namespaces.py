@@ -157,7 +157,7 @@ def test_a_host_s_flow_label_never_pulls_it_onto_a_path(fish):
     line = f"path add v --to {fish.address('h6')} --bandwidth 1Mbit --udp-port {PORT} --via"
     qosd(fish, "r1", line, ",".join(ids(fish, "r3 r7 r8 r5")))
     rules = "".join(fish.run(each, ["nft", "list", "ruleset"]).stdout for each in ("r1", "r3", "r7"))
-    on_the_wire = {int(each) for each in re.findall(r"flowlabel set (\d+)", rules)}
+    on_the_wire = {int(each) for each in re.findall(r"\b\d{6,7}\b", rules) if int(each) >> 16 == 0xF}
     labels = sorted(on_the_wire | path_labels(fish, "r3") | {1, 0xFFFFF})
     source, target = (socket.inet_pton(socket.AF_INET6, fish.address(each)) for each in ("h1", "h6"))
     with (
