@@ -86,7 +86,9 @@ class OrderedUpdates:
             broken = {each for each in set(routes.values()) if not self.delivers(each)}
             for prefix, old in routes.items() if broken else ():
                 new = computed.get(dscp, {}).get(prefix) or computed[0].get(prefix)
-                if old in broken and new and self.delivers(new) and not self.convergence.is_exempt(prefix):
+                # A new next hop that is only suspected is still better than one that is gone.
+                differs = new and not set(map(adjacency_of, new)) <= set(map(adjacency_of, old))
+                if old in broken and differs and not self.convergence.is_exempt(prefix):
                     return dscp, prefix
         return None
 

@@ -217,3 +217,13 @@ def test_a_route_that_is_too_long_to_deliver_does_not_wait_for_its_turn():
     network.set_link("r1", "r2", None)
     network.run(0.1)
     assert paths(network, "r70", "r2") == {"r70 r1 r2"}
+
+
+def test_a_neighbour_that_is_suspected_on_a_lan_still_replaces_the_lost_link_to_it():
+    """Its end of the failed link has not been heard of yet, so it might be dead."""
+    links = [link("ab", cost=1), link("abc", delay=0.005), "ad"]
+    network = converged(Network(topology(links, qos=UNMEASURED), reaction=MEASURED))
+    streams = Streams(network, [("d", "b")], 0.001)
+    network.set_link("a", "b", "carrier")
+    network.run(1)
+    assert len(streams.lost["d", "b"]) <= 2
