@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 _INITIAL_FLAGS = Flags.INIT | Flags.MORE | Flags.MASTER
 _SEQUENCE_MASK = 0xFFFFFFFF
+_MISSED_DESCRIPTIONS = 4
+_USUAL_RETRANSMIT = 5.0
+"""The master's RxmtInterval is not in any packet, so assume at least that of RFC 2328 C.3."""
 
 
 class Exchange:
@@ -32,6 +35,7 @@ class Exchange:
         self._last_sent: DatabaseDescription | None = None
         self._last_received: tuple[int, int, int] | None = None
         self._timer = Timer(self._context.clock, self._transmit)
+        self._master_silence = Timer(self._context.clock, self._give_up_on_master)
         self.mtu_problem: str | None = None
 
     def start(self) -> None:
@@ -43,6 +47,7 @@ class Exchange:
 
     def stop(self) -> None:
         self._timer.stop()
+        self._master_silence.stop()
         self._summary.clear()
         self._last_sent = self._last_received = None
 
@@ -154,8 +159,17 @@ class Exchange:
     def _transmit(self) -> None:
         if self._last_sent:
             self._neighbor.send(self._last_sent)
+        retransmit = self._neighbor.interface.settings.retransmit
         if self._master:
-            self._timer.start(self._neighbor.interface.settings.retransmit)
+            self._timer.start(retransmit)
+        else:
+            self._master_silence.start(_MISSED_DESCRIPTIONS * max(retransmit, _USUAL_RETRANSMIT))
+
+    def _give_up_on_master(self) -> None:
+        # A late copy of the master's first packet starts an exchange that the master has already
+        # finished. A slave only ever answers (RFC 2328 10.8), so it would wait for ever.
+        if self._neighbor.state is NeighborState.EXCHANGE:
+            self._neighbor.handle(NeighborEvent.SEQUENCE_MISMATCH, "it has stopped describing its database")
 
 
 def _identity(description: DatabaseDescription) -> tuple[int, int, int]:
