@@ -224,6 +224,6 @@ def test_a_neighbour_that_is_suspected_on_a_lan_still_replaces_the_lost_link_to_
     links = [link("ab", cost=1), link("abc", delay=0.005), "ad"]
     network = converged(Network(topology(links, qos=UNMEASURED), reaction=MEASURED))
     streams = Streams(network, [("d", "b")], 0.001)
-    network.set_link("a", "b", "carrier")
+    network.set_link("a", "b", "carrier", network.wires[0].ends[0].port.link)
     network.run(1)
     assert len(streams.lost["d", "b"]) <= 2

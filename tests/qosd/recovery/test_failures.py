@@ -187,10 +187,10 @@ def test_lost_hellos_on_a_link_that_still_answers_raise_no_alarm():
 
 
 def test_two_routers_that_chose_one_label_sort_it_out(monkeypatch):
-    monkeypatch.setattr("qosd.recovery.backups.DETOUR_LABELS", range(1 << 15, (1 << 15) + 16))
+    monkeypatch.setattr("qosd.recovery.backups.DETOUR_LABELS", range(1 << 15, (1 << 15) + 32))
     network = converged(Network(topology([link(each) for each in RING])))
     network.run(10)
-    labels = [each["label"] for name in "abcde" for each in network.show(name, "backup")["backups"]]
-    assert len(set(labels)) == 10
+    backups = [each for name in "abcde" for each in network.show(name, "backup")["backups"]]
+    assert len({path["label"] for each in backups for path in (each, *each["bypasses"])}) == 20
     network.set_link("a", "b", "carrier")
     assert paths(network, "a", "b") == {"a e d c b"}
