@@ -2,7 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 from packets.codepoints import LsType, Options
-from packets.messages import Hello
+from packets.messages import DatabaseDescription, Hello
 from qosd.base.units import Seconds
 from qosd.ospf.election import Candidate, elect
 from tests.support.network import Network
@@ -159,3 +159,22 @@ def test_an_interface_waits_for_its_link_local_address():
     assert network.show("a", "interfaces")["interfaces"][1]["problem"] == "waiting for a link-local address"
     network.update_links(machine)
     converged(network, 2)
+
+
+def test_a_slave_gives_up_an_exchange_that_a_late_copy_started(monkeypatch):
+    network = Network(topology(["ab"]))
+    seen = record(network)
+    converged(network)
+    first = next(
+        packet.message
+        for _, end, packet in seen
+        if end.machine is network.machines["b"] and isinstance(packet.message, DatabaseDescription)
+    )
+    with monkeypatch.context() as answers_lost:
+        answers_lost.setattr("qosd.ospf.neighbor.Neighbor.send", lambda *_: None)
+        inject(network, "b", "a", first)
+        inject(network, "b", "a", first)
+    network.run(19)
+    assert states(network, "a") == {"10.0.0.2": "Exchange"}
+    network.run(2)
+    assert states(network, "a") == {"10.0.0.2": "Full"}
