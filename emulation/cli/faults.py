@@ -5,7 +5,7 @@ import argparse
 from emulation.cli.options import add_lab_option, add_link_arguments, quantity
 from emulation.cli.status import all_links, print_links
 from emulation.lab.lab import Lab
-from emulation.plan.faults import FailureMode, SetLink, SetNode
+from emulation.plan.faults import FailureMode, SetLink, SetNode, failure_mode
 from emulation.plan.plan import LabPort
 from qosd.base.errors import UserError
 from qosd.base.units import Delay, Fraction, Rate
@@ -22,7 +22,8 @@ def register(commands: Commands) -> None:
     _add_node_arguments(node)
     for parser in (link, node):
         parser.add_argument("--silent", action="store_true", help="keep the carrier up and drop every packet")
-        parser.set_defaults(fails=True)
+        parser.set_defaults(fails=True, one_way=False)
+    link.add_argument("--one-way", action="store_true", help="silently drop only the packets that A sends")
 
     restore = _add_group(commands, "restore", "undo the failure of a link or a node")
     summary = "mend the links between A and B"
@@ -55,7 +56,7 @@ def _add_node_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _failure(arguments: argparse.Namespace) -> FailureMode | None:
-    return ("silent" if arguments.silent else "carrier") if arguments.fails else None
+    return failure_mode(silent=arguments.silent, one_way=arguments.one_way) if arguments.fails else None
 
 
 def _set_link(arguments: argparse.Namespace) -> int:
@@ -63,7 +64,8 @@ def _set_link(arguments: argparse.Namespace) -> int:
     lab.apply(SetLink(arguments.a, arguments.b, arguments.link, _failure(arguments)))
     ports = lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
     if arguments.fails and any(lab.plan.segment(port).is_lan for port in ports):
-        note(f"{arguments.a} is cut off from the LAN; {arguments.b} and the others stay on it")
+        what = "can no longer send to" if arguments.one_way else "is cut off from"
+        note(f"{arguments.a} {what} the LAN; {arguments.b} and the others stay on it")
     return _show(lab, ports, as_json=arguments.json)
 
 

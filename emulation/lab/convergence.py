@@ -113,8 +113,9 @@ def neighbor_problems(plan: LabPlan, expected: ExpectedState, daemon: RouterDaem
             state = states.pop(other.router_id, "down")
             if state != "full" and (state != "2way" or full < expected.adjacencies_needed(port)):
                 yield f"{router.name}: neighbour {other.name} on {port.name} is {state}, not full"
+        lost = ("down", "init") if port.link in expected.one_way else ("down",)
         for far in plan.segment(port).ports:
-            if states.get(plan.nodes[far.node].router_id, "down") != "down":
+            if states.get(plan.nodes[far.node].router_id, "down") not in lost:
                 yield f"{router.name}: has not yet lost neighbour {plan.nodes[far.node].name} on {port.name}"
 
 

@@ -2,7 +2,7 @@
 
 Either way the veth pair stays as it is and frames are diverted beside it, so carrier is the kernel's own,
 and a capture on the port sees each frame once. Loss happens at the receiver: after the shaper, and unknown
-to the sender. A silent failure is a loss of 100%.
+to the sender. A silent failure is a loss of 100%, at both ends or at one.
 
     netem       HTB -> veth -> ifb with netem -> stack
     fallback    tap with HTB -> delay line -> HTB -> veth -> nftables numgen -> stack

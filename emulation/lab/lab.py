@@ -18,7 +18,7 @@ from emulation.lab.local_site import LocalSite, build
 from emulation.lab.messages import GetReport, Report
 from emulation.lab.status import MOST_PROBLEMS, describe
 from emulation.plan.conditions import Conditions
-from emulation.plan.faults import FailureMode, Fault, Impair, SetLink, SetNode
+from emulation.plan.faults import Fault, Impair, SetLink, SetNode, failure_mode
 from emulation.plan.plan import LabPlan
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
@@ -149,15 +149,20 @@ class Lab:
         """Fails, restores or impairs a part of the lab. The five methods below are shorthands for this."""
         self._site.order(fault)
 
-    def fail_link(self, a: str, b: str, *, silent: bool = False, link: int | None = None) -> None:
-        """Fails the links between `a` and `b`. On a LAN this cuts only the cable of `a`."""
-        self.apply(SetLink(a, b, link, _failure(silent)))
+    def fail_link(
+        self, a: str, b: str, *, silent: bool = False, link: int | None = None, one_way: bool = False
+    ) -> None:
+        """Fails the links between `a` and `b`. On a LAN this cuts only the cable of `a`.
+
+        With `one_way`, only the frames that `a` sends are lost.
+        """
+        self.apply(SetLink(a, b, link, failure_mode(silent=silent, one_way=one_way)))
 
     def restore_link(self, a: str, b: str, *, link: int | None = None) -> None:
         self.apply(SetLink(a, b, link, None))
 
     def fail_node(self, node: str, *, silent: bool = False) -> None:
-        self.apply(SetNode(node, _failure(silent)))
+        self.apply(SetNode(node, failure_mode(silent=silent)))
 
     def restore_node(self, node: str) -> None:
         """Restores a failed node, or restarts a daemon that has died."""
@@ -238,10 +243,6 @@ class Lab:
             if problems and problems[0].startswith(f"{router.name}: "):
                 return f"{text}\nthe log of {router.name!r} ends:{self._site.log_tail(router.key)}"
         return text
-
-
-def _failure(silent: bool) -> FailureMode:
-    return "silent" if silent else "carrier"
 
 
 def _default_timeout(plan: LabPlan) -> float:

@@ -34,7 +34,7 @@ def describe(plan: LabPlan, report: Report, with_carrier: set[LabPort], path: Pa
     def cable_state(cable: tuple[LabPort, LabPort], segment: NetworkSegment) -> str:
         if any(port in segment.ports and port not in with_carrier for port in cable):
             return "down"
-        return "silent" if conditions.is_silent(cable) else "up"
+        return ("up", "one-way", "silent")[len(conditions.deaf_ends(cable))]
 
     def link_entry(segment: NetworkSegment) -> dict[str, Any]:
         states = {cable_state(cable, segment) for cable in segment.cables}
@@ -74,7 +74,8 @@ def describe(plan: LabPlan, report: Report, with_carrier: set[LabPort], path: Pa
             "kind": "link",
             "link": cut.link,
             "node": plan.nodes[cut.node].name,
-            "silent": cut.failure == "silent",
+            "silent": cut.failure != "carrier",
+            **({"one_way": True} if cut.failure == "one-way" else {}),
         }
         for cut in conditions.cuts
     ]

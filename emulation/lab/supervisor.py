@@ -178,14 +178,14 @@ class Supervisor:
         states: dict[str, dict[LabPort, bool]] = {key: {} for key in self._plan.nodes}
         for segment in self._plan.segments:
             for cable in segment.cables:
-                silent = self._conditions.is_silent(cable)
+                deaf = self._conditions.deaf_ends(cable)
                 for port in cable:
                     # A LAN is impaired at its routers alone, or frames would suffer twice.
                     quality = (
                         self._conditions.qualities[port.link] if port in segment.ports else LinkQuality()
                     )
                     qualities[port.node][port] = (
-                        msgspec.structs.replace(quality, loss=1) if silent else quality
+                        msgspec.structs.replace(quality, loss=1) if port in deaf else quality
                     )
                     up = "carrier" not in self._conditions.failures_at(port)
                     if up != self._is_up.get(port) or port in named:

@@ -76,8 +76,13 @@ class Conditions(msgspec.Struct):
             found.add(self.failed_nodes[port.node])
         return found
 
-    def is_silent(self, cable: tuple[LabPort, LabPort]) -> bool:
-        return any("silent" in self.failures_at(port) for port in cable)
+    def deaf_ends(self, cable: tuple[LabPort, LabPort]) -> set[LabPort]:
+        """Returns the ends of the cable at which a silent or one-way failure drops every arriving frame."""
+        return {
+            receiver
+            for sender, receiver in (cable, cable[::-1])
+            if self.failures_at(sender) & {"silent", "one-way"} or "silent" in self.failures_at(receiver)
+        }
 
     def _remove_cuts(self, link: int, nodes: set[str] | None) -> None:
         self.cuts = [cut for cut in self.cuts if cut.link != link or (nodes and cut.node not in nodes)]

@@ -34,6 +34,8 @@ class ExpectedState:
         self.routers = [router for router in plan.routers if router.key not in conditions.failed_nodes]
         self.neighbors: dict[LabPort, list[LabPort]] = {}
         """Each working port maps to the other ports that receive its frames."""
+        self.one_way: set[int] = set()
+        """On these links a router still hears a neighbour that cannot hear it, which stays in state Init."""
         self._edges: dict[tuple[str, int], list[tuple[int, LabPort, LabPort]]] = {
             (router.key, area): [] for router in self.routers for area in router.areas
         }
@@ -41,7 +43,10 @@ class ExpectedState:
             if segment.to_host or conditions.qualities[segment.number].loss == 1:
                 continue
             area = segment.link.area
-            cables = [cable for cable in segment.cables if not conditions.is_silent(cable)]
+            cables = [cable for cable in segment.cables if not conditions.deaf_ends(cable)]
+            self.one_way |= {
+                segment.number for each in segment.cables if len(conditions.deaf_ends(each)) == 1
+            }
             working = [
                 port
                 for cable in cables

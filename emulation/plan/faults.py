@@ -4,12 +4,19 @@ from typing import Literal
 
 import msgspec
 
+from qosd.base.errors import UserError
 from qosd.base.units import format_fraction, format_rate, format_time
 
-FailureMode = Literal["carrier", "silent"]
-"""A carrier failure takes the link down. A silent failure keeps it up and drops every frame."""
+FailureMode = Literal["carrier", "silent", "one-way"]
+"""A carrier failure takes the link down. A silent failure keeps it up and drops every frame. A one-way
+failure is silent too, and drops only the frames that the link's first named end sends."""
 
-FAILURE_VERBS = {"carrier": "fails", "silent": "fails silently", None: "is restored"}
+FAILURE_VERBS = {
+    "carrier": "fails",
+    "silent": "fails silently",
+    "one-way": "fails in one direction",
+    None: "is restored",
+}
 IMPAIRMENT_STYLES = {"delay": format_time, "jitter": format_time, "loss": format_fraction}
 
 
@@ -23,7 +30,8 @@ class SetLink(msgspec.Struct, frozen=True, tag=True):
     """None restores the link."""
 
     def __str__(self) -> str:
-        return f"link {self.a} - {self.b} {FAILURE_VERBS[self.failure]}"
+        direction = f", from {self.a}" if self.failure == "one-way" else ""
+        return f"link {self.a} - {self.b} {FAILURE_VERBS[self.failure]}{direction}"
 
 
 class SetNode(msgspec.Struct, frozen=True, tag=True):
@@ -31,6 +39,10 @@ class SetNode(msgspec.Struct, frozen=True, tag=True):
 
     name: str
     failure: FailureMode | None
+
+    def __post_init__(self) -> None:
+        if self.failure == "one-way":
+            raise UserError(f"only a link can fail in one direction, and {self.name!r} is a node")
 
     def __str__(self) -> str:
         return f"{self.name} {FAILURE_VERBS[self.failure]}"
@@ -52,3 +64,7 @@ class Impair(msgspec.Struct, frozen=True, tag=True):
 
 
 Fault = SetLink | SetNode | Impair
+
+
+def failure_mode(*, silent: bool | None, one_way: bool | None = False) -> FailureMode:
+    return "one-way" if one_way else "silent" if silent else "carrier"

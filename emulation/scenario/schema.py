@@ -72,6 +72,7 @@ class TimelineEntry(QualityKeys, frozen=True, kw_only=True):
     # and its options, besides the inherited ones of `impair`.
     link: int | None = None
     silent: bool | None = None
+    one_way: bool | None = None
     times: Annotated[int, Meta(ge=1, le=10_000)] | None = None
     down: Seconds | None = None
     up: Seconds | None = None

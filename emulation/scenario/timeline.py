@@ -7,7 +7,7 @@ from ipaddress import IPv6Network
 from typing import Any
 
 from emulation.plan.conditions import LinkQuality
-from emulation.plan.faults import FailureMode, Impair, SetLink, SetNode
+from emulation.plan.faults import FailureMode, Impair, SetLink, SetNode, failure_mode
 from emulation.plan.plan import LabPlan
 from emulation.scenario.events import AddRouter, Event, PathCommand
 from emulation.scenario.schema import (
@@ -27,10 +27,10 @@ from qosd.base.units import format_time
 
 _QUALITIES = QualityKeys.__struct_fields__
 _OPTIONS = {
-    "fail": ("link", "silent"),
+    "fail": ("link", "silent", "one_way"),
     "restore": ("link",),
-    "flap": ("link", "silent", "times", "down", "up"),
-    "random": ("silent", "times", "down", "up"),
+    "flap": ("link", "silent", "one_way", "times", "down", "up"),
+    "random": ("silent", "one_way", "times", "down", "up"),
     "impair": ("link", *_QUALITIES),
     "add": (),
     "request": (),
@@ -84,7 +84,7 @@ class Timeline:
 
     def _expand(self, entry: TimelineEntry, position: int) -> list[Event]:
         at = float(entry.at)
-        failure: FailureMode = "silent" if entry.silent else "carrier"
+        failure = failure_mode(silent=entry.silent, one_way=entry.one_way)
         if entry.fail is not None:
             self._failed.add(tuple(sorted(entry.fail)))
             return [self._set(at, entry.fail, entry.link, failure)]

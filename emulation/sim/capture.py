@@ -53,7 +53,7 @@ class SimCapture:
     ) -> None:
         number, here = self._ends[out.wire]
         multicast = MULTICAST.covers(Prefix(datagram.destination, 128))
-        if not (here.works and (multicast or (into and here in (out, into)))):
+        if not (here.hears and (multicast or (into and here in (out, into)))):
             return
         target = datagram.destination.to_bytes(16)
         first_word = 6 << 28 | datagram.dscp << 22 | (datagram.label or 0)

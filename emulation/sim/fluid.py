@@ -62,7 +62,7 @@ def forwarding_paths(origin: Machine, datagram: Datagram) -> Iterator[Forwarding
         else:
             for step in steps(machine, datagram, entering=entering):
                 longer = (*legs, Leg(machine, entering, step))
-                if step.out and step.into and step.out.works and step.into.works:
+                if step.out and step.into and step.out.works and step.into.hears:
                     enters = is_entering(step.into.machine, step.out, step.into)
                     stack.append((share * step.share, longer, step.into.machine, step.datagram, enters))
                 else:

@@ -200,7 +200,7 @@ class Network:
         """Fails or restores the links between `a` and `b`. On a LAN only the cable of `a` is affected."""
         for near in self.ends(a, b, link):
             for end in [near] if near.wire.segment.is_lan else near.wire.ends:
-                end.failure = failure
+                end.failure = None if failure == "one-way" and end is not near else failure
             self._carriers_changed(near.wire)
 
     def set_node(self, name: str, failure: FailureMode | None) -> None:
@@ -294,7 +294,7 @@ class Network:
 
     def _deliver(self, end: LinkEnd, packet: Outgoing) -> None:
         machine = end.machine
-        if machine.router and end.works:
+        if machine.router and end.hears:
             incoming = Incoming(
                 end.port.ifindex, packet.source, packet.destination, packet.data, self.now, packet.bfd
             )

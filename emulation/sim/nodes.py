@@ -53,7 +53,13 @@ class LinkEnd:
 
     @property
     def works(self) -> bool:
+        """The frames that this end sends get through."""
         return not (self.failure or self.machine.failure)
+
+    @property
+    def hears(self) -> bool:
+        """The frames that reach this end are received."""
+        return self.failure in (None, "one-way") and not self.machine.failure
 
     def peer(self, link_local: int) -> LinkEnd | None:
         return next((end for end in self.wire.ends if end.link_local == link_local), None)

@@ -115,7 +115,7 @@ class PacketTraffic:
         self._arrive(packet, stream.source, None)
 
     def _arrive(self, packet: _Packet, machine: Machine, sender: LinkEnd | None) -> None:
-        if machine.failure or (packet.into and packet.into.failure):
+        if machine.failure or (packet.into and not packet.into.hears):
             return
         if packet.nodes is not None:
             packet.nodes.append(machine.name)

@@ -11,7 +11,14 @@ import msgspec
 
 from emulation.lab.instruments.meters import bytes_sent, open_counters
 from emulation.lab.lab import Lab
-from emulation.plan.faults import FAILURE_VERBS, IMPAIRMENT_STYLES, FailureMode, SetLink, SetNode
+from emulation.plan.faults import (
+    FAILURE_VERBS,
+    IMPAIRMENT_STYLES,
+    FailureMode,
+    SetLink,
+    SetNode,
+    failure_mode,
+)
 from emulation.plan.plan import LabPort, NetworkSegment
 from emulation.report.network_map import MOST_NODES, place_nodes
 from emulation.report.page import Json
@@ -180,7 +187,7 @@ class Monitor:
         self._sampled = time.time()
         status = self._lab.describe()
         failures = {
-            (each.get("link"), each["node"]): "silent" if each["silent"] else "carrier"
+            (each.get("link"), each["node"]): failure_mode(silent=each["silent"], one_way=each.get("one_way"))
             for each in status["failures"]
         }
         nodes = status["routers"] + status["hosts"]
@@ -198,7 +205,7 @@ class Monitor:
             port
             for link, segment in zip(links, self._plan.segments, strict=True)
             for end, port in zip(link["ends"], segment.ports, strict=True)
-            if end["state"] == "silent"
+            if end["state"] == "silent" or _is_deaf(link, end)
         }
         slowest = max(map(_crossing_time, links), default=0)
         self._tracer.hop_timeout = min(_LEAST_HOP_TIMEOUT + slowest, _MOST_HOP_TIMEOUT)
@@ -207,7 +214,10 @@ class Monitor:
         self._feed.add([FeedEntry(since, None, "lab", words) for words in changes])
 
     def _link(
-        self, entry: Json, failures: dict[tuple[int | None, str], str], carriers: dict[tuple[int, str], bool]
+        self,
+        entry: Json,
+        failures: dict[tuple[int | None, str], FailureMode],
+        carriers: dict[tuple[int, str], bool],
     ) -> Json:
         number, ends = entry["number"], []
         segment = self._segment(number)
@@ -215,12 +225,17 @@ class Monitor:
             state, cut = entry["state"], failures.get((number, name))
             if segment.is_lan:
                 silent = "silent" in (cut, failures.get((None, name)))
-                state = "down" if not carriers[number, name] else "silent" if silent else "up"
+                state = "down" if not carriers[number, name] else "silent" if silent else cut or "up"
             ends.append(
                 {"node": name, "interface": port.name, "state": state, "cut": cut, "load": self._load(port)}
             )
         figures = {key: entry[key] for key in ("number", "bandwidth", "delay", "jitter", "loss", "cost")}
         return {**figures, "ends": ends, "quality": _quality(entry)}
+
+
+def _is_deaf(link: Json, end: Json) -> bool:
+    """On a LAN a one-way failure drops frames at the switch, so only a cable has such an end."""
+    return len(link["ends"]) == 2 and end["state"] == "one-way" and not end["cut"]
 
 
 def _crossing_time(link: Json) -> float:
@@ -242,8 +257,9 @@ def _conditions(snapshot: Json) -> Iterator[tuple[tuple[str, str], str]]:
         name = "link " + " - ".join(end["node"] for end in link["ends"])
         yield (f"quality {link['number']}", ""), f"{name} is now {link['quality']}"
         if len(link["ends"]) == 2:
-            cut = link["ends"][0]["cut"] or link["ends"][1]["cut"]
-            yield (f"link {link['number']}", ""), f"{name} {FAILURE_VERBS[cut]}"
+            first, second = sorted(link["ends"], key=lambda end: end["cut"] != "one-way")
+            cut = SetLink(first["node"], second["node"], None, first["cut"] or second["cut"])
+            yield (f"link {link['number']}", ""), str(cut)
             continue
         for end in link["ends"]:
             words = f"the cable of {end['node']} on {name} {FAILURE_VERBS[end['cut']]}"

@@ -59,7 +59,7 @@ class Streams:
 
 
 def _way(step):
-    if not (step.out and step.into and step.out.works and step.into.works):
+    if not (step.out and step.into and step.out.works and step.into.hears):
         return None
     entering = is_entering(step.into.machine, step.out, step.into)
     return max(step.out.wire.delay, 0.0001), step.into.machine, step.datagram, entering

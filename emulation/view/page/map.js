@@ -111,13 +111,13 @@ export class LabMap {
     const load = Math.max(...ends.map((end) => end.load));
     const share = link.bandwidth ? load / link.bandwidth : 0;
     const { state } = ends[0];
-    const look = state !== "up" ? state : share > 0.9 ? "full" : share >= 0.5 ? "busy" : "light";
+    const look = state === "one-way" ? "silent" : state !== "up" ? state : share > 0.9 ? "full" : share >= 0.5 ? "busy" : "light";
     cable.wire.setAttribute("class", `wire ${look}`);
 
     const length = distance(cable.a, cable.b);
     cable.capacity.textContent = withCapacity && link.bandwidth && length > 90 ? rate(link.bandwidth) : "";
     const percent = share >= LABELLED_LOAD && length > 50 ? `${Math.min(100, Math.round(100 * share))}%` : "";
-    const words = { down: "down", silent: "silent" }[state] ?? percent;
+    const words = { down: "down", silent: "silent", "one-way": "one-way" }[state] ?? percent;
     const width = (0.55 * words.length + 0.9) * this.fontSize;
     const plate = { x: -width / 2, y: -0.6 * this.fontSize, width, height: 1.2 * this.fontSize, rx: 8 };
     cable.badge.setAttribute("class", `badge ${look}`);

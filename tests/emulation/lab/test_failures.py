@@ -129,7 +129,20 @@ def test_a_silent_link_keeps_its_carrier_and_tells_the_sender_nothing(lab):
     lab.restore_link(B, A)
 
 
-@pytest.mark.parametrize("options", [[], ["--silent"]])
+def test_a_one_way_failure_drops_only_what_the_first_router_sends(lab):
+    lab.wait_converged()
+    with Flow(lab, A, B, strict=True) as there, Flow(lab, B, A, strict=True) as back:
+        lab.fail_link(A, B, one_way=True)
+        play({there: 100, back: 100}, 0.1)
+        assert (len(there.arrivals()), len(back.arrivals())) == (0, 10)
+    assert link_states(lab) == ["one-way", "one-way", "up"]
+    lab.wait_converged()
+    assert_connected(lab, ["left", A], [B, C, D, "right"])
+    qoslab("restore", "link", B, A, lab=lab)
+    assert link_states(lab) == ["up", "up", "up"]
+
+
+@pytest.mark.parametrize("options", [[], ["--silent"], ["--one-way"]])
 def test_on_a_lan_only_the_first_router_is_cut_off(lab, options):
     qoslab("fail", "link", C, D, *options, lab=lab)
     assert status(lab, "--wait")["links"][2]["state"] == "partial"

@@ -133,3 +133,10 @@ def test_a_file_from_windows_reads_the_same_and_finds_its_topology_beside_it(tmp
     for encoding, end in itertools.product(("utf-8-sig", "utf-16", "cp1252"), ("\n", "\r\n")):
         (tmp_path / "s.yaml").write_bytes(codecs.encode(text.replace("\n", end), encoding))
         assert load_scenario(tmp_path / "s.yaml").trials == parse_scenario(text, folder=tmp_path).trials
+
+
+def test_only_a_link_fails_in_one_direction():
+    (trial,) = trials("timeline: [{at: 1s, fail: [r4, r3], one_way: true}]")
+    assert trial.events == ((1, SetLink("r4", "r3", None, "one-way")),)
+    with pytest.raises(UserError, match="only a link can fail in one direction"):
+        trials("timeline: [{at: 1s, fail: r4, one_way: true}]")

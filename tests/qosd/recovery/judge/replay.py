@@ -111,7 +111,7 @@ class Replay:
         self._component = cache(self._find_component)
         self._cuts = defaultdict(list)
         for (_, before, _), (time, after, _) in zip(network.epochs, network.epochs[1:], strict=False):
-            for part in (each for each in after if after[each] and not before[each]):
+            for part in (each for each in after if after[each] not in (None, "one-way") and not before[each]):
                 self._cuts[part].append(time)
         for machine, time in network.stops.items():
             self._cuts[machine].append(time)
@@ -235,7 +235,7 @@ class Replay:
 
 def _onward(step):
     """A router that dies on a LAN is silent to the others there."""
-    if step.into and step.out.works and step.into.works:
+    if step.into and step.out.works and step.into.hears:
         return step.out, step.into, step.datagram.label
     return "silent" if step.into and step.out.carrier else "no way"
 
