@@ -1,5 +1,6 @@
 """Receives the kernel's notifications about links, addresses, neighbours, routes, nexthops and rules."""
 
+import contextlib
 import errno
 import socket
 from dataclasses import dataclass, field
@@ -7,12 +8,22 @@ from enum import IntEnum
 
 from qosd.linux.fib import is_our_route
 from qosd.linux.filters import ignore_netlink_port
-from qosd.linux.links import LINK_HEADER, RTM_DELADDR, RTM_DELLINK, RTM_NEWADDR, RTM_NEWLINK, is_running
+from qosd.linux.links import (
+    LINK_HEADER,
+    RTM_DELADDR,
+    RTM_DELLINK,
+    RTM_GETLINK,
+    RTM_NEWADDR,
+    RTM_NEWLINK,
+    is_running,
+)
 from qosd.linux.neighbors import RTM_DELNEIGH, RTM_NEWNEIGH, NeighborEntry, is_alias, parse_neighbor
-from qosd.linux.netlink import open_socket, read_queued, unpack
+from qosd.linux.netlink import exchange, open_socket, read_queued, unpack
 from qosd.linux.nexthops import RTM_DELNEXTHOP, RTM_NEWNEXTHOP, is_our_nexthop
 from qosd.linux.numbering import RT_TABLE_MAIN
 from qosd.linux.routes import RTM_DELROUTE, RTM_NEWROUTE, KernelRoute, parse_route
+
+_LOOPBACK_IFINDEX = 1
 
 
 class _MulticastGroup(IntEnum):
@@ -53,17 +64,34 @@ class NetlinkMonitor:
         self._socket.close()
 
     def read(self) -> KernelChanges:
-        """Reads all queued events without blocking."""
+        """Reads all queued events."""
         changes = KernelChanges()
+        self._read_into(changes)
+        if changes.went_down:
+            _wait_for_link_changes()
+            self._read_into(changes)
+        return changes
+
+    def _read_into(self, changes: KernelChanges) -> None:
         while True:
             try:
                 for kind, _, payload, _ in read_queued(self._socket):
                     _record_event(changes, kind, payload)
-                return changes
+                return
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
                 changes.links = changes.forwarding = True  # Events were lost, so anything may have happened.
+
+
+def _wait_for_link_changes() -> None:
+    """Blocks on the rtnl lock, which the kernel holds while it takes a batch of links down.
+
+    Our wake-up may have preempted that work, and the other links would lose packets until it goes on.
+    """
+    request = LINK_HEADER.pack(socket.AF_UNSPEC, 0, _LOOPBACK_IFINDEX, 0)
+    with contextlib.suppress(OSError), open_socket() as handle:
+        list(exchange(handle, RTM_GETLINK, request, dump=False))
 
 
 def _record_event(changes: KernelChanges, kind: int, payload: bytes) -> None:
