@@ -23,6 +23,7 @@ from qosd.linux.rpf import RpfRule
 from qosd.linux.traffic import TrafficCounter
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
+_TIDY_DELAY = 0.05  # After a loss of carrier, unused labels stay for this long.
 _RETRY_DELAY = 1.0
 _RPF_DELAY = 0.1  # A firewall may load its rules in many transactions.
 _SLICE = 0.001  # How long a long job runs before packets, timers and urgent changes get a turn.
@@ -80,13 +81,20 @@ class Kernel:
         """The pending label write adds nothing that routes depend on, so it follows them."""
         self._audit_due = self._changed_externally = False
         self._audit_timer: asyncio.TimerHandle | None = None
+        self._tidy_timer: asyncio.TimerHandle | None = None
         self._work = asyncio.Event()
         self._refused = self._closing = False
 
     @property
     def in_sync(self) -> bool:
         """Returns True if the wanted state is installed and no error or outside change is outstanding."""
-        pending = self._links_stale, self._routes_stale, self._changed_externally, self._refused
+        pending = (
+            self._links_stale,
+            self._routes_stale,
+            self._changed_externally,
+            self._refused,
+            self._tidy_timer,
+        )
         return self._applied is self._wanted and not any(pending)
 
     def when_applied(self, callback: Callable[[], None]) -> None:
@@ -189,7 +197,9 @@ class Kernel:
         if not retaining and self._version == version and self._nexthops.draining:
             self._nexthops.switch(wanted.detours, self._up, self._labels.aliases, drain=False)
             await self._run_sliced(self._fib.apply(wanted, self._up))
-        if self._version == version:
+        if self._tidy_timer and self._labels_deferred and self._labels.steers_as(self._wanted):
+            pass  # The write would only remove things, and SPF needs the CPU.
+        elif self._version == version:
             await self._apply_labels(wanted)  # Lets go of the aliases that the old routes used.
         elif self._labels_deferred:
             await self._apply_labels(self._wanted)
@@ -287,6 +297,13 @@ class Kernel:
         self._labels_stale = self._routes_stale = True
         self._work.set()
 
+    def _tidy_later(self) -> None:
+        def due() -> None:
+            self._tidy_timer = None
+            self._apply_again()
+
+        self._tidy_timer = self._tidy_timer or asyncio.get_running_loop().call_later(_TIDY_DELAY, due)
+
     def _repair_nftables(self) -> None:
         self._counters_stale = self._changed_externally = True
         self._audit_within(0)
@@ -322,6 +339,7 @@ class Kernel:
         changes = self._monitor.read()
         if changes.went_down:
             self._went_down |= changes.went_down
+            self._tidy_later()
             self._set_links(self._links)
         if changes.links:
             self._links_stale = True
