@@ -38,6 +38,8 @@ class Step(NamedTuple):
     """The steering rule marks up to this many bit/s as EF."""
     selector: Selector | None = None
     """All packets that match this selector share the `expedited` limit."""
+    hops: int = 1
+    """The hop limit falls by this much."""
 
 
 def is_entering(machine: Machine, sender: LinkEnd | None, arrival: LinkEnd | None) -> bool:
@@ -88,7 +90,13 @@ def _steered(machine: Machine, datagram: Datagram, steering: Steering) -> Iterat
 
 def _labelled(machine: Machine, datagram: Datagram, hop: LabelHop) -> Step:
     out = machine.ends[hop.interface]
-    return Step(1.0, datagram._replace(label=hop.label), out, out.peer(hop.address))
+    return Step(
+        1.0,
+        datagram._replace(label=hop.label),
+        out,
+        out.peer(hop.address),
+        hops=0 if hop.keeps_hop_limit else 1,
+    )
 
 
 def _routed(machine: Machine, datagram: Datagram) -> list[Step]:

@@ -57,7 +57,7 @@ def forwarding_paths(origin: Machine, datagram: Datagram) -> Iterator[Forwarding
             yield ForwardingPath(share, legs, machine, "lost")
         elif machine.owns(datagram.destination):
             yield ForwardingPath(share, legs, machine, "delivered")
-        elif been_here or len(legs) >= HOP_LIMIT:
+        elif been_here or (len(legs) >= HOP_LIMIT and sum(leg.step.hops for leg in legs) >= HOP_LIMIT):
             yield ForwardingPath(share, legs, machine, "looped")
         else:
             for step in steps(machine, datagram, entering=entering):

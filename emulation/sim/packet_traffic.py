@@ -135,7 +135,7 @@ class PacketTraffic:
         if entering:
             machine.demand_bytes[datagram.destination] += size
         packet.datagram, packet.into = datagram, step.into
-        packet.hop_limit -= 1
+        packet.hop_limit -= step.hops
         if out and packet.hop_limit:
             out.offered[datagram.dscp] += size
             if shaper := self._shapers.get(out):

@@ -106,6 +106,8 @@ class LabelHop(Struct, frozen=True):
     label: int | None
     """None sends it on as plain IPv6."""
     plane: Plane = "flowlabel"
+    keeps_hop_limit: bool = False
+    """If true, this hop does not count against the hop limit. Only a detour's transit label can ask it."""
 
 
 class Selector(Struct, frozen=True):

@@ -31,6 +31,10 @@ _TOP = "@nh,8,8"
 _IN_OUR_RANGE = f"{_TOP} & 0x0f == 0x0f"
 _ACCEPT_LINK_SCOPE = ["ip6 daddr ff00::/8 accept", "ip6 daddr fe80::/10 accept", "ip6 saddr fe80::/10 accept"]
 _NEIGHBOR_DISCOVERY = "icmpv6 type 133-137 accept"
+# nft cannot add. Forwarding takes the extra hop off again.
+_ONE_MORE_HOP = NftSet(
+    "map", "typeof ip6 hoplimit : ip6 hoplimit", {str(each): str(min(each + 1, 255)) for each in range(256)}
+)
 
 
 def flow_hash(seed: int, *, ports: bool, modulus: int = HASH_RANGE) -> str:
@@ -95,7 +99,11 @@ def add_labels(ruleset: Ruleset, labels: Mapping[int, LabelHop | None], fwmarks:
         elif label in DETOUR_LABELS and hop and hop.label in (label, None) and hop.plane == "flowlabel":
             # Detours are many and are not counted, so those to one neighbour share a chain.
             name = f"via_{hop.interface}_{hop.address:x}" + ("" if hop.label else "_unlabelled")
-            ruleset.chains[name] = [f"{fwmarks.statement(hop)} {verdict}"]
+            rule = f"{fwmarks.statement(hop)} {verdict}"
+            if hop.keeps_hop_limit:
+                ruleset.sets["one_more_hop"] = _ONE_MORE_HOP
+                name, rule = f"{name}_uncounted", f"ip6 hoplimit set ip6 hoplimit map @one_more_hop {rule}"
+            ruleset.chains[name] = [rule]
         else:
             name = counter_name(label)
             ruleset.counters.add(name)

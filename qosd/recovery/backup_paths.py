@@ -19,6 +19,9 @@ from qosd.recovery.capabilities import CapabilityTable
 CARRIES_LABELS = Capability.RECOVERY | Capability.FLOW_LABELS
 
 HOP_LIMIT = 62  # Hosts send with 64, and their own links take two.
+COUNTED_HOPS = 8
+"""A backup's later hops leave the hop limit alone (RFC 3443's pipe model). Its first ones end any loop."""
+_LONGEST_BACKUP = 2 * HOP_LIMIT  # Round the largest ring that packets can cross. It fits into one LSA.
 _MAX_DIAMETER_SEARCHES = 50
 
 
@@ -61,13 +64,11 @@ class BackupPaths:
             path, onward = shortest_path(self._graph, self._topology.source, target, usable), Path(())
             if path is None and neighbor in routers:
                 path, onward = self._to_a_stock_router(usable, port, routers[neighbor], target)
-            if (
-                path
-                and (length := self._graph.hop_count(whole := Path(path.links + onward.links))) <= HOP_LIMIT
-            ):
-                fits = self._has_hops_to_spare(length - (2 if merge_point else 1))
+            if path and (labelled := self._graph.hop_count(path)) <= _LONGEST_BACKUP:
+                counted = min(labelled, COUNTED_HOPS) + self._graph.hop_count(onward)
+                fits = self._has_hops_to_spare(counted - (2 if merge_point else 1))
                 # Without the bypass, link protection may still fit.
-                hops = self._capabilities.hops
+                hops, whole = self._capabilities.hops, Path(path.links + onward.links)
                 return BackupPath(hops(path), hops(whole), fits) if fits or not merge_point else None
         return None
 

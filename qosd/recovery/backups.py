@@ -13,7 +13,7 @@ from qosd.base.offers import RibInput, Tables
 from qosd.base.timers import Timer
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
-from qosd.recovery.backup_paths import CARRIES_LABELS, BackupPath, BackupPaths
+from qosd.recovery.backup_paths import CARRIES_LABELS, COUNTED_HOPS, BackupPath, BackupPaths
 from qosd.recovery.capabilities import CapabilityTable
 from qosd.recovery.detection import Adjacency, FailureDetector, adjacency_of
 
@@ -31,6 +31,7 @@ class Backup(NamedTuple):
     path: tuple[Hop, ...]
     whole: tuple[Hop, ...]
     within_hop_limit: bool
+    first_hop: LabelHop
 
 
 class BackupTable:
@@ -74,9 +75,12 @@ class BackupTable:
             detector.adjacencies(),
             set(detector.failures),
         )
+        routes_before, self._routes = self._routes, self._rib.computed
         if inputs != self._inputs:
             self._inputs, self._bypasses = inputs, set()
-        elif all(map(self._owns_label, self._planned.values())) and not self._lacks_a_bypass():
+        elif all(map(self._owns_label, self._planned.values())) and (
+            self._routes is routes_before or not self._lacks_a_bypass()
+        ):
             return
         if not self._plan_timer.running:
             self._latest = clock.now + _LONGEST_WAIT_FOR_QUIET
@@ -92,23 +96,21 @@ class BackupTable:
 
     def usable(self, down: Container[Adjacency]) -> dict[BackupKey, Backup]:
         """Returns the backups of which no link or router is known to be down."""
-        addresses, links = self._addresses(self._detector.adjacencies()), self._capabilities.links
+        adjacencies, links = self._detector.adjacencies(), self._capabilities.links
         dead = self._detector.dead_routers()
         return {
             key: each
             for key, each in self.entries.items()
-            if (hop := _hop(addresses, each.label, each.path))
-            and (hop.interface, hop.address) not in down
+            if (each.first_hop.interface, each.first_hop.address) in adjacencies
+            and (each.first_hop.interface, each.first_hop.address) not in down
             and links.has_path(each.whole)
             and dead.isdisjoint(hop.router for hop in each.whole[1:-1])
         }
 
     def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:
-        addresses = self._addresses(self._detector.adjacencies())
         hops: dict[Adjacency, dict[int, LabelHop]] = {}
         for (adjacency, merge_point), each in self.usable(down).items():
-            if hop := _hop(addresses, each.label, each.path):
-                hops.setdefault(adjacency, {})[merge_point] = hop
+            hops.setdefault(adjacency, {})[merge_point] = each.first_hop
         return {key: Detour(each.pop(0, None), key in down, each) for key, each in hops.items()}
 
     def transit_labels(self, gone: Container[Adjacency]) -> dict[int, LabelHop]:
@@ -117,21 +119,18 @@ class BackupTable:
         A label still leads to a neighbour that is only suspected, or two backups could pass a packet to and
         fro. Once OSPF has lost the neighbour, the label comes off here and the packet is routed.
         """
-        addresses = self._addresses(
+        addresses = _addresses(
             {key: each for key, each in self._detector.adjacencies().items() if key not in gone}
         )
         return {
             label: hop
-            for label, rest in self._capabilities.crossing.items()
-            if (hop := _hop(addresses, label, rest))
+            for label, (path, position) in self._capabilities.crossing.items()
+            if (hop := _hop(addresses, label, path, position))
         }
 
     def _lacks_a_bypass(self) -> bool:
         """A class can move to new next hops without any change of topology."""
-        if self._plan_timer.running or self._rib.computed is self._routes:
-            return False
-        self._routes = self._rib.computed
-        return not _bypasses_for(self._rib.computed) <= self._bypasses
+        return not (self._plan_timer.running or _bypasses_for(self._rib.computed) <= self._bypasses)
 
     def _plan(self) -> None:
         capabilities, detector = self._capabilities, self._detector
@@ -153,7 +152,9 @@ class BackupTable:
                     detector.area_of(adjacency), adjacency[0], adjacencies[adjacency], merge_point
                 )
             ):
-                self._planned[key] = Backup(self._label_for(path, old), *path)
+                label = self._label_for(path, old)
+                if first_hop := _hop(_addresses(adjacencies), label, path.hops):
+                    self._planned[key] = Backup(label, *path, first_hop)
         if self._planned != old:
             self._adopt_timer.start(
                 _TIME_TO_SPREAD + self._longest_delay(self._planned) + self._context.clock.overload_backoff
@@ -190,9 +191,10 @@ class BackupTable:
                 break
         return label
 
-    @staticmethod
-    def _addresses(adjacencies: dict[Adjacency, int]) -> dict[tuple[int, int], int]:
-        return {(port, router): address for (port, address), router in adjacencies.items()}
+
+def _addresses(adjacencies: dict[Adjacency, int]) -> dict[tuple[int, int], int]:
+    """Returns the neighbours' addresses by interface and router ID."""
+    return {(port, router): address for (port, address), router in adjacencies.items()}
 
 
 def _bypasses_for(tables: Tables) -> set[BackupKey]:
@@ -202,8 +204,11 @@ def _bypasses_for(tables: Tables) -> set[BackupKey]:
     }
 
 
-def _hop(addresses: dict[tuple[int, int], int], label: int, path: tuple[Hop, ...]) -> LabelHop | None:
+def _hop(
+    addresses: dict[tuple[int, int], int], label: int, path: tuple[Hop, ...], position: int = 0
+) -> LabelHop | None:
     """The last hop but one removes the label, so the far end may be a stock router."""
-    port = path[0].interface_id
-    address = addresses.get((port, path[1].router))
-    return LabelHop(port, address, label if len(path) > 2 else None) if address else None
+    port = path[position].interface_id
+    address = addresses.get((port, path[position + 1].router))
+    onward = label if position + 2 < len(path) else None
+    return LabelHop(port, address, onward, keeps_hop_limit=position >= COUNTED_HOPS) if address else None

@@ -32,7 +32,7 @@ class _RecoveryLsa:
             elif isinstance(tlv, DetourTlv) and tlv.label in DETOUR_LABELS and tlv.path:
                 self.detours.setdefault(tlv.label, tlv.path)
         self.crossing = {
-            label: path[position:]
+            label: (path, position)
             for label, path in self.detours.items()
             for position in range(1, len(path) - 1)
             if path[position].router == own
@@ -75,12 +75,12 @@ class CapabilityTable:
                 if parsed.crossing:
                     crossing_us.append(parsed)
         self.crossing = {
-            label: rest
+            label: place
             for parsed in crossing_us
-            for label, rest in parsed.crossing.items()
+            for label, place in parsed.crossing.items()
             if self.detours[label] is parsed.detours[label]
         }
-        """Each label whose detour passes through this router has the rest of that path."""
+        """Each label whose detour passes through this router has that path, and our position on it."""
 
     def is_current(self, table: RoutingTable) -> bool:
         """Returns False after an SPF run or a new recovery LSA. New link metrics do not count."""

@@ -143,6 +143,7 @@ class Seen(NamedTuple):
     flow_label: int
     dscp: int
     source_port: int
+    hop_limit: int
 
 
 class Tap:
@@ -164,7 +165,9 @@ class Tap:
             is_udp = protocol in (_IPV6, _MPLS) and data[6] == 17
             if is_udp and direction != socket.PACKET_OUTGOING and not data[48:].isdigit():
                 word = int.from_bytes(data[:4])
-                seen.append(Seen(label, word & 0xFFFFF, word >> 22 & 63, int.from_bytes(data[40:42])))
+                seen.append(
+                    Seen(label, word & 0xFFFFF, word >> 22 & 63, int.from_bytes(data[40:42]), data[7])
+                )
         assert len(seen) >= count, f"{len(seen)} of {count} arrived"
         return seen
 

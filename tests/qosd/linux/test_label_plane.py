@@ -5,9 +5,10 @@ import time
 from collections import Counter
 
 import pytest
+from msgspec.structs import replace
 
 from packets.addresses import Prefix, parse_address
-from qosd.base.driver import Branch, Forwarding, PacketCount, Selector, Steering
+from qosd.base.driver import DETOUR_LABELS, Branch, Forwarding, PacketCount, Selector, Steering
 from tests.qosd.linux.bench import PORT, Bench, Stream, default_route
 from tests.support.polling import poll
 
@@ -53,6 +54,17 @@ def test_a_steered_packet_is_labelled_swapped_and_counted(net, sender):
     assert direct.take() == []
     for router, label in zip(net.routers, (17, 100, 200), strict=True):
         assert router.ask("traffic").labels == {label: PacketCount(3, 900)}
+
+
+@pytest.mark.parametrize("onward", [DETOUR_LABELS[0], None])
+@pytest.mark.parametrize(("keeps", "left"), [(False, 62), (True, 63)])
+def test_a_detour_s_hop_can_leave_the_hop_limit_alone(net, onward, keeps, left):
+    label = DETOUR_LABELS[0]
+    net.b.forward(labels={label: replace(net.b.hop(net.c, onward), keeps_hop_limit=keeps)})
+    net.a.forward(steering=(onto_path(net, label),))
+    path = net.c.watch(net.b)
+    net.h.send(net.c)
+    assert [each.hop_limit for each in path.take(1)] == [left]
 
 
 def test_each_field_of_a_selector_must_match_and_the_first_match_decides(net):

@@ -141,13 +141,23 @@ def test_a_router_that_loses_its_links_a_moment_apart_still_asks_for_it():
     assert paths(network, "b", "a") == {"b f e d a"}
 
 
-@pytest.mark.parametrize(("size", "at_once"), [(40, False), (50, True)])
-def test_a_backup_that_would_pass_the_hop_limit_is_not_waited_on(size, at_once):
-    network = converged(replace(load_topology(f"ring:{size}"), qos=UNMEASURED))
+def test_a_long_backup_delivers_although_the_way_there_and_back_has_over_64_hops():
+    network = converged(replace(load_topology("ring:50"), qos=UNMEASURED))
     network.set_link("r19", "r20", "carrier")
     network.run(0.01)
+    found = [path for name in network.routers() if name != "r20" for path in paths(network, name, "r20")]
+    assert (requests(network), max(path.count(" ") for path in found)) == (0, 24 + 49)
+
+
+@pytest.mark.parametrize(("tail", "at_once"), [(50, False), (56, True)])
+def test_a_backup_that_would_pass_the_hop_limit_is_not_waited_on(tail, at_once):
+    ring = [(f"r{n}", f"r{(n + 1) % 7}") for n in range(7)]
+    chain = itertools.pairwise(["r0", *(f"t{n}" for n in range(tail))])
+    network = ready(map(link, [*ring, *chain]))
+    network.set_link("r0", "r1", "carrier")
+    network.run(0.01)
     assert bool(requests(network)) == at_once
-    assert all(paths(network, name, "r20") for name in network.routers() if name != "r20")
+    assert paths(network, f"t{tail - 1}", "r1")
 
 
 def test_a_withdrawn_exit_is_left_at_once_without_a_request():

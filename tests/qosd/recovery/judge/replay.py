@@ -57,6 +57,7 @@ class _Batch(NamedTuple):
     arrival: tuple | None
     visited: tuple
     looped: bool
+    hops: int = 0
 
 
 class RecordingNetwork(Network):
@@ -123,7 +124,7 @@ class Replay:
         stack = [_Batch(0, self._packets, 0.0, self._network.machines[source], None, None, (), False)]
         while stack:
             batch = stack.pop()
-            first, end, age, machine, label, arrival, visited, looped = batch
+            first, end, age, machine, label, arrival, visited, looped, hops = batch
             times, actions = self._timeline(machine, destination, dscp, label, label and arrival)
             here = machine.name, label
             result.meets_stock_router |= machine.node.daemon != "qosd"
@@ -138,10 +139,10 @@ class Replay:
                     pass  # A dead router sends nothing.
                 elif action == "delivered":
                     result.delivers_at_the_end |= upto == self._packets
-                elif isinstance(step := _pick(action, source), str) or len(visited) >= HOP_LIMIT:
+                elif isinstance(step := _pick(action, source), str) or hops + step[3] > HOP_LIMIT:
                     self._lose(result, batch._replace(first=first, end=upto), destination, step)
                 else:
-                    out, into, onward = step
+                    out, into, onward, counted = step
                     later, pieces = age + max(out.wire.delay, 0.0001), [(first, upto)]
                     for cut in (*self._cuts[out], *self._cuts[into], *self._cuts[into.machine]):
                         low, high = self._first_after(cut, later), self._first_after(cut, age)
@@ -155,14 +156,14 @@ class Replay:
                     result.lost, result.in_flight = result.lost + caught, result.in_flight + caught
                     trail = (*visited, here)
                     stack += [
-                        _Batch(a, b, later, into.machine, onward, (out, into), trail, looped)
+                        _Batch(a, b, later, into.machine, onward, (out, into), trail, looped, hops + counted)
                         for a, b in pieces
                     ]
                 first = max(first, upto)
         return result
 
     def _lose(self, result, batch, destination, cause):
-        first, end, age, machine, label, _, visited, _ = batch
+        first, end, age, machine, label, _, visited, *_ = batch
         result.lost += end - first
         epoch = bisect_right(self._epoch_times, self._start + (end - 1) * INTERVAL + age) - 1
         if cause == "silent":
@@ -236,7 +237,7 @@ class Replay:
 def _onward(step):
     """A router that dies on a LAN is silent to the others there."""
     if step.into and step.out.works and step.into.hears:
-        return step.out, step.into, step.datagram.label
+        return step.out, step.into, step.datagram.label, step.hops
     return "silent" if step.into and step.out.carrier else "no way"
 
 
