@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 from typing import Literal
 
+from msgspec.structs import replace
+
 from emulation.topology.explicit import path_settings
 from emulation.topology.model import Daemon, Link, Topology
 from qosd.base.errors import UserError
@@ -116,7 +118,8 @@ class LabPlan:
             prefix = f"2001:db8:1:{number:x}::" if link.type == "broadcast" else None
             self._add_segment(link, prefix, link.bandwidth, to_host=False)
         for number, host in enumerate(topology.hosts, 1):
-            link = Link(ends=(host.router, host.name), area=areas[host.router][0])
+            impairments = {"delay": host.delay, "jitter": host.jitter, "loss": host.loss}
+            link = replace(Link(ends=(host.router, host.name), area=areas[host.router][0]), **impairments)
             self._add_segment(link, f"2001:db8:2:{number:x}::", host.bandwidth, to_host=True)
 
     def node(self, name: str) -> Node:

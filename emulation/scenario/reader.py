@@ -64,6 +64,7 @@ def _read(text: str, source: str, name: str, folder: Path, seed: int | None, not
         trials = _trials(file, shared, folder)
     except SchemaError as error:
         raise document.explain(error) from None
+    notes += document.notes
     notes += [note for trial in trials for note in trial.topology.notes]
     description = file.description.strip()
     return Scenario(str(file.name or name), description, file.seed, trials, text, tuple(dict.fromkeys(notes)))

@@ -1,16 +1,24 @@
 """Collects what another tool's file says, makes a valid topology of it, and notes each assumption."""
 
 import math
-from collections import Counter
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Collection
+from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from emulation.topology.model import FASTEST_LINK, SLOWEST_LINK, Demand, Link, Router, Topology
+from emulation.topology.model import FASTEST_LINK, SLOWEST_LINK, Demand, Host, Link, Router, Topology
 from qosd.base.schema import suggest
 from qosd.base.units import format_rate
 
 MAX_ROUTERS = 10_000
 MAX_LINKS = 100_000
+MAX_ELEMENTS = 1_000_000
+"""A file of many tiny elements would otherwise take gigabytes to parse."""
+_MOST_LISTED = 12
+
+NodeKind = Literal["router", "host", "lan"]
 
 
 class FormatError(Exception):
@@ -34,6 +42,11 @@ def read_number(text: str, what: str, line: int | None) -> float:
     raise FormatError(f"{what} must be a number, not {text!r}", line)
 
 
+class _Edge(NamedTuple):
+    link: Link
+    has_speed: bool
+
+
 class TopologyBuilder:
     """Builds a Topology step by step.
 
@@ -43,16 +56,29 @@ class TopologyBuilder:
     def __init__(self) -> None:
         self.notes: list[str] = []
         self._routers: dict[str, Router] = {}
-        self._links: list[Link] = []
+        self._kinds: dict[str, NodeKind] = {}
+        self._edges: list[_Edge] = []
         self._demands: list[Demand] = []
-        self._unpaired_arcs: Counter[tuple[str, str]] = Counter()
+        self._unpaired_arcs: dict[tuple[str, ...], list[_Edge]] = defaultdict(list)
         self._assumed: Counter[str] = Counter()
 
     def has_node(self, key: str) -> bool:
         return key in self._routers
 
+    def note_unread(self, what: str, names: Collection[str]) -> None:
+        listed = sorted(_printable(name)[:40] for name in names)
+        more = f" and {len(listed) - _MOST_LISTED} more" if len(listed) > _MOST_LISTED else ""
+        if listed:
+            self.notes.append(f"{what} left out: {', '.join(listed[:_MOST_LISTED])}{more}")
+
     def add_node(
-        self, key: str, label: str = "", place: tuple[float, float] | None = None, line: int | None = None
+        self,
+        key: str,
+        label: str = "",
+        place: tuple[float, float] | None = None,
+        line: int | None = None,
+        *,
+        kind: NodeKind = "router",
     ) -> None:
         """`place` is latitude and longitude."""
         if not key:
@@ -63,6 +89,7 @@ class TopologyBuilder:
         if place:
             router = replace(router, latitude=place[0], longitude=place[1])
         self._routers[key] = router
+        self._kinds[key] = kind
         check_size(len(self._routers), 0)
 
     def add_edge(
@@ -73,17 +100,22 @@ class TopologyBuilder:
         self._check_known(link.ends, line)
         if bandwidth and not SLOWEST_LINK <= bandwidth <= FASTEST_LINK:
             raise FormatError(f"{bandwidth:g} bit/s is not between 1kbit and 100Tbit; give a unit", line)
+        edge = _Edge(replace(link, bandwidth=round(bandwidth or link.bandwidth)), bool(bandwidth))
         if a == b:
             self._assumed["self-loops, left out"] += 1
-        elif directed and self._unpaired_arcs[b, a]:
-            self._unpaired_arcs[b, a] -= 1
-            self._assumed["pairs of opposite arcs, each made one link with the first arc's figures"] += 1
+        elif directed and (opposite := self._unpaired_arcs.get((b, a))):
+            # Parallel arcs need not come in the same order in both directions.
+            mirrored = edge._replace(link=replace(edge.link, ends=(b, a)))
+            alike = mirrored in opposite[:_MOST_LISTED]
+            opposite.remove(mirrored if alike else opposite[0])
+            which = "" if alike else " that differ"
+            figures = "" if alike else " with the first arc's figures"
+            self._assumed[f"pairs of opposite arcs{which}, each made one link{figures}"] += 1
         else:
-            self._unpaired_arcs[a, b] += directed
-            if not bandwidth:
-                self._assumed[f"links without a speed, given {format_rate(link.bandwidth)}"] += 1
-            self._links.append(replace(link, bandwidth=round(bandwidth or link.bandwidth)))
-            check_size(0, len(self._links))
+            if directed:
+                self._unpaired_arcs[a, b].append(edge)
+            self._edges.append(edge)
+            check_size(0, len(self._edges))
 
     def add_demand(self, source: str, target: str, rate: float, line: int | None = None) -> None:
         self._check_known((source, target), line)
@@ -98,21 +130,94 @@ class TopologyBuilder:
         if not self._routers:
             raise FormatError("the file has no nodes")
         names = self._unique_names()
-        routers = [replace(router, name=names[key]) for key, router in self._routers.items()]
+        self._note_similar(names.values())
+        self._make_odd_hosts_routers()
+        edges = self._merge_lans()
+        hosts = [host for edge in edges if (host := self._host_on(edge, names))]
+        edges = [edge for edge in edges if all(self._kinds[end] == "router" for end in edge.link.ends)]
+        if unknown := sum(not edge.has_speed for edge in edges):
+            self._assumed[f"links without a speed, given {format_rate(Link(ends=()).bandwidth)}"] = unknown
+        routers = [
+            replace(router, name=names[key])
+            for key, router in self._routers.items()
+            if self._kinds[key] == "router"
+        ]
+        if not routers:
+            raise FormatError("the file has no routers")
         if any(abs(each.latitude or 0) > 90 or abs(each.longitude or 0) > 180 for each in routers):
             self.notes.append("the coordinates are not latitudes and longitudes, and are left out")
             routers = [replace(router, latitude=None, longitude=None) for router in routers]
         # One order whatever the format, so that a network's GML and GraphML give the same addresses.
-        rank = {key: position for position, key in enumerate(self._routers)}
-        links = [replace(link, ends=tuple(sorted(link.ends, key=rank.__getitem__))) for link in self._links]
+        rank = {name: position for position, name in enumerate(names.values())}
+        links = [
+            replace(link, ends=tuple(sorted((names[end] for end in link.ends), key=rank.__getitem__)))
+            for link, _ in edges
+        ]
         links.sort(key=lambda link: ([rank[end] for end in link.ends], -link.bandwidth))
         return Topology(
             name=name,
             routers=tuple(routers),
-            links=tuple(replace(link, ends=tuple(names[end] for end in link.ends)) for link in links),
+            links=tuple(links),
+            hosts=tuple(sorted(hosts, key=lambda host: rank[host.name])),
             demands=tuple(replace(d, source=names[d.source], target=names[d.target]) for d in self._demands),
             notes=(*self.notes, *(f"{what}: {count}" for what, count in sorted(self._assumed.items()))),
         )
+
+    def _make_odd_hosts_routers(self) -> None:
+        """A lab's host has one link, to a router. Any other must be a router to keep its links."""
+        neighbours = defaultdict(list)
+        for a, b in (edge.link.ends for edge in self._edges):
+            neighbours[a].append(b)
+            neighbours[b].append(a)
+        hosts = [key for key, kind in self._kinds.items() if kind == "host"]
+        for key in sorted(hosts, key=lambda key: len(neighbours[key]) == 1):
+            if len(neighbours[key]) != 1 or self._kinds[neighbours[key][0]] != "router":
+                self._kinds[key] = "router"
+                self._assumed["hosts that do not have just one link to a router, made routers"] += 1
+
+    def _merge_lans(self) -> list[_Edge]:
+        """Returns the edges, with those of each LAN node made one link that has the first one's figures."""
+        edges, cables = [], defaultdict(list)
+        for edge in self._edges:
+            match sorted(edge.link.ends, key=lambda end: self._kinds[end] != "lan"):
+                case [lan, other] if self._kinds[other] == "lan":
+                    raise FormatError(f"the LANs {lan!r} and {other!r} are linked; make them one node")
+                case [lan, other] if self._kinds[lan] == "lan":
+                    cables[lan].append((other, edge))
+                case _:
+                    edges.append(edge)
+        for members in cables.values():
+            ends, first = tuple(dict.fromkeys(member for member, _ in members)), members[0][1]
+            if len(ends) > 1:
+                edges.append(first._replace(link=replace(first.link, ends=ends, type="broadcast")))
+        return edges
+
+    def _host_on(self, edge: _Edge, names: dict[str, str]) -> Host | None:
+        link = edge.link
+        host, router, *_ = sorted(link.ends, key=lambda end: self._kinds[end] != "host")
+        if self._kinds[host] != "host":
+            return None
+        return Host(
+            name=names[host],
+            router=names[router],
+            bandwidth=link.bandwidth if edge.has_speed else None,
+            delay=link.delay,
+            jitter=link.jitter,
+            loss=link.loss,
+        )
+
+    def _note_similar(self, names: Collection[str]) -> None:
+        first: dict[str, str] = {}
+        pairs = [
+            f"{other!a} and {name!a}"
+            for name in names
+            if (other := first.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)) != name
+        ]
+        if pairs:
+            more = f", and {len(pairs) - 1} more pairs" if pairs[1:] else ""
+            self.notes.append(
+                f"names that differ only in case or Unicode form are separate nodes: {pairs[0]}{more}"
+            )
 
     def _check_known(self, keys: tuple[str, ...], line: int | None) -> None:
         for key in keys:

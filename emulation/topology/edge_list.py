@@ -1,104 +1,120 @@
 """Reads a plain edge list or a table saved from a spreadsheet, with one link on each line."""
 
-import csv
 import re
-import unicodedata
-from collections.abc import Iterator
 
-from emulation.topology.attributes import add_edge
-from emulation.topology.builder import FormatError, TopologyBuilder
+from emulation.topology.attributes import (
+    FIGURES,
+    EdgeRecord,
+    NodeRecord,
+    from_records,
+    name_and_unit,
+    with_unit,
+)
+from emulation.topology.builder import MAX_LINKS, FormatError, TopologyBuilder
+from emulation.topology.tables import DecimalStyle, NumberedRow, read_rows
 from qosd.base.schema import suggest
 
-_COLUMNS = ["source", "target", "bandwidth", "delay", "cost", "jitter", "loss"]
-_SYNONYMS = {
-    **dict.fromkeys(("from", "src", "node1", "node a"), "source"),
-    **dict.fromkeys(("to", "dst", "dest", "destination", "node2", "node b"), "target"),
-    **dict.fromkeys(("bw", "capacity", "speed", "rate"), "bandwidth"),
-    **dict.fromkeys(("weight", "metric"), "cost"),
-    "latency": "delay",
+_ENDS = ("source", "target")
+_COLUMNS = [*_ENDS, *FIGURES]
+_NOUN = r"(?:router|node|switch|site|city|device|vertex|pop|end|endpoint|side|host|id|name)"
+_END_HEADINGS = {
+    end: re.compile(rf"(?:{_NOUN}[ _-]?)?(?:{words})(?:[ _-]?{_NOUN})*|{_NOUN}[ _-]?(?:{marks})|{letters}")
+    for end, words, marks, letters in (
+        ("source", "source|src|from|origin|start", "a|1|u|i", "u|i|a[ _-]end"),
+        ("target", "target|dst|dest|destination|to", "b|z|2|v|j", "v|j|[bz][ _-]end"),
+    )
 }
-_HEADING = re.compile(
-    r"(.*?)(?:\s*[(\[](.+)[)\]]|[ _]([kmg]?bps|[kmg]bit|[mu]?s))?", re.DOTALL | re.IGNORECASE
-)
-_LONGEST_HEADING = 200  # Matching one takes quadratic time.
-_BARE_NUMBER = re.compile(r"[\d.,]+(e[+-]?\d+)?", re.IGNORECASE)
+_MOST_TITLE_LINES = 100
+_MOST_ROWS = 2 * MAX_LINKS + _MOST_TITLE_LINES
+_ABILENE_ROW = re.compile(r"^([^\s,]+),([^\s,]+)[ \t]+\d+[ \t]+([012])[ \t]*$", re.MULTILINE)
 
-_NumberedRow = tuple[int, list[str]]
+_Column = tuple[str, str]
+"""A column has a name and a unit."""
 
 
 def read_edge_list(text: str) -> TopologyBuilder:
-    builder = TopologyBuilder()
-    rows = list(_rows(text))
-    columns = [(name, "") for name in _COLUMNS]
-    for position, (line, cells) in enumerate(rows):
-        headings = [_heading(cell) for cell in cells]
-        if {"source", "target"} <= {name for name, _ in headings}:
-            columns, rows = headings, rows[position + 1 :]
-            _check_headings(builder, [name for name, _ in headings if name], line)
-            if position:
-                builder.notes.append(f"lines above the headings, left out: {position}")
-            break
-        if len({name for name, _ in headings} & set(_COLUMNS)) > 1:
-            raise FormatError("the headings must include 'source' and 'target'", line)
+    notes: list[str] = []
+    rows = _indexed_links(text, notes) or read_rows(text, _MOST_ROWS)
+    columns, rows = _split_headings(rows, notes)
+    figures = [position for position, (name, _) in enumerate(columns) if name in FIGURES]
+    style = DecimalStyle(text, (cells[n] for _, cells in rows for n in figures if n < len(cells)), notes)
+    edges = []
     for line, cells in rows:
-        if [_heading(cell) for cell in cells] == columns:
-            continue  # Joined exports repeat the headings.
         if any(cells[len(columns) :]):
             raise FormatError(f"this has {len(cells)} values for {len(columns)} columns", line)
         values = {
-            name: cell if name in ("source", "target") else _quantity(cell, unit)
+            name: cell if name in _ENDS else with_unit(style.plain(cell, line), unit)
             for (name, unit), cell in zip(columns, cells, strict=False)
+            if name in _COLUMNS
         }
         ends = (values.get("source", ""), values.get("target", ""))
         if not all(ends):
             raise FormatError("expected two routers, as in: a b 10Mbit 5ms", line)
-        for end in ends:
-            if not builder.has_node(end):
-                builder.add_node(end)
-        add_edge(builder, ends, {name: values[name] for name in _COLUMNS if name in values}, line)
+        # A list does not say whether it is directed, and many give each link once in each direction.
+        edges.append(EdgeRecord(ends, values, line, directed=True))
+    names = dict.fromkeys(end for edge in edges for end in edge.ends)
+    if len(edges) > 2 and set(edges[0].ends).isdisjoint(end for edge in edges[1:] for end in edge.ends):
+        notes.append(
+            f"no other line names the routers of line {edges[0].line}; "
+            "if it is a heading, call its columns source and target"
+        )
+    builder = from_records((NodeRecord(name, {}) for name in names), edges, guess_units=False)
+    builder.notes[:0] = notes
     return builder
 
 
-def _rows(text: str) -> Iterator[_NumberedRow]:
-    lines = [
-        (number, line.strip(" "))
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not re.match(r"\s*#|sep=.$", line)
-    ]
-    # The separator that most lines have; a comma can also be part of a name or a number, so it comes last.
-    unquoted = [re.sub(r'"[^"]*"', '""', line.strip()) for _, line in lines]
-    separator = next((s for s in "\t;|," if 2 * sum(s in line for line in unquoted) > len(lines)), " ")
-    for number, line in lines:
-        if separator == " ":
-            line = " ".join(line.partition(" #")[0].split())
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error as error:
-            raise FormatError(str(error), number) from None
-        if line.count('"') % 2:
-            raise FormatError("a quotation does not end on this line", number)
-        cells = [cell.strip() for cell in cells if cell != "{}"]  # networkx ends its lines with {}.
-        if any(cells):
-            yield number, cells
+def _indexed_links(text: str, notes: list[str]) -> list[NumberedRow]:
+    """Reads Yin Zhang's list for Abilene, `A,B INDEX TYPE`, in which only type 0 joins two routers."""
+    if not re.search(r"^\*,|,\*[ \t]|link_index", text, re.MULTILINE):
+        return []
+    found = [(n, _ABILENE_ROW.match(line.strip())) for n, line in enumerate(text.split("\n", _MOST_ROWS), 1)]
+    rows = [(line, [match[1], match[2]]) for line, match in found if match and match[3] == "0"]
+    if rows and (outer := sum(bool(match) for _, match in found) - len(rows)):
+        notes.append(f"inbound and outbound links, left out: {outer}")
+    return rows
 
 
-def _heading(cell: str) -> tuple[str, str]:
-    """Returns the column's name, and the unit of a heading such as "Delay (ms)"."""
-    match = _HEADING.fullmatch(unicodedata.normalize("NFKC", cell)[:_LONGEST_HEADING])
-    assert match
-    name = match[1].lower()
-    name = _SYNONYMS.get(name, name)
-    return name, (match[2] or match[3] or "") if name in ("bandwidth", "delay", "jitter", "loss") else ""
+def _split_headings(rows: list[NumberedRow], notes: list[str]) -> tuple[list[_Column], list[NumberedRow]]:
+    """Returns the columns, and the rows that hold links."""
+    for position, (line, cells) in enumerate(rows[:_MOST_TITLE_LINES]):
+        columns = [_column(cell) for cell in cells]
+        names = [name for name, _ in columns]
+        if not set(_ENDS) <= set(names):
+            if set(names[2:]) & set(FIGURES) and not set(names[:2]) & set(_COLUMNS):
+                notes.append(f"the columns {cells[0]!r} and {cells[1]!r} are read as source and target")
+                columns[:2] = [(end, "") for end in _ENDS]
+            elif len(set(names) & set(_COLUMNS)) > 1:
+                raise FormatError("the headings must include 'source' and 'target'", line)
+            else:
+                continue
+        # Joined exports repeat the headings.
+        lowered = [cell.lower() for cell in cells]
+        below = [row for row in rows[position + 1 :] if [cell.lower() for cell in row[1]] != lowered]
+        if _names_routers(cells, below):
+            continue
+        _check_headings([name for name, _ in columns if name], line, notes)
+        if position:
+            notes.append(f"lines above the headings, left out: {position}")
+        return columns, below
+    return [(name, "") for name in _COLUMNS], rows
 
 
-def _quantity(cell: str, unit: str) -> str:
-    cell = re.sub(r"^(\d+),(\d\d?)(?!\d)", r"\1.\2", cell)  # A decimal comma; 1,500 could be either.
-    return cell + unit if _BARE_NUMBER.fullmatch(cell) else cell
+def _column(cell: str) -> _Column:
+    name, unit = name_and_unit(cell)
+    return next((end for end, pattern in _END_HEADINGS.items() if pattern.fullmatch(name[:50])), name), unit
 
 
-def _check_headings(builder: TopologyBuilder, names: list[str], line: int) -> None:
+def _names_routers(cells: list[str], below: list[NumberedRow]) -> bool:
+    """`node1,node2` is a link if a later line names one of them too, or if it goes on with figures."""
+    if {cell.lower() for cell in cells} >= set(_ENDS) or any(_column(cell)[0] in FIGURES for cell in cells):
+        return False
+    has_figures = any(cell[:1].isdigit() for cell in cells[2:])
+    return has_figures or not set(cells[:2]).isdisjoint(cell for _, row in below for cell in row[:2])
+
+
+def _check_headings(names: list[str], line: int, notes: list[str]) -> None:
     for position, name in enumerate(names):
         if name not in _COLUMNS:
-            builder.notes.append(f"the column {name!r} is left out; {suggest(name, _COLUMNS)}")
+            notes.append(f"the column {name[:50]!r} is left out; {suggest(name[:50], _COLUMNS)}")
         elif name in names[:position]:
             raise FormatError(f"two columns give the {name}", line)

@@ -88,7 +88,8 @@ def _dot(topology: Topology) -> str:
     graph = _drawing(topology)
     lines = [f"graph {quoted(topology.name)} {{"]
     for node, data in graph.nodes(data=True):
-        lines.append(f"  {node} [label={quoted(data['label'])}, shape={_DOT_SHAPES[data['kind']]}];")
+        kind = data["kind"]
+        lines.append(f"  {node} [label={quoted(data['label'])}, shape={_DOT_SHAPES[kind]}, kind={kind}];")
     for a, b, data in graph.edges(data=True):
         lines.append(f"  {a} -- {b} [label={quoted(_rate(data))}];")
     return "\n".join([*lines, "}\n"])

@@ -4,8 +4,8 @@ import html
 import re
 from dataclasses import dataclass, field
 
-from emulation.topology.attributes import add_edge, add_node
-from emulation.topology.builder import FormatError, TopologyBuilder
+from emulation.topology.attributes import EdgeRecord, NodeRecord, from_records
+from emulation.topology.builder import MAX_ELEMENTS, FormatError, TopologyBuilder
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"]|[^\s\[\]"]+|\n')
 
@@ -25,19 +25,21 @@ def read_gml(text: str) -> TopologyBuilder:
     graphs = _parse(text).find("graph")
     if len(graphs) != 1:
         raise FormatError(f"expected one 'graph [', found {len(graphs)}")
-    builder = TopologyBuilder()
-    for node in graphs[0].find("node"):
-        add_node(builder, node.values.get("id", ""), node.values, node.line)
-    directed = graphs[0].values.get("directed") == "1"
-    for edge in graphs[0].find("edge"):
-        ends = (edge.values.get("source", ""), edge.values.get("target", ""))
-        add_edge(builder, ends, edge.values, edge.line, directed=directed)
-    return builder
+    graph = graphs[0]
+    directed = graph.values.get("directed") == "1"
+    nodes = [NodeRecord(each.values.get("id", ""), each.values, each.line) for each in graph.find("node")]
+    edges = [
+        EdgeRecord(
+            (each.values.get("source", ""), each.values.get("target", "")), each.values, each.line, directed
+        )
+        for each in graph.find("edge")
+    ]
+    return from_records(nodes, edges, graph.values)
 
 
 def _parse(text: str) -> _Block:
     stack = [_Block("", 0)]
-    key, line = None, 1
+    key, line, blocks = None, 1, 0
     for match in _TOKEN.finditer(text):
         token = match[0]
         if token == "\n" or token.startswith("#"):
@@ -54,6 +56,8 @@ def _parse(text: str) -> _Block:
         elif token == "]":
             raise FormatError(f"not valid GML: {key!r} has no value", line)
         elif token == "[":
+            if (blocks := blocks + 1) > MAX_ELEMENTS:
+                raise FormatError(f"the file may hold at most {MAX_ELEMENTS:,} blocks", line)
             stack[-1].blocks.append(_Block(key, line))
             stack.append(stack[-1].blocks[-1])
             key = None

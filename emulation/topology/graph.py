@@ -12,7 +12,8 @@ def build_graph(topology: model.Topology) -> Graph:
     vertices = {router.name: graph.add_vertex(router.name) for router in topology.routers}
     for host in topology.hosts:
         stub, speed = graph.add_vertex(host.name, Kind.STUB), host.bandwidth or UNLIMITED
-        graph.add_link(Link(vertices[host.router], stub, cost=0, free=speed, capacity=speed))
+        access = Link(vertices[host.router], stub, cost=0, free=speed, capacity=speed)
+        graph.add_link(replace(access, delay=host.delay, jitter=host.jitter, loss=host.loss))
     for port, link in enumerate(topology.links, start=1):
         ends = [vertices[end] for end in link.ends]
         if link.type == "broadcast":

@@ -1,6 +1,6 @@
-"""Reads GraphML, as the Internet Topology Zoo and networkx write it."""
+"""Reads GraphML, as the Internet Topology Zoo, networkx and yEd write it."""
 
-from emulation.topology.attributes import add_edge, add_node
+from emulation.topology.attributes import EdgeRecord, NodeRecord, from_records
 from emulation.topology.builder import FormatError, TopologyBuilder
 from emulation.topology.xml_tree import Element
 
@@ -21,19 +21,33 @@ def read_graphml(root: Element) -> TopologyBuilder:
             for key in keys
             if key.attributes.get("for", "all") in (tag, "all")
         }
-        for tag in ("node", "edge")
+        for tag in ("graph", "node", "edge")
     }
 
     def data(element: Element) -> dict[str, str]:
         own = {names.get(each.attributes.get("key"), ""): each.text for each in element.find("data")}
-        return defaults[element.tag] | own
+        values = defaults[element.tag] | own
+        values.pop("", None)  # yEd's keys for its drawing have no name.
+        return values if values.get("label") else values | {"label": _drawn_label(element)}
 
-    builder = TopologyBuilder()
-    for node in graph.find("node"):
-        add_node(builder, node.attributes.get("id", ""), data(node), node.line)
     by_default = "true" if graph.attributes.get("edgedefault") == "directed" else "false"
-    for edge in graph.find("edge"):
-        ends = (edge.attributes.get("source", ""), edge.attributes.get("target", ""))
-        directed = edge.attributes.get("directed", by_default) == "true"
-        add_edge(builder, ends, data(edge), edge.line, directed=directed)
-    return builder
+    nodes = [NodeRecord(each.attributes.get("id", ""), data(each), each.line) for each in graph.find("node")]
+    edges = [
+        EdgeRecord(
+            (each.attributes.get("source", ""), each.attributes.get("target", "")),
+            data(each),
+            each.line,
+            each.attributes.get("directed", by_default) == "true",
+        )
+        for each in graph.find("edge")
+    ]
+    return from_records(nodes, edges, data(graph))
+
+
+def _drawn_label(element: Element) -> str:
+    """yEd keeps a label inside the shape that it draws."""
+    shapes = (shape for data in element.find("data") for shape in data.children)
+    labels = (
+        each.text for shape in shapes for each in shape.children if each.tag in ("NodeLabel", "EdgeLabel")
+    )
+    return next(filter(None, labels), "")

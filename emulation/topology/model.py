@@ -32,6 +32,9 @@ class Host(msgspec.Struct, frozen=True, kw_only=True):
     name: str
     router: str
     bandwidth: int | None = None
+    delay: float = 0.0
+    jitter: float = 0.0
+    loss: float = 0.0
     ospf: bool = True
     """If this is false, the host's link is outside OSPF, and only an external route leads to it."""
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from msgspec.structs import replace
 
+from emulation.topology.attributes import SCALE_ADVICE
 from emulation.topology.explicit import check_paths
 from emulation.topology.geography import fibre_delay
 from emulation.topology.model import (
@@ -38,12 +39,16 @@ def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topo
     try:
         base = base_topology(file, load_base)
         topology = replace(build_topology(file, base), name=str(file.name or name))
-        check_engineering(topology.engineering, topology.qos)
-        check_paths(topology)
-        check_ospf(topology)
-        return topology
+        check_topology(topology)
+        return replace(topology, notes=(*topology.notes, *document.notes))
     except SchemaError as error:
         raise document.explain(error) from None
+
+
+def check_topology(topology: Topology) -> None:
+    check_engineering(topology.engineering, topology.qos)
+    check_paths(topology)
+    check_ospf(topology)
 
 
 def base_topology(file: TopologyFile, load_base: Callable[[str], Topology]) -> Topology:
@@ -68,6 +73,7 @@ def _scaled(base: Topology, factor: float) -> Topology:
 
     return replace(
         base,
+        notes=tuple(note for note in base.notes if SCALE_ADVICE not in note),
         links=tuple(replace(link, bandwidth=scale(link.bandwidth)) for link in base.links),
         hosts=tuple(replace(host, bandwidth=host.bandwidth and scale(host.bandwidth)) for host in base.hosts),
         paths=tuple(replace(path, bandwidth=Rate(path.bandwidth * factor)) for path in base.paths),

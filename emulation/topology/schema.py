@@ -77,6 +77,9 @@ class HostEntry(ShortFormSection, frozen=True, kw_only=True):
     name: Name
     router: Name
     bandwidth: LinkBandwidth | None = None
+    delay: Delay | None = None
+    jitter: Delay | None = None
+    loss: Fraction | None = None
     ospf: bool | None = None
 
 

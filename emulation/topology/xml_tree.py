@@ -1,13 +1,14 @@
 """Parses XML into a small tree that keeps line numbers and drops namespaces."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
-from emulation.topology.builder import FormatError
+from emulation.topology.builder import MAX_ELEMENTS, FormatError
 
 
-@dataclass
+@dataclass(slots=True)
 class Element:
     tag: str
     line: int
@@ -35,8 +36,11 @@ def parse_xml(text: str) -> Element:
     body = text.lstrip()  # XML allows nothing before its declaration; editors and pastes put blanks there.
     skipped = text.count("\n", 0, len(text) - len(body))
     parser = expat.ParserCreate()
+    count = itertools.count(1)
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        if next(count) > MAX_ELEMENTS:
+            raise FormatError(f"the file may hold at most {MAX_ELEMENTS:,} elements")
         element = Element(tag.rpartition(":")[2], parser.CurrentLineNumber + skipped, attributes)
         stack[-1].children.append(element)
         stack.append(element)

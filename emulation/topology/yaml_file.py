@@ -12,12 +12,14 @@ from msgspec import inspect
 
 from qosd.base.errors import UserError
 from qosd.base.schema import Place, SchemaError, Section, convert
+from qosd.base.units import Rate, missing_unit_warning
 
 T = TypeVar("T")
 
 MAX_CHARACTERS = 2_000_000
 _MAX_VALUES = 1_000_000  # Aliases let a short file stand for a huge one.
 _LONGEST_NUMBER = 100  # Python cannot print one of thousands of digits, not even in an error.
+_MOST_NOTES = 10
 _NULLS = ("", "~", "null", "Null", "NULL")
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -59,8 +61,10 @@ class YamlFile(Generic[T]):
         self._source = source
         self._lines: dict[Place, int] = {}
         self._visits = 0
+        self.notes: list[str] = []
+        """Each note is about a value that is valid, but probably not what its author meant."""
         try:
-            root = self._parse(text)
+            root = _parse(text, source)
             self._check_version(root, version)
             self.content = convert(self._read(root, inspect.type_info(kind), ()), kind)
         except SchemaError as error:
@@ -77,23 +81,6 @@ class YamlFile(Generic[T]):
         line = [f"line {self._lines[place]}"] if place else []
         return UserError(": ".join([self._source, *line, *keys, error.cause]))
 
-    def _parse(self, text: str) -> yaml.Node:
-        if len(text) > MAX_CHARACTERS:
-            raise SchemaError((), f"a YAML file may hold at most {MAX_CHARACTERS:,} characters")
-        try:
-            found = yaml.compose_all(_without_stray_blanks(text), Loader=_Loader)
-            documents: list[yaml.Node] = [each for each in found if not _is_null(each)]
-        except yaml.MarkedYAMLError as error:
-            raise UserError(f"{self._source}: {_describe_syntax(error)}") from None
-        except yaml.reader.ReaderError as error:
-            line = _without_stray_blanks(text).count("\n", 0, error.position) + 1
-            raise UserError(f"{self._source}: line {line}: a control character is not allowed") from None
-        if not documents:
-            raise SchemaError((), "the file is empty")
-        if len(documents) > 1:
-            raise self._fault(documents[1], "a second YAML document starts here; a file holds one")
-        return documents[0]
-
     def _check_version(self, root: yaml.Node, newest: int) -> None:
         """This runs first, so that a newer file is refused for its version and not for its new keys."""
         if isinstance(root, yaml.MappingNode) and (pair := self._pairs(root).get("version")):
@@ -103,7 +90,7 @@ class YamlFile(Generic[T]):
                 raise SchemaError(("version",), cause)
 
     def _fault(self, node: yaml.Node, cause: str) -> UserError:
-        return UserError(f"{self._source}: line {node.start_mark.line + 1}: {cause}")
+        return _fault_at(self._source, node, cause)
 
     def _visit(self) -> None:
         self._visits += 1
@@ -120,6 +107,9 @@ class YamlFile(Generic[T]):
         if isinstance(expected, inspect.VarTupleType):
             return self._read_list(node, expected.item_type, place)
         if isinstance(node, yaml.ScalarNode):
+            is_rate = isinstance(expected, inspect.CustomType) and issubclass(expected.cls, Rate)
+            if is_rate and (warning := missing_unit_warning(node.value)) and len(self.notes) < _MOST_NOTES:
+                self.notes.append(str(self.explain(SchemaError(place, warning))))
             return _read_scalar(node.value, expected, place)
         found = "a list" if isinstance(node, yaml.SequenceNode) else "a table of keys"
         raise SchemaError(place, f"expected a single value, got {found}")
@@ -187,6 +177,38 @@ class YamlFile(Generic[T]):
             else:
                 own[key.value] = (key, value)
         return merged | own
+
+
+def untyped_yaml(text: str, source: str) -> object:
+    """Returns another tool's YAML as dictionaries, lists and text."""
+    try:
+        return _Loader("").construct_document(_parse(text, source))
+    except yaml.MarkedYAMLError as error:
+        raise UserError(f"{source}: {_describe_syntax(error)}") from None
+    except RecursionError:
+        raise UserError(f"{source}: the YAML is nested too deeply") from None
+
+
+def _parse(text: str, source: str) -> yaml.Node:
+    if len(text) > MAX_CHARACTERS:
+        raise UserError(f"{source}: a YAML file may hold at most {MAX_CHARACTERS:,} characters")
+    try:
+        found = yaml.compose_all(_without_stray_blanks(text), Loader=_Loader)
+        documents: list[yaml.Node] = [each for each in found if not _is_null(each)]
+    except yaml.MarkedYAMLError as error:
+        raise UserError(f"{source}: {_describe_syntax(error)}") from None
+    except yaml.reader.ReaderError as error:
+        line = _without_stray_blanks(text).count("\n", 0, error.position) + 1
+        raise UserError(f"{source}: line {line}: a control character is not allowed") from None
+    if not documents:
+        raise UserError(f"{source}: the file is empty")
+    if len(documents) > 1:
+        raise _fault_at(source, documents[1], "a second YAML document starts here; a file holds one")
+    return documents[0]
+
+
+def _fault_at(source: str, node: yaml.Node, cause: str) -> UserError:
+    return UserError(f"{source}: line {node.start_mark.line + 1}: {cause}")
 
 
 def _short_keys(section: inspect.StructType) -> tuple[str, ...]:

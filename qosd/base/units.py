@@ -17,6 +17,7 @@ _TIME_UNITS = {
 _MAX_RATE = 10**18
 _MAX_SECONDS = 10**9
 _MAX_DECIMALS = 40
+_MOST_BARE_MEGABITS = 100_000
 
 
 def _split(value: object, what: str, example: str) -> tuple[Decimal, str]:
@@ -85,6 +86,17 @@ class Fraction(float):
         if number > 100:
             raise ValueError(f"{value!r} is more than 100%")
         return cls(round(float(number / 100), _MAX_DECIMALS))
+
+
+def missing_unit_warning(value: object) -> str | None:
+    """Returns a warning for a bare number that is valid as bit/s, but so small that Mbit/s is likelier."""
+    try:
+        number, unit = _split(value, "", "")
+    except ValueError:
+        return None
+    if unit or not 0 < number <= _MOST_BARE_MEGABITS:
+        return None
+    return f"{value} has no unit, so it means bit/s; if you mean Mbit/s, write {value}Mbit"
 
 
 def format_rate(rate: float) -> str:

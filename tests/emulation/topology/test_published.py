@@ -164,7 +164,7 @@ def test_speeds_in_words(label, megabits):
         ("x.csv", "target,cost\nb,1\n", "line 1: the headings must include 'source' and 'target'"),
         ("x.xml", "\n", "the file is empty"),
         ("x.csv", "PK\3\4", "this is an archive or a workbook"),
-        ("x.md", "Some words", "this is not YAML, GraphML, GML or SNDlib"),
+        ("x.md", "Some words", "this is not YAML, GraphML, GML, DOT"),
     ],
     ids=lambda value: value[:20],
 )
