@@ -35,12 +35,10 @@ class _Label(NamedTuple):
     sums: _Sums
     partial: PartialPath
 
-    def beats(self, other: "_Label") -> bool:
-        """Applies Prefer_the_best: the cheaper label wins if it looks feasible, or else the lower g."""
-        cheaper = self if self.cost < other.cost else other
-        if self.cost != other.cost and cheaper.max_share < 1:
-            return cheaper is self
-        return self.max_share < other.max_share
+    @property
+    def rank(self) -> tuple[float, int, float]:
+        """Sorts as Prefer_the_best does: labels that look feasible by cost, and then the others by g."""
+        return self.max_share if self.max_share >= 1 else 0.0, self.cost, self.max_share
 
 
 def h_mcop(graph: Graph, source: int, target: int, request: Request) -> Path | None:
@@ -49,11 +47,11 @@ def h_mcop(graph: Graph, source: int, target: int, request: Request) -> Path | N
     remaining = _reverse_dijkstra(graph, target, bounds)
     labels = {source: _Label(0.0, 0, (0,) * len(bounds), None)}
     settled = set()
-    queue = [(0.0, 0, source)]
+    queue = [(labels[source].rank, source)]
     while queue:
-        max_share, spent, vertex = heappop(queue)
+        _, vertex = heappop(queue)
         label = labels[vertex]
-        if vertex in settled or (max_share, spent) != label[:2]:
+        if vertex in settled:
             continue
         if vertex == target:
             feasible = all(total <= bound.limit for total, bound in zip(label.sums, bounds, strict=True))
@@ -64,10 +62,10 @@ def h_mcop(graph: Graph, source: int, target: int, request: Request) -> Path | N
                 continue
             sums = _plus(label.sums, link, bounds)
             max_share = max(map(_share, map(add, sums, remaining[link.target]), bounds), default=0.0)
-            longer = _Label(max_share, spent + cost(link), sums, (link, label.partial))
-            if link.target not in labels or longer.beats(labels[link.target]):
+            longer = _Label(max_share, label.cost + cost(link), sums, (link, label.partial))
+            if link.target not in labels or longer.rank < labels[link.target].rank:
                 labels[link.target] = longer
-                heappush(queue, (max_share, longer.cost, link.target))
+                heappush(queue, (longer.rank, link.target))
     return None
 
 

@@ -134,6 +134,20 @@ def test_h_mcop_prefers_the_cheaper_of_two_feasible_paths():
         assert find_algorithm("h-mcop").paths(graph, 0, at["c"], ask(delay=bound))[0].cost == cost
 
 
+def test_h_mcop_does_not_stop_at_a_dear_path_that_has_more_to_spare():
+    cheap, dear = {"cost": 1, "delay": 0.002}, {"cost": 1000, "delay": 0.001}
+    graph, at = build(("sa", cheap), ("at", cheap), ("sb", dear), ("bt", dear))
+    assert find_algorithm("h-mcop").paths(graph, at["s"], at["t"], ask(delay="100ms"))[0].cost == 2
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_h_mcop_finds_the_cheapest_path_when_the_bounds_are_loose(seed):
+    graph, request = random_graph(seed), ask(delay="10s", jitter="10s")
+    for target in range(len(graph)):
+        found, best = (find_algorithm(name).paths(graph, 0, target, request) for name in ("h-mcop", "spf"))
+        assert [path.cost for path in found] == [path.cost for path in best]
+
+
 def journeys(graph, tables, router, target, visited=()):
     """Every way that a packet can go when each router follows its own table."""
     assert router not in visited, "the routes loop"
