@@ -23,7 +23,7 @@ from qosd.linux.rpf import RpfRule
 from qosd.linux.traffic import TrafficCounter
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
-_TIDY_DELAY = 0.05  # After a loss of carrier, unused labels stay for this long.
+_TIDY_DELAY = 0.005  # After a loss of carrier, SPF goes ahead of the removal of labels.
 _RETRY_DELAY = 1.0
 _RPF_DELAY = 0.1  # A firewall may load its rules in many transactions.
 _SLICE = 0.001  # How long a long job runs before packets, timers and urgent changes get a turn.
