@@ -4,8 +4,8 @@ lab, local_site                     the caller's side: the Lab class, and its ac
 status, convergence                 what `qoslab status` shows, and the checks for convergence
 supervisor, messages                the detached process that holds a lab and makes every change to it
 network, impairment, delay_line     the links that the supervisor builds
-daemons, launcher                   the routers that the supervisor runs
-directory, namespace                a lab's folder under /run, and the way into its nodes
+daemons, processes, launcher        the routers that the supervisor runs
+directory, namespace, surroundings  a lab's folder under /run, and the way into its nodes
 preflight, ownership                the checks before a lab is built, and the clean-up after it
 instruments/, capture, sockets      test traffic, counters and packet capture
 cluster/, share, tunnels            a lab spread over several servers

@@ -7,12 +7,12 @@ import fcntl
 import json
 import os
 import re
-import sysconfig
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self, TypedDict
 
 from emulation.lab.namespace import Namespace
+from emulation.lab.surroundings import node_variables
 from qosd.base.errors import UserError
 
 ROOT = Path("/run/qoslab")
@@ -152,13 +152,10 @@ class LabDirectory:
 
             raise UserError(f"there is no node {node!r}; {suggest(node, list(state['keys']))}")
         key = state["keys"][node]
-        path = [str(self.tools), sysconfig.get_path("scripts"), search_path(environment)]
         return Namespace(*state["namespaces"][key]).command(command), {
             **environment,
             OWNER_VARIABLE: state["token"],
-            "QOSLAB_NODE_DIR": str(self.path / key),
-            "QOSD_SOCKET": str(self.path / key / "qosd.sock"),
-            "PATH": os.pathsep.join(path),
+            **node_variables(self.path, key, node, search_path(environment)),
         }
 
 

@@ -7,14 +7,11 @@ import contextlib
 import ctypes
 import os
 import resource
-import shlex
-import shutil
 import signal
 import socket
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 from typing import IO
 
@@ -23,15 +20,17 @@ import msgspec
 from emulation.lab import messages
 from emulation.lab.capture import Capture, PacketSockets, every_cable
 from emulation.lab.daemons import TOOL_OPTIONS, Qosd, daemon_of
-from emulation.lab.directory import LabDirectory, LabState
+from emulation.lab.directory import LabDirectory, LabState, search_path
 from emulation.lab.impairment import DelayLineImpairer, choose_impairer
-from emulation.lab.launcher import Forked, Launch, Launcher, forking_wanted
+from emulation.lab.launcher import Launch, Launcher, forking_wanted
 from emulation.lab.messages import Order, Report
 from emulation.lab.namespace import Namespace
 from emulation.lab.network import NamespaceNetwork
 from emulation.lab.ownership import end_processes
 from emulation.lab.preflight import open_files_needed
+from emulation.lab.processes import DaemonProcesses
 from emulation.lab.share import Share
+from emulation.lab.surroundings import write_names, write_tools
 from emulation.plan.conditions import Conditions, LinkQuality
 from emulation.plan.faults import FailureMode, Impair, SetLink, SetNode
 from emulation.plan.plan import LabPlan, LabPort, Node
@@ -39,7 +38,6 @@ from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 
 _PR_SET_CHILD_SUBREAPER = 36
-_START_SECONDS = 20
 
 
 class Supervisor:
@@ -53,7 +51,6 @@ class Supervisor:
         self._own = own = share.narrow(plan) if share else plan
         self._conditions = Conditions.initial(plan)
         self._daemons = {router.key: daemon_of(router, directory.path) for router in own.routers}
-        self._processes: dict[str, list[subprocess.Popen[bytes] | Forked]] = {}
         self._is_up: dict[LabPort, bool] = {}
 
         # No higher than needed: mnexec closes every possible descriptor, one by one.
@@ -69,6 +66,7 @@ class Supervisor:
             DelayLineImpairer() if share and not share.netem else choose_impairer(Namespace.of(os.getpid()))
         )
         self._network = NamespaceNetwork(plan, share)
+        self._processes = DaemonProcesses(self._daemons, self._network.namespaces)
         # Recorded before anything but the shells, which carry the token, can be inside them.
         state["namespaces"] = dict(self._network.namespaces)
         directory.write_state(state)
@@ -90,8 +88,9 @@ class Supervisor:
                 capture,
             )
         if launcher:
-            self._processes = {key: [each] for key, each in zip(ours, launcher.release(), strict=True)}
-        self._start([key for key in self._daemons if key not in self._processes])
+            for key, process in zip(ours, launcher.release(), strict=True):
+                self._processes.adopt(key, process)
+        self._processes.start([key for key in self._daemons if not (launcher and key in ours)])
 
     def serve(self) -> None:
         with socket.socket(socket.AF_UNIX) as listener:
@@ -103,7 +102,7 @@ class Supervisor:
             self._directory.write_state(self._state)
             # Without its folder nothing could find the lab again, so it ends.
             while self._directory.socket.exists():
-                self._deaths()
+                self._processes.deaths()
                 with contextlib.suppress(TimeoutError, ConnectionError, msgspec.DecodeError):
                     connection, _ = listener.accept()
                     with connection:
@@ -122,10 +121,7 @@ class Supervisor:
                     self._impair(order)
         except (UserError, OSError) as error:
             refusal = str(error)
-        deaths = self._deaths()
-        pids = {
-            key: [each.pid for each in found] for key, found in self._processes.items() if key not in deaths
-        }
+        pids, deaths = self._processes.pids(), self._processes.deaths()
         impairer = self._impairer.name, self._impairer.problem()
         capture_problem = str(self._capture.error) if self._capture and self._capture.error else None
         return Report(self._conditions, pids, deaths, *impairer, refusal, capture_problem)
@@ -148,17 +144,16 @@ class Supervisor:
         if failure:
             self._conditions.failed_nodes[node.key] = failure
             # Frozen first, so that it cannot tell its neighbours of the links that it loses.
-            self._signal(node.key, signal.SIGSTOP)
+            self._processes.send_signal(node.key, signal.SIGSTOP)
             try:
                 self._reconcile(node.ports)
             finally:
-                self._kill(node.key)
+                self._processes.kill(node.key)
             return
         self._conditions.failed_nodes.pop(node.key, None)
         self._reconcile(node.ports)
-        if node.key in self._daemons and (node.key not in self._processes or node.key in self._deaths()):
-            self._kill(node.key)
-            self._start([node.key])
+        if node.key in self._daemons:
+            self._processes.revive(node.key)
 
     def _impair(self, order: Impair) -> None:
         qualities = self._conditions.qualities
@@ -214,68 +209,18 @@ class Supervisor:
         if isinstance(daemon, Qosd):
             self._configure(key)
             # SIGHUP would kill a daemon that is still starting.
-            self._wait_for(key, lambda: bool(daemon.show("summary")))
-            self._signal(key, signal.SIGHUP)
-
-    def _start(self, keys: Collection[str]) -> None:
-        """Starts every router's first program, then every second one, so that their waits overlap."""
-        programs = [
-            (step, key, each) for key in keys for step, each in enumerate(self._daemons[key].programs())
-        ]
-        for _, _, program in programs:
-            if program.needs:
-                program.needs.unlink(missing_ok=True)
-        for _, key, program in sorted(programs, key=lambda entry: entry[0]):
-            if program.needs:
-                self._wait_for(key, program.needs.exists)
-            command = self._network.namespaces[key].command(program.command)
-            with self._daemons[key].log.open("ab") as log:
-                process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
-            self._processes.setdefault(key, []).append(process)
-
-    def _wait_for(self, key: str, ready: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _START_SECONDS
-        while key in self._processes and key not in self._deaths() and time.monotonic() < deadline:
-            with contextlib.suppress(UserError):
-                if ready():
-                    return
-            time.sleep(0.01)
-
-    def _signal(self, key: str, number: signal.Signals) -> None:
-        for process in self._processes.get(key, []):
-            process.send_signal(number)
-
-    def _kill(self, key: str) -> None:
-        processes = self._processes.pop(key, [])
-        for process in reversed(processes):
-            process.kill()
-            process.wait()
-        if processes and (command := self._daemons[key].clean_up):
-            self._network.namespaces[key].run(command)
-
-    def _deaths(self) -> dict[str, str]:
-        return {
-            key: f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-            for key, processes in self._processes.items()
-            for process in processes
-            if (status := process.poll()) is not None
-        }
+            self._processes.wait_for(key, lambda: bool(daemon.show("summary")))
+            self._processes.send_signal(key, signal.SIGHUP)
 
     def _make_private_mounts(self) -> None:
         """The nodes inherit these mounts, and the host sees none of them."""
-        hosts, tools = self._directory.path / "hosts", self._directory.tools
-        hosts.write_text(
-            f"{self._plan.hosts_file()}127.0.0.1 localhost {socket.gethostname()}\n::1 localhost\n"
-        )
+        hosts, tools = write_names(self._directory.path, self._plan), self._directory.tools
         if Path("/etc/hosts").exists():
             subprocess.run(["mount", "-n", "--bind", hosts, "/etc/hosts"], check=True)
         # /run itself is often mounted noexec.
         tools.mkdir()
         subprocess.run(["mount", "-n", "-t", "tmpfs", "-o", "mode=755", "tmpfs", tools], check=True)
-        for tool, options in TOOL_OPTIONS.items():
-            if real := shutil.which(tool):
-                (tools / tool).write_text(f'#!/bin/sh\nexec {shlex.quote(real)} {options} "$@"\n')
-                (tools / tool).chmod(0o755)
+        write_tools(self._directory.path, TOOL_OPTIONS, search_path())
 
 
 def main(name: str, lock: int, capture: int | None = None) -> int:
