@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from emulation.cli.topology_choice import load_with_notes
+from emulation.cli.topology_choice import add_demand_arguments, load_with_notes
 from emulation.plan.faults import IMPAIRMENT_STYLES
 from emulation.topology.export import export_topology
 from emulation.topology.model import Topology
@@ -22,12 +22,13 @@ def register(commands: Commands) -> None:
     )
     parser = add_command(commands, "info", _info, summary, example)
     parser.add_argument("topology", metavar="TOPOLOGY", help=SPEC_HELP)
+    add_demand_arguments(parser)
     parser.add_argument("--full", action="store_true", help="also list the routers and links")
     parser.add_argument("--export", type=Path, metavar="FILE", help="write a new .graphml, .dot or .svg file")
 
 
 def _info(arguments: argparse.Namespace) -> int:
-    topology = load_with_notes(arguments.topology)
+    topology = load_with_notes(arguments.topology, arguments.demands, arguments.demand_scale)
     if arguments.export:
         export_topology(topology, arguments.export)
         note(f"wrote {arguments.export}")
@@ -37,6 +38,7 @@ def _info(arguments: argparse.Namespace) -> int:
         "hosts": len(topology.hosts),
         "classes": len(topology.classes),
         "demands": len(topology.demands),
+        **({"matrices": len(topology.demand_series)} if topology.demand_series else {}),
         "islands": _count_islands(topology),
     }
     if arguments.json:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emulation.cli.options import interrupt_on_termination
-from emulation.cli.topology_choice import load_with_notes
+from emulation.cli.topology_choice import add_demand_arguments, load_with_notes
 from emulation.papers import IN_NAMESPACES, PAPERS
 from qosd.base.errors import UserError
 from qosd.base.units import format_fraction, format_rate
@@ -38,6 +38,7 @@ def register(commands: Commands) -> None:
     example = "qoslab optimum xue\nqoslab optimum sndlib:nobel-us --out results    beside SPF and engineering"
     optimum = add_command(commands, "optimum", _optimum, summary, example)
     optimum.add_argument("topology", metavar="TOPOLOGY", help="one that has demands")
+    add_demand_arguments(optimum)
     meaning = "scale the demands to X times what just fits; with --out, 1 and three loads around it otherwise"
     optimum.add_argument("--load", type=float, metavar="X", help=meaning)
     _add_study_options(optimum, required=False)
@@ -69,7 +70,7 @@ def _optimum(arguments: argparse.Namespace) -> int:
     load = arguments.load
     if load is not None and not (math.isfinite(load) and 0.01 <= load <= 100):
         raise UserError("--load must be from 0.01 to 100")
-    topology = load_with_notes(arguments.topology)
+    topology = load_with_notes(arguments.topology, arguments.demands, arguments.demand_scale)
     if arguments.out:
         return _run(arguments, "optimum", partial(bound.study, topology, load))
     if arguments.quick or arguments.seeds is not None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emulation.cli.options import add_lab_option, interrupt_on_termination
+from emulation.cli.topology_choice import add_demand_arguments
 from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
 from topologies import built_in
@@ -29,6 +30,7 @@ def register(commands: Commands) -> None:
     add("--out", type=Path, metavar="DIR", help="for report.html, results.json, CSV and captures")
     add("--check", action="store_true", help="only read it, and list its flows and events")
     parser.add_argument("--seed", type=int, metavar="N", help="instead of the scenario's own")
+    add_demand_arguments(parser)
     add_lab_option(parser, "the lab's name while it runs")
     add = parser.add_argument_group("in virtual time, without root").add_argument
     add("--sim", action="store_true", help="run in the simulator")
@@ -59,7 +61,12 @@ def _run(arguments: argparse.Namespace) -> int:
         raise UserError("--sim-model, --seeds and --loads need --sim")
     if arguments.seeds is not None and not 1 <= arguments.seeds <= _MOST_SEEDS:
         raise UserError(f"--seeds must be from 1 to {_MOST_SEEDS:,}")
-    scenario = load_scenario(arguments.scenario, seed=arguments.seed)
+    scenario = load_scenario(
+        arguments.scenario,
+        seed=arguments.seed,
+        demands=arguments.demands,
+        demand_scale=arguments.demand_scale,
+    )
     for assumption in scenario.notes:
         note(f"note: {assumption}")
     if arguments.check:

@@ -31,6 +31,7 @@ def expand_traffic(file: ScenarioFile, plan: LabPlan) -> dict[str, tuple[Flow, .
             if entry.demands is None
             else _matrix(entry, model, plan, place)
         )
+        flows = [part for flow in flows for part in _divided(flow, entry.flows)]
         for name in {model.name, *(flow.name for flow in flows)}:
             if name in names:
                 raise SchemaError(place, f"two flows are named {name!r}; give each its own name")
@@ -50,6 +51,14 @@ def expand_traffic(file: ScenarioFile, plan: LabPlan) -> dict[str, tuple[Flow, .
             for flow in flows
         )
     return traffic
+
+
+def _divided(flow: Flow, count: int) -> list[Flow]:
+    """Each part has its own source port, so that routers can hash the parts onto different paths."""
+    if count == 1:
+        return [flow]
+    rate = flow.rate and max(round(flow.rate / count), 1)
+    return [replace(flow, name=f"{flow.name} ({number})", rate=rate) for number in range(1, count + 1)]
 
 
 def _model(entry: TrafficEntry, duration: float, place: Place) -> Flow:
@@ -100,9 +109,21 @@ def _matrix(entry: TrafficEntry, model: Flow, plan: LabPlan, place: Place) -> li
     for demand in plan.topology.demands:
         pair = demand.source, demand.target
         rates[pair] = rates.get(pair, 0) + demand.rate * (entry.demands or 0)
+    series = plan.topology.demand_series
+    if series and (entry.protocol == "tcp" or entry.pattern == "on-off"):
+        raise SchemaError((*place, "demands"), "a series of matrices needs UDP, constant or poisson")
+    profiles = {pair: [0] * len(series) for pair in rates}
+    for step, matrix in enumerate(series):
+        for demand in matrix:
+            profiles[demand.source, demand.target][step] = demand.rate
     flows = [
         replace(
-            model, name=f"{model.name}: {source} to {target}", source=source, target=target, rate=round(rate)
+            model,
+            name=f"{model.name}: {source} to {target}",
+            source=source,
+            target=target,
+            rate=round(rate),
+            profile=tuple(profiles[source, target]),
         )
         for (source, target), rate in rates.items()
         if rate >= 1

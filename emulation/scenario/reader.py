@@ -33,8 +33,17 @@ _INTERVALS = (0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 900)
 _USUAL_INTERVALS = 100
 
 
-def load_scenario(spec: str | os.PathLike[str], *, seed: int | None = None) -> Scenario:
-    """Loads the file or the built-in scenario that `spec` names. Raises UserError."""
+def load_scenario(
+    spec: str | os.PathLike[str],
+    *,
+    seed: int | None = None,
+    demands: Path | None = None,
+    demand_scale: float | None = None,
+) -> Scenario:
+    """Loads the file or the built-in scenario that `spec` names. Raises UserError.
+
+    `demands` and `demand_scale` replace those keys of its topology.
+    """
     spec = os.fspath(spec)
     path = Path(os.path.expanduser(spec))
     if not os.path.exists(path) or os.path.isdir(path):
@@ -48,19 +57,30 @@ def load_scenario(spec: str | os.PathLike[str], *, seed: int | None = None) -> S
     except FormatError as error:
         raise UserError(f"{path}: {error}") from None
     name = "".join(c if c.isprintable() else "_" for c in path.stem)
-    return _read(text, str(path), name, path.parent, seed, notes)
+    keys = {"demands": demands and os.path.abspath(demands), "demand_scale": demand_scale}
+    return _read(
+        text, str(path), name, path.parent, seed, notes, {key: value for key, value in keys.items() if value}
+    )
 
 
 def parse_scenario(text: str, *, folder: Path = Path(), seed: int | None = None) -> Scenario:
     """Parses a scenario's YAML, and looks in `folder` for the files that it names. Raises UserError."""
-    return _read(text, "scenario", "scenario", folder, seed, [])
+    return _read(text, "scenario", "scenario", folder, seed, [], {})
 
 
-def _read(text: str, source: str, name: str, folder: Path, seed: int | None, notes: list[str]) -> Scenario:
+def _read(
+    text: str,
+    source: str,
+    name: str,
+    folder: Path,
+    seed: int | None,
+    notes: list[str],
+    topology_keys: dict[str, object],
+) -> Scenario:
     document = ScenarioYaml(text, source, ScenarioFile, VERSION)
     file = document.content if seed is None else replace(document.content, seed=seed)
     try:
-        shared = _topology(file.topology, None, folder, ("topology",))
+        shared = _topology(replace(file.topology, **topology_keys), None, folder, ("topology",))
         trials = _trials(file, shared, folder)
     except SchemaError as error:
         raise document.explain(error) from None
@@ -136,7 +156,7 @@ def _topology(keys: TopologyFile, shared: Topology | None, folder: Path, place: 
     if shared and not keys.base:
         keys = replace(keys, base=_SHARED)
     try:
-        return build_topology(keys, base_topology(keys, load_base))
+        return build_topology(keys, base_topology(keys, load_base), folder)
     except SchemaError as error:
         raise SchemaError((*place, *(() if error.place == ("base",) else error.place)), error.cause) from None
 

@@ -46,6 +46,7 @@ class TrafficEntry(Section, frozen=True, kw_only=True):
     target: Name | None = None
     rate: Rate | None = None
     demands: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    flows: Annotated[int, Meta(ge=1, le=1000)] = 1
     protocol: Protocol = "udp"
     pattern: Pattern | None = None
     on: Seconds | None = None

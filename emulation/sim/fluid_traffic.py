@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from emulation.sim import fluid
 from emulation.sim.network import Network
 from emulation.sim.packet_traffic import datagram_of
-from emulation.traffic.flow import Flow
+from emulation.traffic.flow import Flow, progress_curve
 from emulation.traffic.records import PathSample, Volumes
 
 
@@ -18,9 +18,12 @@ class _FluidStream:
         self.fluid = fluid.FluidFlow(network.machines[flow.source], datagram_of(network, flow), 0.0)
         self.offered, self.delivered = [0.0], [0.0]
         self.paths: list[PathSample] = []
+        self._progress = progress_curve(flow)
 
     def bytes_due(self, time: float) -> float:
         flow = self.flow
+        if flow.profile:
+            time = float(np.interp(time, *self._progress))
         return flow.rate / 8 * replace(flow, stop=min(max(time, flow.start), flow.stop)).time_on
 
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from emulation.topology import rocketfuel
+from emulation.topology import repetita, rocketfuel
 from emulation.topology.builder import FormatError, TopologyBuilder
 from emulation.topology.containerlab import read_containerlab
 from emulation.topology.dot import read_dot
@@ -30,6 +30,12 @@ def read_foreign(text: str, path: Path) -> TopologyBuilder | None:
     suffix = path.suffix.lower()
     first = re.search(r"^[^\S\n]*([^#\s].*)", text, re.MULTILINE)
     start = first[1].rstrip() if first else ""
+    if repetita.GRAPH_START.match(start):
+        return repetita.read_repetita(text)
+    if repetita.ARC_LIST_START.match(start):
+        return repetita.read_arc_list(text)
+    if repetita.DEMANDS_START.match(start):
+        raise FormatError("this file has only demands; name its .graph, and give this one with --demands")
     if suffix in (".yaml", ".yml", ".json"):
         return _read_yaml_or_json(text, start, path)
     if suffix in (".csv", ".tsv"):

@@ -114,6 +114,8 @@ class Topology(msgspec.Struct, frozen=True, kw_only=True):
     hello: int = 1
     dead: int = 4
     demands: tuple[Demand, ...] = ()
+    demand_series: tuple[tuple[Demand, ...], ...] = ()
+    """These traffic matrices follow each other in time, and `demands` is then their mean."""
     notes: tuple[str, ...] = ()
     """The notes say what the reader assumed or left out. Commands show them on stderr."""
 

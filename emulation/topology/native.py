@@ -1,12 +1,15 @@
 """Builds a topology from our own YAML, on top of its `base` if it has one."""
 
+import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 from msgspec.structs import replace
 
 from emulation.topology.attributes import SCALE_ADVICE
 from emulation.topology.explicit import check_paths
 from emulation.topology.geography import fibre_delay
+from emulation.topology.matrices import scale_demands, with_demands
 from emulation.topology.model import (
     FASTEST_LINK,
     SLOWEST_LINK,
@@ -18,7 +21,14 @@ from emulation.topology.model import (
     VirtualLink,
 )
 from emulation.topology.ospf_checks import check_ospf
-from emulation.topology.schema import VERSION, LinkOptions, TopologyFile, check_name, given_values
+from emulation.topology.schema import (
+    VERSION,
+    DemandEntry,
+    LinkOptions,
+    TopologyFile,
+    check_name,
+    given_values,
+)
 from emulation.topology.yaml_file import YamlFile
 from qosd.base.errors import UserError
 from qosd.base.schema import Place, SchemaError, suggest
@@ -33,12 +43,14 @@ _REPLACED_WHOLE = (
 )
 
 
-def read_yaml(text: str, source: str, name: str, load_base: Callable[[str], Topology]) -> Topology:
+def read_yaml(
+    text: str, source: str, name: str, load_base: Callable[[str], Topology], folder: Path = Path()
+) -> Topology:
     document = YamlFile(text, source, TopologyFile, VERSION)
     file = document.content
     try:
         base = base_topology(file, load_base)
-        topology = replace(build_topology(file, base), name=str(file.name or name))
+        topology = replace(build_topology(file, base, folder), name=str(file.name or name))
         check_topology(topology)
         return replace(topology, notes=(*topology.notes, *document.notes))
     except SchemaError as error:
@@ -72,17 +84,16 @@ def _scaled(base: Topology, factor: float) -> Topology:
         return round(bandwidth * factor)
 
     return replace(
-        base,
+        scale_demands(base, factor),
         notes=tuple(note for note in base.notes if SCALE_ADVICE not in note),
         links=tuple(replace(link, bandwidth=scale(link.bandwidth)) for link in base.links),
         hosts=tuple(replace(host, bandwidth=host.bandwidth and scale(host.bandwidth)) for host in base.hosts),
         paths=tuple(replace(path, bandwidth=Rate(path.bandwidth * factor)) for path in base.paths),
         request_bandwidth=base.request_bandwidth and round(base.request_bandwidth * factor),
-        demands=tuple(replace(demand, rate=round(demand.rate * factor)) for demand in base.demands),
     )
 
 
-def build_topology(file: TopologyFile, base: Topology) -> Topology:
+def build_topology(file: TopologyFile, base: Topology, folder: Path = Path()) -> Topology:
     routers = _routers(file, base)
     links, unplaced = _links(file, base, routers)
     if file.base:
@@ -91,7 +102,7 @@ def build_topology(file: TopologyFile, base: Topology) -> Topology:
         check_classes(file.classes, "classes")
     hello, dead = _timers(file, base)
     notes = [f"links with an end that has no coordinates, so no delay by distance: {unplaced}"]
-    return replace(
+    topology = replace(
         base,
         **{key: value for key in _REPLACED_WHOLE if (value := getattr(file, key)) is not None},
         routers=tuple(routers.values()),
@@ -101,9 +112,9 @@ def build_topology(file: TopologyFile, base: Topology) -> Topology:
         request_bandwidth=int(file.pre_resv.bandwidth) if file.pre_resv else base.request_bandwidth,
         hello=hello,
         dead=dead,
-        demands=base.demands if file.demands is None else _demands(file, routers),
         notes=(*base.notes, *(notes if unplaced else ())),
     )
+    return _with_demands(file, topology, routers, folder)
 
 
 def _router_name(name: str, routers: Mapping[str, Router], place: Place) -> str:
@@ -198,13 +209,26 @@ def _virtual_links(file: TopologyFile, routers: Mapping[str, Router]) -> tuple[V
     return tuple(links)
 
 
-def _demands(file: TopologyFile, routers: Mapping[str, Router]) -> tuple[Demand, ...]:
-    for position, entry in enumerate(file.demands or ()):
+def _with_demands(
+    file: TopologyFile, topology: Topology, routers: Mapping[str, Router], folder: Path
+) -> Topology:
+    if isinstance(file.demands, str):
+        try:
+            return with_demands(topology, folder / os.path.expanduser(file.demands), file.demand_scale or 1)
+        except UserError as error:
+            raise SchemaError(("demands",), str(error)) from None
+    if file.demands is not None:
+        topology = replace(topology, demands=_demands(file.demands, routers), demand_series=())
+    return scale_demands(topology, file.demand_scale) if file.demand_scale else topology
+
+
+def _demands(entries: tuple[DemandEntry, ...], routers: Mapping[str, Router]) -> tuple[Demand, ...]:
+    for position, entry in enumerate(entries):
         _router_name(entry.source, routers, ("demands", position, "source"))
         _router_name(entry.target, routers, ("demands", position, "target"))
         if entry.source == entry.target:
             raise SchemaError(("demands", position), "the source and the target must differ")
-    return tuple(Demand(**given_values(entry)) for entry in file.demands or ())
+    return tuple(Demand(**given_values(entry)) for entry in entries)
 
 
 def _timers(file: TopologyFile, base: Topology) -> tuple[int, int]:

@@ -142,7 +142,8 @@ class TopologyFile(Section, frozen=True, kw_only=True):
     keys: tuple[KeySettings, ...] | None = None
     graceful_restart: RestartSettings | None = None
     classes: tuple[TrafficClass, ...] | None = None
-    demands: tuple[DemandEntry, ...] | None = None
+    demands: tuple[DemandEntry, ...] | str | None = None
+    demand_scale: Annotated[float, Meta(gt=0, le=1e12)] | None = None
     qos: QosSettings | None = None
     recovery: RecoverySettings | None = None
     engineering: EngineeringSettings | None = None

@@ -12,6 +12,7 @@ from emulation.topology.catalogue import COLLECTIONS, read_catalogue
 from emulation.topology.decoding import decode
 from emulation.topology.formats import read_foreign
 from emulation.topology.generators import GENERATORS, generate
+from emulation.topology.matrices import with_demands
 from emulation.topology.mininet_file import read_mininet
 from emulation.topology.model import Topology
 from emulation.topology.native import read_yaml
@@ -78,8 +79,10 @@ def _load_file(path: Path, choice: str, readers: tuple[str, ...]) -> Topology:
         topology = read_mininet(text, path, choice, name)
     elif builder := read_foreign(text, path):
         topology = builder.finish(name)
+        if path.suffix == ".graph" and os.path.isfile(first := path.with_suffix(".0000.demands")):
+            topology = with_demands(topology, first)
     else:
         topology = read_yaml(
-            text, str(path), name, lambda base: _load(base, path.parent, (*readers, identity))
+            text, str(path), name, lambda base: _load(base, path.parent, (*readers, identity)), path.parent
         )
     return replace(topology, notes=(*notes, *topology.notes))

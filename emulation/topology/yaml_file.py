@@ -101,7 +101,8 @@ class YamlFile(Generic[T]):
         self._visit()
         self._lines.setdefault(place, node.start_mark.line + 1)
         if isinstance(expected, inspect.UnionType):
-            expected = expected.types[0]
+            is_text = isinstance(node, yaml.ScalarNode) and inspect.StrType() in expected.types
+            expected = inspect.StrType() if is_text else expected.types[0]
         if isinstance(expected, inspect.StructType):
             return self._read_section(node, expected, place, {})
         if isinstance(expected, inspect.VarTupleType):

@@ -41,6 +41,8 @@ class Flow(msgspec.Struct, frozen=True, kw_only=True):
     port: int = 0
     """This is the destination port. 0 takes any that is free."""
     seed: int = 0
+    profile: tuple[int, ...] = ()
+    """If given, the rate follows these proportions in equal steps of time, and `rate` is its mean."""
 
     def __str__(self) -> str:
         if self.protocol == "tcp":
@@ -64,11 +66,22 @@ class Flow(msgspec.Struct, frozen=True, kw_only=True):
         return cycles * self.on + min(rest, self.on)
 
 
+def progress_curve(flow: Flow) -> tuple[Floats, Floats]:
+    """Returns the ends of the profile's steps, and when the mean rate would have sent as much."""
+    sent = np.cumsum([0, *flow.profile], dtype=np.float64) if any(flow.profile) else np.array([0.0, 1.0])
+    return np.linspace(flow.start, flow.stop, len(sent)), flow.start + sent / sent[-1] * (
+        flow.stop - flow.start
+    )
+
+
 def departures(flow: Flow) -> Floats:
     """Returns the time at which each packet of a UDP flow is due.
 
     The same flow always gives the same times.
     """
+    if flow.profile:
+        steps, at_mean_rate = progress_curve(flow)
+        return np.interp(departures(msgspec.structs.replace(flow, profile=())), at_mean_rate, steps)
     random = np.random.default_rng(flow.seed)
     mean_count = flow.time_on / flow.spacing
     if flow.pattern == "poisson":
