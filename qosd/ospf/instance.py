@@ -192,6 +192,12 @@ class Ospf:
         if not self.hold_timer.running:
             self.hold_timer.start(seconds)
 
+    def end_startup_hold(self) -> None:
+        """An earlier run's Router-LSA draws traffic to a router that has no routes yet, so it cannot wait."""
+        if self._starting:
+            self._starting = False
+            self.hold_timer.start(0)
+
     def on_local_change(self) -> None:
         """Schedules origination and SPF after a change of an interface, an address or a neighbour."""
         self._by_index = {each.id: each for each in self.interfaces.values()}
@@ -260,8 +266,7 @@ class Ospf:
             all(each.adjacent() for each in links)
             or self._context.clock.now > self._started_at + _MAX_STARTUP_HOLD
         ):
-            self._starting = False
-            self.hold_timer.start(0)
+            self.end_startup_hold()
         else:
             self.hold_timer.start(_STARTUP_HOLD + self._context.clock.overload_backoff)
 

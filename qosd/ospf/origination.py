@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from packets.codepoints import INITIAL_SEQUENCE, MAX_SEQUENCE
+from packets.codepoints import INITIAL_SEQUENCE, MAX_SEQUENCE, LsType
 from packets.lsa import Lsa, LsaKey
 from qosd.base.timers import Timer
 from qosd.base.token_bucket import TokenBucket
@@ -86,6 +86,8 @@ class Originator:
     def reclaim(self, lsdb: Lsdb, key: LsaKey) -> None:
         """Replaces or flushes a received LSA of our own from before a restart (RFC 2328 13.4)."""
         self._context.log.counters["ospf.own_lsas_reclaimed"] += 1
+        if key[0] == LsType.ROUTER:
+            self._ospf.end_startup_hold()
         if self._body((lsdb, key)) is not None or self._ospf.restart.in_progress:
             self._request((lsdb, key))
         else:

@@ -237,3 +237,13 @@ def test_a_neighbour_that_is_suspected_on_a_lan_still_replaces_the_lost_link_to_
     network.set_link("a", "b", "carrier", network.wires[0].ends[0].port.link)
     network.run(1)
     assert len(streams.lost["d", "b"]) <= 2
+
+
+def test_a_restarted_router_replaces_its_old_lsa_before_its_slowest_adjacency_is_up():
+    """The old one draws traffic as soon as one neighbour is back, so the router needs routes by then."""
+    network = ready(["ab", "bc", link("bd", delay=0.3), link("ad", cost=50), link("cd", cost=50)])
+    network.set_node("b", "carrier")
+    network.run(0.05)
+    network.set_node("b", None)
+    network.run(0.05)
+    assert paths(network, "a", "c") == {"a b c"}
