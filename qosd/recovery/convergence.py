@@ -20,7 +20,7 @@ from qosd.ospf.route import RouteType
 from qosd.ospf.routing import RoutingTable
 from qosd.recovery.backup_paths import HOP_LIMIT
 from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
-from qosd.recovery.links import LinkChange
+from qosd.recovery.links import AreaPart, LinkChange
 from qosd.recovery.log import log
 
 _SETTLING = 0.3
@@ -39,7 +39,7 @@ class Convergence:
         self.changes: list[LinkChange] = []
         """The links have changed so since `_baseline`, the last table whose routes all went in."""
         self._baseline = ospf.table
-        self.changed_areas: set[int] = set()
+        self.changed_areas: set[AreaPart] = set()
         """The last SPF run followed a change in these areas."""
         self._losses: Counter[int] = Counter()
         self._redirected: set[Prefix] = set()

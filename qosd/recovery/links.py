@@ -19,6 +19,13 @@ class LinkChange(NamedTuple):
     """If false, the link is new or has another cost."""
 
 
+class AreaPart(NamedTuple):
+    """All routers of an area see its links and prefixes alike, but an ABR does not see its own summaries."""
+
+    area_id: int
+    summaries: bool
+
+
 class LinkTable:
     """The links that both ends confirm, by router ID and interface ID."""
 
@@ -41,9 +48,9 @@ class LinkTable:
             for vertex, _ in area_graph.networks.values()
         }
 
-    def changed_areas(self, before: "LinkTable") -> set[int]:
-        """Returns the areas whose graph differs. Every router of an area finds the same."""
-        return {area_id for area_id, each in self._outlines.items() if before._outlines.get(area_id) != each}
+    def changed_areas(self, before: "LinkTable") -> set[AreaPart]:
+        """Returns the parts of the areas' graphs that differ."""
+        return {part for part, each in self._outlines.items() if before._outlines.get(part) != each}
 
     def peers(self, router: int, port: int) -> Collection[int | str]:
         peer = self._links.get((router, port), (0, 0))[0]
@@ -66,15 +73,18 @@ class LinkTable:
         )
 
     @cached_property
-    def _outlines(self) -> dict[int, list[tuple[int, int]]]:
+    def _outlines(self) -> dict[AreaPart, list[tuple[int, int]]]:
         links, source = self._topology.graph.links, self._topology.source
-        outlines = {}
+        outlines: dict[AreaPart, list[tuple[int, int]]] = {}
         for area_id, area in self._topology.areas.items():
             own_ports = {each.id for each in area.area.interfaces}
-            found = (link for vertex in area.routers.values() for link in links[vertex])
-            outlines[area_id] = [
-                (each.port, each.cost) for each in found if each.source != source or each.port in own_ports
-            ]
+            summaries = {each.vertex for each in area.summaries.values()}
+            inside = outlines[AreaPart(area_id, summaries=False)] = []
+            beyond = outlines[AreaPart(area_id, summaries=True)] = []
+            for vertex in area.routers.values():
+                for each in links[vertex]:
+                    if vertex != source or each.port in own_ports:
+                        (beyond if each.target in summaries else inside).append((each.port, each.cost))
         return outlines
 
     def changes_since(self, before: "LinkTable") -> list[LinkChange]:

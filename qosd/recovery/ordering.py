@@ -19,12 +19,14 @@ from typing import Literal
 from qosd.base.driver import NextHop, NextHops
 from qosd.base.offers import ClassPrefix, RibInput
 from qosd.ospf.instance import Ospf
+from qosd.ospf.route import RouteType
 from qosd.paths.graph import Link
 from qosd.qos.classes import ClassRoutes
 from qosd.recovery.backups import Backup, BackupKey
 from qosd.recovery.capabilities import CapabilityTable
 from qosd.recovery.convergence import Convergence
 from qosd.recovery.detection import Adjacency, adjacency_of
+from qosd.recovery.links import AreaPart
 
 _PROCESSING = 0.05  # Ample for a router to flood an LSA, run SPF and write its routes.
 _STOCK_CONVERGENCE = 1.5  # BIRD runs SPF on a one-second tick.
@@ -65,7 +67,10 @@ class OrderedUpdates:
 
     def restarts(self, key: ClassPrefix) -> bool:
         """All routers of an area count from its latest change. They know nothing of an ABR's other areas."""
-        return self.capabilities.table.routes[key[1]].area in self.convergence.changed_areas
+        route, changed = self.capabilities.table.routes[key[1]], self.convergence.changed_areas
+        return AreaPart(route.area, summaries=False) in changed or (
+            route.type is RouteType.INTER_AREA and AreaPart(route.area, summaries=True) in changed
+        )
 
     def interim_next_hops(self, installed: NextHops) -> NextHops:
         """The last next hops stay even if they are down, since the backups hang on them."""

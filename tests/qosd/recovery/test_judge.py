@@ -47,3 +47,9 @@ def test_it_finds_and_shrinks_a_router_that_waits_when_it_must_not(monkeypatch):
     site, events = shrink(site, events, fails)
     assert [each.subject.ends for each in events] == [("a", "b"), ("c", "b")]
     assert "g" not in [each.name for each in site.topology.routers]
+
+
+def test_an_abr_and_the_routers_of_its_area_agree_on_when_a_wait_starts_again():
+    """Changes in the backbone give new summaries, which the ABR that sends them does not see."""
+    site, event_sets = generated(514)
+    assert_no_worse(site, [event_sets[7]])
