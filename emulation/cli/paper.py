@@ -101,10 +101,11 @@ def _run(arguments: argparse.Namespace, name: str, experiment: "Callable[[StudyO
     if arguments.json:
         print_json(data)
     else:
-        for each in study.claims:
-            print(f"{each.verdict.upper()}: {each.text}")
+        for each in (*study.evidence, *study.code_checks):
+            print(f"{'' if each.evidence else 'CHECK OF OUR CODE '}{each.outcome.upper()}: {each.text}")
             for part in each.checks:
                 print(f"    {part.quantity}: {part.measured.show(part.unit)}; needed {part.needed}")
+        print(study.tally)
     for warning in study.warnings:
         note(f"warning: {warning}")
     note(f"the report is {arguments.out / 'report.html'}")

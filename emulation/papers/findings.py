@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Literal
 
@@ -13,9 +14,14 @@ from qosd.base.units import format_fraction, format_rate, format_time
 
 Unit = Literal["rate", "time", "share", "bytes", "number"]
 Relation = Literal["over", "under", "at least", "at most"]
-
+Verdict = Literal["holds", "does not hold", "undecided"]
 
 _RELATIONS = {"over": operator.gt, "under": operator.lt, "at least": operator.ge, "at most": operator.le}
+_TALLIED: dict[Verdict, tuple[str, str]] = {
+    "holds": ("holds", "hold"),
+    "does not hold": ("does not hold", "do not hold"),
+    "undecided": ("is undecided", "are undecided"),
+}
 _STYLES: dict[Unit, Callable[[float], str]] = {
     "rate": format_rate,
     "time": format_time,
@@ -67,7 +73,7 @@ class Check(Struct, frozen=True):
     @property
     def refuted(self) -> bool:
         ends = self.measured.low, self.measured.high
-        return not any(_RELATIONS[self.relation](end, self.bound) for end in ends)
+        return not any(math.isnan(end) or _RELATIONS[self.relation](end, self.bound) for end in ends)
 
     @property
     def needed(self) -> str:
@@ -85,22 +91,31 @@ def check(
 
 
 class PaperClaim(Struct, frozen=True):
-    """A claim is a statement from a paper, which holds if all of its checks do."""
+    """A claim from a paper holds if all of its checks do, and does not hold if one is refuted."""
 
     text: str
     checks: list[Check]
-    verdict: Literal["holds", "does not hold"]
+    verdict: Verdict
     remark: str
     """The remark says what in the mechanism or the set-up bears on the result, whichever way it goes."""
+    evidence: bool = True
+    """False marks what is true by construction or by fitting. That checks our code, and is not counted."""
 
     @property
-    def undecided(self) -> bool:
-        return self.verdict != "holds" and not any(each.refuted for each in self.checks)
+    def outcome(self) -> str:
+        """Returns the verdict, in other words for a check of our code, which says nothing of the paper."""
+        if self.evidence:
+            return self.verdict
+        return {"holds": "passes", "does not hold": "fails"}.get(self.verdict, self.verdict)
 
 
-def claim(text: str, *checks: Check, remark: str = "") -> PaperClaim:
-    holds = bool(checks) and all(each.holds for each in checks)
-    return PaperClaim(text, list(checks), "holds" if holds else "does not hold", remark)
+def claim(text: str, *checks: Check, remark: str = "", evidence: bool = True) -> PaperClaim:
+    verdict: Verdict = "undecided"
+    if any(each.refuted for each in checks):
+        verdict = "does not hold"
+    elif checks and all(each.holds for each in checks):
+        verdict = "holds"
+    return PaperClaim(text, list(checks), verdict, remark, evidence)
 
 
 class Curve(Struct, frozen=True):
@@ -148,3 +163,19 @@ class Study(Struct, frozen=True, kw_only=True):
     charts: list[Lines | Bars]
     tables: list[StudyTable] = []
     warnings: list[str] = []
+
+    @property
+    def evidence(self) -> list[PaperClaim]:
+        return [each for each in self.claims if each.evidence]
+
+    @property
+    def code_checks(self) -> list[PaperClaim]:
+        return [each for each in self.claims if not each.evidence]
+
+    @property
+    def tally(self) -> str:
+        """Counts the verdicts on the claims that are evidence, as in "5 claims: 3 hold, 2 are undecided"."""
+        counts = Counter(each.verdict for each in self.evidence)
+        parts = [f"{counts[key]} {words[counts[key] > 1]}" for key, words in _TALLIED.items() if counts[key]]
+        total = counts.total()
+        return f"{total} claim{'s' * (total > 1)}: {', '.join(parts)}" if total else "No claims"

@@ -8,29 +8,27 @@ from emulation.report.charts import Series, bar_chart, line_chart
 from emulation.report.confidence import CONFIDENCE
 from emulation.report.page import Markup, figure, grid, page, table, tag
 
+_HOW_JUDGED = (
+    f"Brackets, bands and whiskers are {CONFIDENCE:.0%} confidence intervals over seeds. A claim holds if "
+    "all of its intervals lie wholly on the claimed side, and does not hold if one lies wholly on the other. "
+    "Otherwise it is undecided, and more seeds or longer runs may decide it."
+)
+_NOT_EVIDENCE = (
+    "These are true by construction, or because we fitted the set-up to them. They show that our code does "
+    "what the paper describes, and are not counted as evidence for the paper."
+)
+_COLOURS = {"holds": "held", "does not hold": "failed", "undecided": "undecided"}
+
 
 def render_study(study: Study, provenance: str) -> str:
-    held = sum(each.verdict == "holds" for each in study.claims)
-    undecided = sum(each.undecided for each in study.claims)
-    rest = f"; undecided: {undecided}" if undecided else ""
     body = [
         tag("h1", study.title),
         tag("p", f"{study.source} Made by {provenance}", class_="aside"),
         *(tag("p", warning, class_="warning") for warning in study.warnings),
-        tag("h2", f"{held} of {len(study.claims)} claims hold{rest}"),
-        tag(
-            "p",
-            f"Brackets, bands and whiskers are {CONFIDENCE:.0%} confidence intervals over seeds. A claim "
-            "holds only if every one of its intervals lies wholly on the claimed side, so with few seeds a "
-            "true claim can fail. A check is undecided when its interval lies on both sides, and refuted "
-            "when it lies on the other.",
-            class_="aside",
-        ),
-        tag(
-            "table",
-            tag("tr", (tag("th", each) for each in ("claim", "verdict", "quantity", "measured", "needed"))),
-            (row for each in study.claims for row in _claim_rows(each)),
-        ),
+        tag("h2", study.tally),
+        tag("p", _HOW_JUDGED, class_="aside"),
+        _claim_table(study.evidence),
+        *_code_checks(study.code_checks),
         tag("h2", "Figures"),
         grid(figure(chart.caption, _draw(chart)) for chart in study.charts),
         *(
@@ -44,12 +42,21 @@ def render_study(study: Study, provenance: str) -> str:
     return page(study.title, body)
 
 
+def _code_checks(claims: list[PaperClaim]) -> list[Markup]:
+    introduction = [tag("h2", "Checks of our code"), tag("p", _NOT_EVIDENCE, class_="aside")]
+    return [*introduction, _claim_table(claims)] if claims else []
+
+
+def _claim_table(claims: list[PaperClaim]) -> Markup:
+    headings = tag("tr", (tag("th", each) for each in ("claim", "verdict", "quantity", "measured", "needed")))
+    return tag("table", headings, (row for each in claims for row in _claim_rows(each)))
+
+
 def _claim_rows(claim: PaperClaim) -> Iterator[Markup]:
     span = len(claim.checks)
-    colour = "held" if claim.verdict == "holds" else "undecided" if claim.undecided else "failed"
     heading = [
         tag("td", tag("b", claim.text), tag("div", claim.remark, class_="aside"), rowspan=span, width="38%"),
-        tag("td", claim.verdict, rowspan=span, class_=colour),
+        tag("td", claim.outcome, rowspan=span, class_=_COLOURS[claim.verdict]),
     ]
     for position, check in enumerate(claim.checks):
         outcome = None if check.holds else "failed" if check.refuted else "undecided"

@@ -30,7 +30,7 @@ def test_the_whole_interval_must_be_on_the_claimed_side(samples, relation, holds
 def test_a_claim_needs_all_its_checks_and_at_least_one():
     good, bad = check("x", [1], "number"), check("x", [-1], "number")
     verdicts = [claim("c", *checks).verdict for checks in ([good], [good, bad], [])]
-    assert verdicts == ["holds", "does not hold", "does not hold"]
+    assert verdicts == ["holds", "does not hold", "undecided"]
 
 
 def test_names_stay_text_and_a_failed_claim_is_shown():
@@ -46,7 +46,7 @@ def test_names_stay_text_and_a_failed_claim_is_shown():
     page = render_study(study, "")
     assert "<script>" not in page
     assert (
-        "0 of 1 claims hold" in page
+        "1 claim: 1 does not hold" in page
         and ">does not hold<" in page
         and ">-20 ms<" in page
         and "refuted<" in page
@@ -55,5 +55,16 @@ def test_names_stay_text_and_a_failed_claim_is_shown():
 
 def test_a_claim_is_undecided_only_while_no_check_refutes_it():
     wide, against = check("wide", [-1, 3], "share"), check("against", [-1, -1.01], "share")
-    assert claim("a", wide).undecided and not claim("b", wide, against).undecided
+    unmeasured = check("unmeasured", [float("nan")], "share")
+    verdicts = [claim("c", *checks).verdict for checks in ([wide], [wide, against], [unmeasured])]
+    assert verdicts == ["undecided", "does not hold", "undecided"]
     assert (wide.measured.within(0, 2).low, wide.measured.within(0, 2).high) == (0, 2)
+
+
+def test_a_check_of_our_code_is_shown_apart_and_not_counted():
+    good, wide = check("x", [1], "number"), check("x", [-1, 3], "number")
+    claims = [claim("a", good), claim("b", wide), claim("c", wide), claim("fitted", good, evidence=False)]
+    study = Study(title="t", source="s", method=[], claims=claims, charts=[])
+    assert study.tally == "3 claims: 1 holds, 2 are undecided"
+    counted, apart = render_study(study, "").split("Checks of our code")
+    assert "fitted" not in counted and "fitted" in apart and ">passes<" in apart

@@ -19,7 +19,8 @@ def run(folder, name, *words):
     results = json.loads((folder / "results.json").read_text())
     page = (folder / "report.html").read_text()
     assert page.count("<svg") == len(results["charts"]) > 2
-    assert page.count(">does not hold<") == sum(each["verdict"] != "holds" for each in results["claims"])
+    verdicts = [each["verdict"] for each in results["claims"] if each["evidence"]]
+    assert page.count(">does not hold<") == verdicts.count("does not hold")
     return results
 
 
