@@ -99,7 +99,8 @@ class Rib:
                 self.forwarding = forwarding
 
     def _schedule_fib_update(self) -> None:
-        now, order, overrides, target = self._clock.now, self._order, self._overrides, dict(self.computed)
+        now, order, target = self._clock.now, self._order, dict(self.computed)
+        overrides = {key: each for key, each in self._overrides.items() if not self._would_delay(key, each)}
         for dscp in {dscp for dscp, _ in overrides}:
             replaced = {
                 prefix: each.next_hops for (owner, prefix), each in overrides.items() if owner == dscp
@@ -128,6 +129,15 @@ class Rib:
                     at_once[key] = kept
         self._routes_offered = self._after_spf = False
         self._install(at_once)
+
+    def _would_delay(self, key: ClassPrefix, override: Override) -> bool:
+        """The routers upstream count on a computed route's turn, so no override may put that off."""
+        change = self.pending.get(key)
+        return (
+            change is not None
+            and override.next_hops != change.next_hops == self.computed[key[0]].get(key[1])
+            and change.due < self._clock.now + override.delay
+        )
 
     def _install_due_changes(self) -> None:
         due = [key for key, change in self.pending.items() if change.due <= self._clock.now]
