@@ -22,17 +22,16 @@ FindPath = Callable[[Failure], tuple[list[int], float] | None]
 
 
 class _RepeatedRequest:
-    """Sends a request a few times, and gives up when none was answered."""
+    """Sends a request a few times, and gives up when none was answered. `send` returns how long to wait."""
 
     def __init__(
         self,
         context: Context,
-        send: Callable[[], None],
-        wait: float,
+        send: Callable[[], float],
         give_up: Callable[[], None],
         after: float = 0.0,
     ) -> None:
-        self._send, self._wait, self.give_up = send, wait, give_up
+        self._send, self.give_up = send, give_up
         self._tries = 0
         self.timer = Timer(context.clock, self._try)
         self.timer.start(after)
@@ -42,8 +41,8 @@ class _RepeatedRequest:
             self.give_up()
             return
         self._tries += 1
-        self._send()
-        self.timer.start(self._wait if self._tries == _TRIES else _RETRY_INTERVAL)
+        wait = self._send()
+        self.timer.start(wait if self._tries == _TRIES else _RETRY_INTERVAL)
 
 
 class FalseDeath:
@@ -72,20 +71,20 @@ class FalseDeath:
         number = self._asked[failure][0] if failure in self._asked else self._random.getrandbits(32)
         self.drop(failure)
         self._repeat_timer.fire_within(failure.neighbor.interface.settings.hello / 2)
-        found = self._find_path(failure)
-        if found is None:
+        first = self._find_path(failure)
+        if first is None:
             self._decide(failure, "node", "no other path leads to it")
             return
-        routers, delay = found
-        request = FalseDeathRequest(number, failure.neighbor.router_id, tuple(map(ListedRouter, routers)))
-        # The last hop has tries of its own to make.
-        wait = 2 * delay + (_TRIES + 1) * _RETRY_INTERVAL
+
+        def send() -> float:
+            # A second failure may have broken the first path, and a live router would be taken for dead.
+            routers, delay = self._find_path(failure) or first
+            path = tuple(map(ListedRouter, routers))
+            self._send(routers[1], FalseDeathRequest(number, failure.neighbor.router_id, path))
+            return 2 * delay + (_TRIES + 1) * _RETRY_INTERVAL  # The last hop has tries of its own to make.
+
         question = _RepeatedRequest(
-            self._context,
-            lambda: self._send(routers[1], request),
-            wait,
-            lambda: self._decide(failure, "node", "no reply came in time"),
-            after,
+            self._context, send, lambda: self._decide(failure, "node", "no reply came in time"), after
         )
         self._asked[failure] = number, question
 
@@ -130,10 +129,12 @@ class FalseDeath:
         elif key not in self._relayed and len(self._relayed) >= _MAX_RELAYED:
             sender.interface.drop("dropped.too_many_questions", "too many false-death requests are open")
         elif key not in self._relayed:
-            wait = 2 * self._delay_to(suspect) + _RETRY_INTERVAL
-            self._relayed[key] = _RepeatedRequest(
-                self._context, lambda: suspect.send_extension(request), wait, lambda: answer(1)
-            )
+
+            def send() -> float:
+                suspect.send_extension(request)
+                return 2 * self._delay_to(suspect) + _RETRY_INTERVAL
+
+            self._relayed[key] = _RepeatedRequest(self._context, send, lambda: answer(1))
 
     def _receive_reply(self, reply: FalseDeathReply, routers: list[int], position: int) -> None:
         if position < len(routers) - 1:
