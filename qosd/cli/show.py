@@ -22,7 +22,7 @@ def _columns(key: str, *names: str, **formats: Callable[[Any], object]) -> Calla
     """Returns a printer for the list at `key`, with a column for each of `names`."""
 
     def cell(row: Json, name: str) -> object:
-        return formats[name](row[name]) if name in formats and row[name] is not None else row[name]
+        return formats[name](row[name]) if name in formats and row.get(name) is not None else row.get(name)
 
     def printer(answer: Json) -> None:
         headings = [name.upper().replace("_", " ") for name in names]
@@ -125,7 +125,17 @@ def _qos(answer: Json) -> None:
 def _backup(answer: Json) -> None:
     if not answer["enabled"]:
         print("Recovery is switched off.")
-    _columns("backups", "router_id", "interface", "state", "path", "label", path=" > ".join)(answer)
+    _columns(
+        "backups",
+        "router_id",
+        "interface",
+        "state",
+        "path",
+        "label",
+        "secondary",
+        path=" > ".join,
+        secondary=" > ".join,
+    )(answer)
     answer["bypasses"] = [each | bypass for each in answer["backups"] for bypass in each.get("bypasses", ())]
     for key, printer in (
         (

@@ -2,6 +2,7 @@
 
 from packets.addresses import format_address, format_id
 from qosd.control.ospf_views import Json, interface_names
+from qosd.recovery.backups import SECONDARY
 from qosd.recovery.detection import Adjacency
 from qosd.router import Router
 
@@ -72,6 +73,7 @@ def _backup(router: Router, adjacency: Adjacency, neighbor: int) -> Json:
         "state": "up" if failure is None else f"{failure.verdict} failed" if failure.verdict else "suspected",
         "path": _path(router, adjacency),
         "label": entry.label if entry and len(entry.path) > 2 else None,
+        "secondary": _path(router, adjacency, SECONDARY),
         "bypasses": [
             {
                 "merge_point": format_id(merge_point),
@@ -79,11 +81,11 @@ def _backup(router: Router, adjacency: Adjacency, neighbor: int) -> Json:
                 "label": each.label if len(each.path) > 2 else None,
             }
             for (protected, merge_point), each in sorted(router.recovery.backups.entries.items())
-            if protected == adjacency and merge_point
+            if protected == adjacency and merge_point > 0
         ],
     }
 
 
-def _path(router: Router, adjacency: Adjacency) -> list[str] | None:
-    entry = router.recovery.backups.entries.get((adjacency, 0))
+def _path(router: Router, adjacency: Adjacency, kind: int = 0) -> list[str] | None:
+    entry = router.recovery.backups.entries.get((adjacency, kind))
     return [format_id(hop.router) for hop in entry.path] if entry else None

@@ -82,9 +82,11 @@ def lightest_paths(graph: Graph, source: int, weight: Weight) -> ShortestPathTre
     return ShortestPathTree(distance, [members[hops] for hops in hops_to], last_link)
 
 
-def shortest_path(graph: Graph, source: int, target: int, usable: Callable[[Link], bool]) -> Path | None:
+def shortest_path(
+    graph: Graph, source: int, target: int, usable: Callable[[Link], bool], weight: Weight | None = None
+) -> Path | None:
     """Finds the path that `shortest_paths` would over the usable links, but stops at `target`."""
-    weight, kinds = by_cost(graph), graph.kinds
+    weight, kinds = weight or by_cost(graph), graph.kinds
     found: dict[int, tuple[int, tuple[Link, ...]]] = {source: (0, ())}
     queue = [(0, False, source)]
     while queue:

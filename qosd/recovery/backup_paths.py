@@ -12,7 +12,7 @@ from typing import NamedTuple
 from packets.codepoints import Capability
 from packets.qos_lsa import Hop
 from qosd.ospf.routing import RoutingTable
-from qosd.paths.dijkstra import lightest_paths_to, longest_along, shortest_path, shortest_paths
+from qosd.paths.dijkstra import by_cost, lightest_paths_to, longest_along, shortest_path, shortest_paths
 from qosd.paths.graph import Kind, Link, Path
 from qosd.recovery.capabilities import CapabilityTable
 
@@ -23,6 +23,7 @@ COUNTED_HOPS = 8
 """A backup's later hops leave the hop limit alone (RFC 3443's pipe model). Its first ones end any loop."""
 _LONGEST_BACKUP = 2 * HOP_LIMIT  # Round the largest ring that packets can cross. It fits into one LSA.
 _MAX_DIAMETER_SEARCHES = 50
+_MAX_LINK_COST = 0xFFFF
 
 
 class BackupPath(NamedTuple):
@@ -71,6 +72,28 @@ class BackupPaths:
                 hops, whole = self._capabilities.hops, Path(path.links + onward.links)
                 return BackupPath(hops(path), hops(whole), fits) if fits or not merge_point else None
         return None
+
+    def find_secondary(self, area_id: int, port: int, primary: BackupPath) -> BackupPath | None:
+        """Returns the detour that shares the fewest links and routers with `primary`, if there is another."""
+        routers, ids = self._topology.areas[area_id].routers, self._topology.router_ids
+        ports = {(routers[hop.router], hop.interface_id) for hop in primary.whole[:-1]}
+        transit, cost = {routers[hop.router] for hop in primary.whole[1:-1]}, by_cost(self._graph)
+        penalty = _MAX_LINK_COST * len(self._graph) * len(ids)
+
+        def weight(link: Link) -> int:
+            return cost(link) + penalty * (((link.source, link.port) in ports) + (link.target in transit))
+
+        usable = self._capabilities.usable(CARRIES_LABELS, self._failed_ports | {port}, set())
+        path = shortest_path(
+            self._graph, self._topology.source, routers[primary.whole[-1].router], usable, weight
+        )
+        if (
+            path is None
+            or (hops := self._capabilities.hops(path)) == primary.whole
+            or len(hops) > _LONGEST_BACKUP
+        ):
+            return None
+        return BackupPath(hops, hops, self._has_hops_to_spare(min(len(hops) - 1, COUNTED_HOPS) - 1))
 
     def _to_a_stock_router(
         self, usable: Callable[[Link], bool], port: int, neighbor: int, target: int

@@ -25,6 +25,9 @@ _RETIREMENT = 2.0
 BackupKey = tuple[Adjacency, int]
 """The protected next hop, and the merge point or 0 for link protection."""
 
+SECONDARY = -1
+"""In place of a merge point, it names the detour that takes over when a second failure breaks the first."""
+
 
 class Backup(NamedTuple):
     label: int
@@ -98,7 +101,7 @@ class BackupTable:
         """Returns the backups of which no link or router is known to be down."""
         adjacencies, links = self._detector.adjacencies(), self._capabilities.links
         dead = self._detector.dead_routers()
-        return {
+        intact = {
             key: each
             for key, each in self.entries.items()
             if (each.first_hop.interface, each.first_hop.address) in adjacencies
@@ -106,6 +109,8 @@ class BackupTable:
             and links.has_path(each.whole)
             and dead.isdisjoint(hop.router for hop in each.whole[1:-1])
         }
+        secondaries = {(key[0], 0): intact.pop(key) for key in list(intact) if key[1] == SECONDARY}
+        return secondaries | intact
 
     def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:
         hops: dict[Adjacency, dict[int, LabelHop]] = {}
@@ -143,18 +148,21 @@ class BackupTable:
         )
         self._bypasses |= _bypasses_for(self._rib.computed) | _bypasses_for(self._rib.installed)
         old, self._planned, in_use = self._planned, {}, self.usable(detector.failures)
+        addresses = _addresses(adjacencies)
+
+        def add(key: BackupKey, path: BackupPath | None) -> None:
+            if path and (first_hop := _hop(addresses, label := self._label_for(path, old), path.hops)):
+                self._planned[key] = Backup(label, *path, first_hop)
+
         for key in sorted({(each, 0) for each in adjacencies} | self._bypasses):
             adjacency, merge_point = key
             if adjacency in detector.failures and key in in_use and in_use[key].path == in_use[key].whole:
                 self._planned[key] = in_use[key]
-            elif adjacency in adjacencies and (
-                path := search.find(
-                    detector.area_of(adjacency), adjacency[0], adjacencies[adjacency], merge_point
-                )
-            ):
-                label = self._label_for(path, old)
-                if first_hop := _hop(_addresses(adjacencies), label, path.hops):
-                    self._planned[key] = Backup(label, *path, first_hop)
+            elif adjacency in adjacencies:
+                area_id, port = detector.area_of(adjacency), adjacency[0]
+                add(key, path := search.find(area_id, port, adjacencies[adjacency], merge_point))
+                if path and not merge_point:
+                    add((adjacency, SECONDARY), search.find_secondary(area_id, port, path))
         if self._planned != old:
             self._adopt_timer.start(
                 _TIME_TO_SPREAD + self._longest_delay(self._planned) + self._context.clock.overload_backoff

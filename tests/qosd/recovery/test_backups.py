@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from emulation.sim.reaction import MEASURED
 from emulation.topology.model import External
 from emulation.topology.sources import load_topology
-from packets.addresses import Prefix, parse_address
+from packets.addresses import Prefix, format_id, parse_address
 from qosd.base.schema import convert
 from qosd.base.units import Delay
 from qosd.config.settings import RecoverySettings
@@ -120,10 +120,36 @@ def test_the_wait_follows_the_links_delays_unless_a_step_is_set(step, wait):
     assert next_routers(network, "a", loopback(network, "b")) == {"e"}
 
 
-def test_two_links_that_break_each_other_s_backups_converge_at_once():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_secondary_detour_shares_no_link_with_the_first_where_the_network_allows_it(seed):
+    graph = nx.relabel_nodes(nx.random_regular_graph(3, 10, seed), "n{}".format)
+    network = ready(map(link, graph.edges))
+    names = {format_id(each.settings.router_id): name for name, each in network.machines.items()}
+    for name in graph:
+        for backup in network.show(name, "backup")["backups"]:
+            neighbor = names[backup["router_id"]]
+            first = list(itertools.pairwise(map(names.get, backup["path"])))
+            rest = nx.restricted_view(graph, [], [(name, neighbor), *first])
+            if nx.has_path(rest, name, neighbor):
+                assert nx.is_path(rest, [names[each] for each in backup["secondary"]])
+
+
+def test_two_links_that_break_each_other_s_detours_are_carried_by_the_secondary_ones():
     network = ready(["ab", "ac", "cb", "ad", "de", "ef", "fb"])
     network.set_link("a", "b", "carrier")
     network.set_link("c", "b", "carrier")
+    network.run(0.002)
+    assert (paths(network, "c", "b"), paths(network, "b", "a")) == ({"c a d e f b"}, {"b f e d a"})
+    streams = Streams(network, itertools.permutations("abcdef", 2))
+    network.run(2)
+    assert (requests(network), streams.loops, any(streams.lost.values())) == (0, [], False)
+    assert not any(each.log.counters["recovery.verdicts.node"] for each in network.routers().values())
+
+
+def test_links_that_break_both_detours_converge_at_once():
+    network = ready(["ab", "ac", "cb", "ag", "gb", "ad", "de", "ef", "fb"])
+    for name in "acg":
+        network.set_link(name, "b", "carrier")
     network.run(0.002)
     assert (paths(network, "a", "b"), paths(network, "b", "a")) == ({"a d e f b"}, {"b f e d a"})
     assert not network.show("e", "backup")["ordered"]
@@ -133,10 +159,11 @@ def test_two_links_that_break_each_other_s_backups_converge_at_once():
 
 def test_a_router_that_loses_its_links_a_moment_apart_still_asks_for_it():
     """Its SPF may run between the two, when the LSDB has a link that the kernel has lost."""
-    network = ready(["ab", "ac", "cb", "ad", "de", "ef", "fb"])
+    network = ready(["ab", "ac", "cb", "ag", "gb", "ad", "de", "ef", "fb"])
     network.set_link("a", "b", "carrier")
     network.run(0.015)
     network.set_link("c", "b", "carrier")
+    network.set_link("g", "b", "carrier")
     network.run(0.002)
     assert paths(network, "b", "a") == {"b f e d a"}
 

@@ -36,8 +36,11 @@ def test_every_single_failure_of_nsfnet_and_some_double_ones():
 
 def test_it_finds_and_shrinks_a_router_that_waits_when_it_must_not(monkeypatch):
     monkeypatch.setattr(Convergence, "request", lambda *_: None)
-    links = [link(each, price=n) for n, each in enumerate(["ab", "ac", "cb", "ad", "de", "ef", "fb", "fg"])]
-    events = tuple(Event(0.0, "link", links[n], "carrier") for n in (0, 2, 7))
+    links = [
+        link(each, price=n)
+        for n, each in enumerate(["ab", "ac", "cb", "ah", "hb", "ad", "de", "ef", "fb", "fg"])
+    ]
+    events = tuple(Event(0.0, "link", links[n], "carrier") for n in (0, 2, 4, 9))
 
     def fails(site, events):
         return next(judge(site, [events])).dropped.packets > 100
@@ -45,7 +48,7 @@ def test_it_finds_and_shrinks_a_router_that_waits_when_it_must_not(monkeypatch):
     site = Site("broken", topology(links, qos=UNMEASURED))
     assert fails(site, events)
     site, events = shrink(site, events, fails)
-    assert [each.subject.ends for each in events] == [("a", "b"), ("c", "b")]
+    assert [each.subject.ends for each in events] == [("a", "b"), ("c", "b"), ("h", "b")]
     assert "g" not in [each.name for each in site.topology.routers]
 
 
@@ -53,3 +56,8 @@ def test_an_abr_and_the_routers_of_its_area_agree_on_when_a_wait_starts_again():
     """Changes in the backbone give new summaries, which the ABR that sends them does not see."""
     site, event_sets = generated(514)
     assert_no_worse(site, [event_sets[7]])
+
+
+def test_a_slow_migration_does_not_put_off_a_route_whose_turn_comes_first():
+    site, event_sets = generated(611)
+    assert_no_worse(site, [event_sets[5]])
