@@ -74,7 +74,8 @@ class OrderedUpdates:
 
     def interim_next_hops(self, installed: NextHops) -> NextHops:
         """The last next hops stay even if they are down, since the backups hang on them."""
-        return tuple(filter(self._is_up, installed)) or installed
+        backed = (hop for hop in installed if self.delivers((hop,)))
+        return tuple(filter(self._is_up, installed)) or tuple(backed) or installed
 
     def delivers(self, next_hops: NextHops) -> bool:
         return self._state(next_hops) != "broken"

@@ -52,12 +52,16 @@ def test_it_finds_and_shrinks_a_router_that_waits_when_it_must_not(monkeypatch):
     assert "g" not in [each.name for each in site.topology.routers]
 
 
-def test_an_abr_and_the_routers_of_its_area_agree_on_when_a_wait_starts_again():
-    """Changes in the backbone give new summaries, which the ABR that sends them does not see."""
-    site, event_sets = generated(514)
-    assert_no_worse(site, [event_sets[7]])
-
-
-def test_a_slow_migration_does_not_put_off_a_route_whose_turn_comes_first():
-    site, event_sets = generated(611)
-    assert_no_worse(site, [event_sets[5]])
+@pytest.mark.parametrize(
+    ("seed", "number"),
+    [
+        pytest.param(514, 7, id="an ABR does not see the summaries that make its area wait again"),
+        pytest.param(611, 5, id="a slow migration must not put off a route whose turn comes first"),
+        pytest.param(628, 1, id="of two next hops that are down, only one has a backup"),
+    ],
+)
+def test_cases_in_which_recovery_is_easily_worse(seed, number):
+    site, event_sets = generated(seed)
+    verdict = next(judge(site, [event_sets[number]]))
+    assert verdict.lost.packets <= TOLERANCE, verdict.lost.story
+    assert verdict.looped.packets <= TOLERANCE, verdict.looped.story
