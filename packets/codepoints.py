@@ -78,6 +78,11 @@ class QosTlvType(IntEnum):
     RESERVATION = 6
     RESERVABLE = 7
     SRLG = 8
+    BALANCER = 16
+    DEMANDS = 17
+    LOAD = 18
+    PLAN = 19
+    SEGMENT = 20
 
 
 # Flags are plain integers because enum.IntFlag is slow to combine.

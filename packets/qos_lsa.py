@@ -7,7 +7,21 @@ import msgspec
 
 from packets.codepoints import QosTlvType
 from packets.errors import MalformedPacket
-from packets.layout import U16, U32, Address, Bandwidth, BitSet, Delay, Loss, PaddedU8, Record, RouterId
+from packets.layout import (
+    U8,
+    U16,
+    U32,
+    Address,
+    Bandwidth,
+    BitRate,
+    BitSet,
+    Delay,
+    Flag,
+    Loss,
+    PaddedU8,
+    Record,
+    RouterId,
+)
 
 USUAL_RESERVABLE = 0.95
 
@@ -93,6 +107,56 @@ class SrlgTlv(Record, frozen=True):
     group: U32
 
 
+class BalancerTlv(Record, frozen=True):
+    """Starts the report of a router that takes part in balancing."""
+
+    can_plan: Flag
+
+
+class DemandRate(Record, frozen=True):
+    egress: RouterId
+    rate: Bandwidth
+
+
+class DemandsTlv(Record, frozen=True):
+    """Reports the traffic that enters the area at this router, by the router at which it leaves."""
+
+    dscp: U8
+    whole_path: Flag
+    """Routing from another router might not lead to the same egress, so a segment must reach it."""
+    demands: tuple[DemandRate, ...]
+
+
+class LoadTlv(Record, frozen=True):
+    """Reports what one of this router's links is offered, averaged over the same time as the demands."""
+
+    interface_id: U32
+    load: BitRate
+
+
+class PlanTlv(Record, frozen=True):
+    """Starts each LSA of a balancing plan."""
+
+    serial: U32
+    parts: U32
+    """The plan has this many LSAs."""
+
+
+class SegmentShare(Record, frozen=True):
+    egress: RouterId
+    dscp: U8
+    whole_path: Flag
+    share: Loss
+
+
+class SegmentTlv(Record, frozen=True):
+    """An explicit path of a balancing plan, and the shares of its first router's demands that take it."""
+
+    label: U32
+    path: tuple[Hop, ...]
+    shares: tuple[SegmentShare, ...]
+
+
 class UnknownTlv(msgspec.Struct, frozen=True):
     type: int
     value: bytes
@@ -101,7 +165,21 @@ class UnknownTlv(msgspec.Struct, frozen=True):
         return self.value
 
 
-KnownTlv = LinkTlv | StubTlv | ClassTlv | CapabilityTlv | DetourTlv | ReservationTlv | ReservableTlv | SrlgTlv
+KnownTlv = (
+    LinkTlv
+    | StubTlv
+    | ClassTlv
+    | CapabilityTlv
+    | DetourTlv
+    | ReservationTlv
+    | ReservableTlv
+    | SrlgTlv
+    | BalancerTlv
+    | DemandsTlv
+    | LoadTlv
+    | PlanTlv
+    | SegmentTlv
+)
 Tlv = KnownTlv | UnknownTlv
 
 TLV_KINDS: dict[int, type[KnownTlv]] = {
@@ -113,6 +191,11 @@ TLV_KINDS: dict[int, type[KnownTlv]] = {
     QosTlvType.RESERVATION: ReservationTlv,
     QosTlvType.RESERVABLE: ReservableTlv,
     QosTlvType.SRLG: SrlgTlv,
+    QosTlvType.BALANCER: BalancerTlv,
+    QosTlvType.DEMANDS: DemandsTlv,
+    QosTlvType.LOAD: LoadTlv,
+    QosTlvType.PLAN: PlanTlv,
+    QosTlvType.SEGMENT: SegmentTlv,
 }
 _TYPES: dict[type[Tlv], int] = {kind: code for code, kind in TLV_KINDS.items()}
 

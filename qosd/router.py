@@ -24,6 +24,7 @@ from qosd.base.errors import UserError
 from qosd.config.ospf import RouteSource
 from qosd.config.settings import Settings
 from qosd.context import Context
+from qosd.lsp.balance.problem import Problem, Solution
 from qosd.lsp.leases import Reply
 from qosd.lsp.service import ExplicitPaths
 from qosd.ospf.instance import Ospf
@@ -153,6 +154,11 @@ class Router:
         self.advertiser.check_triggers()
         self.recovery.on_link_metrics()
 
+    def receive_solution(self, now: float, result: Solution | str) -> None:
+        """Takes the answer to the last `take_problem`, or the reason why the solver has none."""
+        self.clock.now = now
+        self.paths.balancing.finish(result)
+
     def handle_timer(self, now: float) -> None:
         """Runs one due timer, so that its packets can leave before the next one computes."""
         self.clock.now = now
@@ -235,6 +241,10 @@ class Router:
     def next_deadline(self) -> float:
         return self.clock.next_deadline()
 
+    def take_problem(self) -> Problem | None:
+        """Call it after the counters. The driver solves the problem where that delays no other event."""
+        return self.paths.balancing.take_problem()
+
     def take_packets(self) -> list[Outgoing]:
         packets = self.context.outbox[:]
         self.context.outbox.clear()
@@ -271,7 +281,7 @@ class Router:
     def _on_qos_lsa(self, key: LsaKey) -> None:
         self.class_routing.on_qos_lsa(key)
         self.recovery.on_qos_lsa(key)
-        self.paths.on_qos_lsa()
+        self.paths.on_qos_lsa(key)
 
     def _on_class_routes(self) -> None:
         self.recovery.on_routes_change(self.class_routing.classes.values())
@@ -282,5 +292,4 @@ class Router:
         return is_protected and self.recovery.has_detours([neighbor])
 
     def _on_liveness(self, neighbor: Neighbor, alive: bool) -> None:
-        protection = self.paths.protection
-        (protection.neighbor_alive if alive else protection.neighbor_lost)(neighbor)
+        self.paths.on_liveness(neighbor, alive)

@@ -1,7 +1,7 @@
 """Models data as rates, and works out where each flow goes and how much the full links let through."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -73,9 +73,82 @@ def _arrived_as(legs: tuple[Leg, ...], position: int) -> Datagram:
     return legs[position - 1].step.datagram
 
 
-def carry(flows: list[FluidFlow], seconds: float) -> list[tuple[FluidFlow, ForwardingPath]]:
-    """Runs the flows for that long: sets what each delivers, and advances the machines' counters."""
-    paths = [(flow, path) for flow in flows for path in forwarding_paths(flow.origin, flow.datagram)]
+class FluidModel:
+    """Carries flows, and works out their paths and rates again only when the network or the flows change."""
+
+    def __init__(self, machines: Iterable[Machine]) -> None:
+        self._machines = list(machines)
+        self._routing: object = None
+        self._rates: object = None
+        self._paths: dict[tuple[Machine, Datagram], list[ForwardingPath]] = {}
+        self.carried: list[tuple[FluidFlow, ForwardingPath]] = []
+        """The last call of `carry` used these paths. The list is replaced whenever it changes."""
+        self._totals = _Totals()
+
+    def carry(self, flows: list[FluidFlow], seconds: float, cabling: int) -> None:
+        """Runs the flows for that long: sets what each delivers, and advances the machines' counters."""
+        if not flows:
+            self.carried, self._rates = [], None
+            return
+        ends = [end for machine in self._machines for end in machine.ends.values()]
+        routing = cabling, [each.forwarding for each in self._machines]
+        rates = (
+            [(flow, flow.rate, flow.datagram) for flow in flows],
+            [(end.wire.bandwidth, end.wire.loss) for end in ends],
+        )
+        if routing != self._routing:
+            self._paths, self._rates = {}, None
+        if rates != self._rates:
+            self.carried = [(flow, path) for flow in flows for path in self._paths_of(flow)]
+            self._totals = _Totals(self.carried)
+        self._routing, self._rates = routing, rates
+        for flow in flows:
+            flow.delivered = self._totals.delivered[flow]
+        self._totals.count(seconds)
+
+    def _paths_of(self, flow: FluidFlow) -> list[ForwardingPath]:
+        if (key := (flow.origin, flow.datagram)) not in self._paths:
+            self._paths[key] = list(forwarding_paths(*key))
+        return self._paths[key]
+
+
+class _Totals:
+    """The bit/s that some flows add to each counter."""
+
+    def __init__(self, paths: Sequence[tuple[FluidFlow, ForwardingPath]] = ()) -> None:
+        self.delivered: dict[FluidFlow, float] = defaultdict(float)
+        self._offered: dict[tuple[LinkEnd, int], float] = defaultdict(float)
+        self._sent: dict[LinkEnd, float] = defaultdict(float)
+        self._labelled: dict[tuple[Machine, int], float] = defaultdict(float)
+        self._entering: dict[tuple[Machine, int, int], float] = defaultdict(float)
+        passing = _shares_sent(paths)
+        for flow, path in paths:
+            for leg, dscp, rate, passed in _rates_along(flow, path, passing):
+                machine, step = leg.machine, leg.step
+                if step.out:
+                    self._offered[step.out, dscp] += rate
+                    self._sent[step.out] += passed
+                    if leg is path.legs[-1] and path.fate == "delivered":
+                        self.delivered[flow] += passed * (1 - step.out.wire.loss)
+                if step.counter:
+                    self._labelled[machine, step.counter] += rate
+                if leg.entering:
+                    self._entering[machine, step.datagram.dscp, step.datagram.destination] += rate
+
+    def count(self, seconds: float) -> None:
+        for (end, dscp), rate in self._offered.items():
+            end.offered[dscp] += round(rate * seconds / 8)
+        for end, rate in self._sent.items():
+            end.sent += rate * seconds / 8
+        for (machine, label), rate in self._labelled.items():
+            machine.label_bytes[label] += (size := round(rate * seconds / 8))
+            machine.label_packets[label] += size // FRAME_BYTES
+        for (machine, dscp, destination), rate in self._entering.items():
+            machine.count_entering(dscp, destination, round(rate * seconds / 8))
+
+
+def _shares_sent(paths: Sequence[tuple[FluidFlow, ForwardingPath]]) -> dict[tuple[LinkEnd, int], float]:
+    """Returns the share that each overloaded queue lets through."""
     passing: dict[tuple[LinkEnd, int], float] = {}
     # What a link lets through depends on what the links before it did, so this is iterated.
     for _ in range(_ROUNDS):
@@ -84,17 +157,11 @@ def carry(flows: list[FluidFlow], seconds: float) -> list[tuple[FluidFlow, Forwa
             for leg, dscp, rate, _ in _rates_along(flow, path, passing):
                 if leg.step.out:
                     offered[leg.step.out, queue_of(dscp)] += rate
-        before, passing = passing, {queue: _share_sent(queue, offered) for queue in list(offered)}
+        before = passing
+        passing = {queue: share for queue in list(offered) if (share := _share_sent(queue, offered)) < 1}
         if passing == before:
             break
-    for flow in flows:
-        flow.delivered = 0.0
-    for flow, path in paths:
-        for leg, dscp, rate, passed in _rates_along(flow, path, passing):
-            _count(leg, dscp, round(rate * seconds / 8), passed * seconds / 8)
-            if leg is path.legs[-1] and path.fate == "delivered" and leg.step.out:
-                flow.delivered += passed * (1 - leg.step.out.wire.loss)
-    return paths
+    return passing
 
 
 def _rates_along(
@@ -125,15 +192,3 @@ def _share_sent(queue: tuple[LinkEnd, int], offered: dict[tuple[LinkEnd, int], f
         rival = sum(offered.get((end, other), 0.0) for other in WEIGHTS if other != kind)
         room = max(room - rival, room * WEIGHTS[kind] / sum(WEIGHTS.values()))
     return min(max(room, 0.0) / offered[queue], 1.0)
-
-
-def _count(leg: Leg, dscp: int, offered: int, sent: float) -> None:
-    machine, step = leg.machine, leg.step
-    if step.out:
-        step.out.offered[dscp] += offered
-        step.out.sent += sent
-    if step.counter:
-        machine.label_bytes[step.counter] += offered
-        machine.label_packets[step.counter] += offered // FRAME_BYTES
-    if leg.entering:
-        machine.demand_bytes[step.datagram.destination] += offered

@@ -34,6 +34,7 @@ class FluidTraffic:
         self._network = network
         self._origin = network.now
         self._times = [0.0]
+        self._model = fluid.FluidModel(network.machines.values())
         self._streams = {flow.name: _FluidStream(network, flow) for flow in flows}
         network.before_sample.append(self.catch_up)
 
@@ -55,7 +56,8 @@ class FluidTraffic:
             stream.fluid.rate = 8 * (stream.offered[-1] - stream.offered[-2]) / (now - start)
             stream.fluid.delivered = 0.0
         active = {stream.fluid: stream for stream in self._streams.values() if stream.fluid.rate}
-        for flow, path in fluid.carry(list(active), now - start):
+        self._model.carry(list(active), now - start, self._network.cabling)
+        for flow, path in self._model.carried:
             if path.fate == "delivered":
                 active[flow].paths.append(PathSample(start, tuple(path.nodes)))
         for stream in self._streams.values():

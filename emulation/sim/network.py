@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from emulation.plan.faults import FailureMode
 from emulation.plan.plan import LabPlan
 from emulation.sim.data_plane import Datagram
-from emulation.sim.fluid import FluidFlow, carry, forwarding_paths
+from emulation.sim.fluid import FluidFlow, FluidModel, forwarding_paths
 from emulation.sim.nodes import LinkEnd, Machine, SimLink
 from emulation.sim.reaction import INSTANT, Reaction
 from emulation.topology.model import Topology
@@ -31,11 +31,13 @@ from qosd.base.driver import (
 from qosd.base.errors import UserError
 from qosd.control.commands import execute
 from qosd.control.pending import Pending
+from qosd.lsp.balance.problem import Problem
 from qosd.ospf.states import InterfaceState, NeighborState
 from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router
 
 _SHORTEST_DELAY = 0.0001  # About what a veth pair and two system calls take.
+_SOLVING_TIME = 1.0  # For balancing. Up to 50 routers, the real solver takes no longer.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 ControlTap = Callable[[LinkEnd, Outgoing], bool | None]
@@ -76,6 +78,7 @@ class Network:
             self.wires.append(wire)
         for node in self.plan.routers:
             self.start(node.name)
+        self.fluid = FluidModel(self.machines.values())
         self.after(SAMPLE_INTERVAL, self._sample)
 
     # Time.
@@ -240,7 +243,7 @@ class Network:
 
     def _sample(self) -> None:
         self.after(SAMPLE_INTERVAL, self._sample)
-        carry(self.flows, SAMPLE_INTERVAL)
+        self.fluid.carry(self.flows, SAMPLE_INTERVAL, self.cabling)
         for action in self.before_sample:
             action()
         for machine in self.machines.values():
@@ -253,6 +256,15 @@ class Network:
                     for index, end in machine.ends.items()
                 }
                 machine.router.count_traffic(self.now, traffic)
+            if problem := machine.router.take_problem():
+                self.after(_SOLVING_TIME, partial(self._solve, machine, machine.router, problem))
+            self.follow(machine)
+
+    def _solve(self, machine: Machine, router: Router, problem: Problem) -> None:
+        from qosd.lsp.balance.solver import solve
+
+        if machine.router is router:
+            router.receive_solution(self.now, solve(problem))
             self.follow(machine)
 
     def _carriers_changed(self, wire: SimLink) -> None:
@@ -331,4 +343,7 @@ def _path_traffic(machine: Machine) -> LabelCounters:
     labels = {
         label: PacketCount(machine.label_packets[label], sent) for label, sent in machine.label_bytes.items()
     }
-    return LabelCounters(labels, dict(machine.demand_bytes) if machine.forwarding.count_demands else {})
+    if not machine.forwarding.count_demands:
+        return LabelCounters(labels)
+    classes = {dscp: dict(counted) for dscp, counted in machine.class_demand_bytes.items()}
+    return LabelCounters(labels, dict(machine.demand_bytes), classes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from emulation.plan.faults import FailureMode
@@ -94,6 +94,7 @@ class Machine:
     label_bytes: Counter[int] = field(default_factory=Counter)
     label_packets: Counter[int] = field(default_factory=Counter)
     demand_bytes: Counter[int] = field(default_factory=Counter)
+    class_demand_bytes: defaultdict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
 
     @property
     def name(self) -> str:
@@ -102,6 +103,11 @@ class Machine:
     @property
     def forwarding(self) -> Forwarding:
         return (self.installed or self.router.rib.forwarding) if self.router else Forwarding()
+
+    def count_entering(self, dscp: int, destination: int, size: int) -> None:
+        self.demand_bytes[destination] += size
+        if dscp:
+            self.class_demand_bytes[dscp][destination] += size
 
     def owns(self, address: int) -> bool:
         return address == self.address or any(end.address == address for end in self.ends.values())

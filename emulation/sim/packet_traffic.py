@@ -133,7 +133,7 @@ class PacketTraffic:
             machine.label_bytes[step.counter] += size
             machine.label_packets[step.counter] += 1
         if entering:
-            machine.demand_bytes[datagram.destination] += size
+            machine.count_entering(step.datagram.dscp, datagram.destination, size)
         packet.datagram, packet.into = datagram, step.into
         packet.hop_limit -= step.hops
         if out and packet.hop_limit:

@@ -94,6 +94,8 @@ Plane = Literal["flowlabel", "mpls"]
 
 PATH_LABELS = range(16, 1 << 15)
 """Each router gives these out for the explicit paths that enter it."""
+BALANCE_LABELS = PATH_LABELS[1 << 14 :]
+"""A balancing plan gives these out for a whole area, so a router leaves them out of its own."""
 DETOUR_LABELS = range(1 << 15, 1 << 16)
 """These name a detour throughout the area, and always ride in the flow label."""
 
@@ -194,3 +196,5 @@ class LabelCounters(Struct, frozen=True):
     """The key is an incoming label, or the `counter` of a steering branch."""
     demands: Mapping[int, int] = field(default_factory=dict)
     """With `count_demands`, it has the bytes that entered the area here for each active destination."""
+    class_demands: Mapping[int, Mapping[int, int]] = field(default_factory=dict)
+    """For the DSCP of each class, it has that class's part of `demands`."""

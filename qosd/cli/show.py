@@ -155,6 +155,23 @@ def _backup(answer: Json) -> None:
             printer(answer)
 
 
+def _balance(answer: Json) -> None:
+    if not answer["areas"]:
+        print('This router does not balance. It needs method = "balance" in [engineering], and nftables.')
+        return
+    columns = "area", "routers", "planner", "plan", "segments", "peak", "ospf_peak", "held_down"
+    _columns("areas", *columns, peak=format_fraction, ospf_peak=format_fraction, held_down=format_time)(
+        answer
+    )
+    print()
+    names = "egress", "dscp", "rate", "routed", "segments"
+    _columns("demands", *names, rate=format_rate, routed=format_fraction, segments=_segments)(answer)
+
+
+def _segments(segments: list[Json]) -> str:
+    return ", ".join(f"{format_fraction(each['share'])} {' > '.join(each['nodes'][1:])}" for each in segments)
+
+
 def _first_hops(next_hops: list[Json]) -> str:
     return ", ".join(f"{hop['router'] or 'on link'} {hop['interface']}" for hop in next_hops)
 
@@ -203,6 +220,7 @@ PRINTERS: dict[str, Callable[[Json], None]] = {
     "qos": _qos,
     "backup": _backup,
     "paths": print_paths,
+    "balance": _balance,
     "table": _columns(
         "table", "destination", "hops", "bandwidth", "next_hops", bandwidth=format_rate, next_hops=_first_hops
     ),

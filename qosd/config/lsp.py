@@ -14,6 +14,7 @@ from qosd.paths.request import Request
 
 MAX_HOPS = 64
 MAX_RATE = 10**14
+_USUAL_THRESHOLD = Fraction(0.95)
 
 Protect = Literal["none", "spider", "makam", "haskin"]
 Merge = Literal["next", "egress"]
@@ -95,8 +96,9 @@ class EngineeringSettings(Section, frozen=True, kw_only=True):
     """The settings of traffic engineering. Names in brackets are those of xue section 2."""
 
     enabled: bool = True
-    threshold: Fraction = Fraction(0.95)
-    max_paths: Annotated[int, Meta(ge=1, le=16)] = 4
+    method: Literal["xue", "balance"] = "xue"
+    threshold: Fraction = _USUAL_THRESHOLD
+    max_paths: Annotated[int, Meta(ge=1, le=16)] | None = None
     """[N]"""
     hops: Annotated[int, Meta(ge=1, le=MAX_HOPS - 1)] | None = None
     """[H]"""
@@ -106,6 +108,12 @@ class EngineeringSettings(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.threshold < 0.3:
             raise ValueError("threshold must be at least 30%")
+        if self.method == "balance" and self.threshold != _USUAL_THRESHOLD:
+            raise ValueError("threshold is an option of method = xue; balancing works at any load")
+
+    @property
+    def path_limit(self) -> int:
+        return self.max_paths or (16 if self.method == "balance" else 4)
 
 
 class RequestSettings(Section, frozen=True, kw_only=True):

@@ -5,7 +5,7 @@ from typing import Any
 from qosd.base.errors import UserError
 from qosd.base.schema import SchemaError, Section, T, convert, suggest
 from qosd.config.lsp import PathSettings
-from qosd.control import ospf_views, path_commands, qos_views, recovery_views
+from qosd.control import balance_view, ospf_views, path_commands, qos_views, recovery_views
 from qosd.control.live_route import RouteQuery, find_route
 from qosd.control.pending import Pending
 from qosd.control.rows import expand_rows
@@ -23,6 +23,7 @@ _VIEWS = {
     "table": qos_views.table,
     "backup": recovery_views.backup,
     "paths": path_commands.paths,
+    "balance": balance_view.balance,
 }
 
 

@@ -29,10 +29,12 @@ from qosd.control.server import control_server
 from qosd.daemon.packet_pump import TIME_SLICE, PacketPump
 from qosd.daemon.raw_socket import RawSocket
 from qosd.daemon.request_server import RequestServer
+from qosd.daemon.solver_process import SolverProcess
 from qosd.daemon.state_file import StateFile
 from qosd.linux.kernel import Kernel
 from qosd.linux.main_table import MainTable
 from qosd.linux.namespace import claim_namespace, forwarding_enabled
+from qosd.lsp.balance.problem import Solution
 from qosd.lsp.leases import Reply
 from qosd.qos.load import SAMPLE_INTERVAL
 from qosd.router import Router
@@ -89,6 +91,7 @@ class Daemon:
         self.restarts = self._keep_routes = False
         self._wakeup: asyncio.TimerHandle | None = None
         self._requests = RequestServer(self._log, self._request_received)
+        self._solver = SolverProcess(self._on_solution)
         self._links: dict[str, LinkStatus] = {}
         self._steering: tuple[Steering, ...] = ()
         self._after_fib_update: list[Callable[[], None]] = []
@@ -110,6 +113,7 @@ class Daemon:
                 await self._kernel.run()
             finally:
                 self._stop()
+                await self._solver.close()
         self._log.record(f"stopped; routes and rules {'stay' if self._keep_routes else 'withdrawn'}")
         self._log_events()
 
@@ -167,7 +171,14 @@ class Daemon:
         self._count_paths()
         if self._router.settings.qos.measure:
             self._router.count_traffic(time.monotonic(), self._kernel.read_traffic())
+        if problem := self._router.take_problem():
+            self._solver.submit(problem)
         self._apply_output()
+
+    def _on_solution(self, result: Solution | str) -> None:
+        if not self._stopped:
+            self._router.receive_solution(time.monotonic(), result)
+            self._apply_output()
 
     def _count_paths(self) -> None:
         traffic = self._kernel.read_path_traffic() if self._router.counts_labels else LabelCounters()

@@ -18,7 +18,6 @@ from qosd.linux.ruleset import NftSet, Ruleset
 from qosd.linux.sources import FROM_A_SOURCE
 
 LABEL_BASE = 0xF0000
-DEMANDS = "demands"
 MANGLE = -150  # NF_IP6_PRI_MANGLE
 HASH_RANGE = 1 << 16
 HAS_PORTS = "meta l4proto @with_ports exthdr frag missing"
@@ -123,7 +122,14 @@ def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
         ruleset.chains["output"].insert(0, f"icmpv6 type nd-redirect {target} drop")
 
 
-def add_demands(ruleset: Ruleset) -> None:
+def demand_set(dscp: int) -> str:
+    """The set for DSCP 0 counts all traffic."""
+    return f"demands_{dscp}" if dscp else "demands"
+
+
+def add_demands(ruleset: Ruleset, dscps: Iterable[int]) -> None:
     declaration = f"type ipv6_addr; flags dynamic, timeout; timeout {_DEMAND_TIMEOUT}; size {_MAX_DEMANDS}"
-    ruleset.sets[DEMANDS] = NftSet("set", declaration)
-    ruleset.chains["entering"].insert(-1, f"update @{DEMANDS} {{ ip6 daddr counter }}")
+    for dscp in dscps:
+        ruleset.sets[demand_set(dscp)] = NftSet("set", declaration)
+        match = f"ip6 dscp {dscp} " if dscp else ""
+        ruleset.chains["entering"].insert(-1, f"{match}update @{demand_set(dscp)} {{ ip6 daddr counter }}")

@@ -32,7 +32,7 @@ class LabelForwarding:
         self._mpls = Mpls(channel, nftables, self._fwmarks)
         self._applied_for: object = None
         self._installed = Forwarding()
-        self._counting_demands = False
+        self._counted_dscps: list[int] = []
         self._installed_labels: set[int] = set()
         self._refused: dict[int, str] = {}
         self.aliases: set[Gateway] = set()
@@ -75,7 +75,8 @@ class LabelForwarding:
         aliases = ready | aliases_in_use
         sources = source_sets(wanted.label_sources, self._neighbors.macs)
         rpf = (self.rpf_hooks, set(wanted.label_sources)) if self.rpf_hooks else None
-        inputs = wanted.labels, wanted.steering, wanted.count_demands, sources, aliases, names, up, rpf
+        dscps = _demand_dscps(wanted)
+        inputs = wanted.labels, wanted.steering, dscps, sources, aliases, names, up, rpf
         if inputs != self._applied_for:  # Containers compare their members by identity first.
             self._applied_for = None
             self._fwmarks.add(self._label_hops(wanted), up)
@@ -99,7 +100,7 @@ class LabelForwarding:
             self._mpls.finish()
             self._fwmarks.remove_unused()
             self._neighbors.keep_aliases(aliases)
-            self._applied_for, self._counting_demands = inputs, wanted.count_demands
+            self._applied_for, self._counted_dscps = inputs, dscps
         self.aliases, self._installed = ready, wanted
 
     def take_refused(self) -> dict[int, str]:
@@ -115,11 +116,11 @@ class LabelForwarding:
                 packets, size = labels.get(label, (0, 0))
                 labels[label] = PacketCount(packets + count.packets, size + frame_bytes(count))
         demands = {}
-        if self._counting_demands:
+        for dscp in self._counted_dscps:
             with contextlib.suppress(OSError):  # Somebody has removed the table; it is about to be put back.
-                for address, count in self._nftables.read_set(LABEL_TABLE, flowlabel.DEMANDS):
-                    demands[int.from_bytes(address)] = frame_bytes(count)
-        return LabelCounters(labels, demands)
+                counted = self._nftables.read_set(LABEL_TABLE, flowlabel.demand_set(dscp))
+                demands[dscp] = {int.from_bytes(address): frame_bytes(count) for address, count in counted}
+        return LabelCounters(labels, demands.pop(0, {}), demands)
 
     def _note_refused(self, wanted: Forwarding, common_error: str | None) -> None:
         hops = {branch.counter: branch.hop for steering in wanted.steering for branch in steering.branches}
@@ -150,6 +151,9 @@ class LabelForwarding:
         flowlabel.add_labels(ruleset, wanted.labels, self._fwmarks)
         flowlabel.add_detours(ruleset, [alias.address for alias in aliases])
         rpf_exemption.add_exemption(ruleset, self.rpf_hooks, wanted.label_sources, self._fwmarks)
-        if wanted.count_demands:
-            flowlabel.add_demands(ruleset)
+        flowlabel.add_demands(ruleset, _demand_dscps(wanted))
         return ruleset
+
+
+def _demand_dscps(wanted: Forwarding) -> list[int]:
+    return [0, *wanted.classes] if wanted.count_demands else []

@@ -12,7 +12,7 @@ from collections.abc import Container, Mapping
 from pathlib import Path
 
 from packets.addresses import Prefix
-from qosd.base.driver import PATH_LABELS, LabelHop, NextHop
+from qosd.base.driver import BALANCE_LABELS, PATH_LABELS, LabelHop, NextHop
 from qosd.linux.flowlabel import counter_name, uses_flow_label
 from qosd.linux.fwmark_routes import FwmarkRoutes
 from qosd.linux.mpls_routes import SYSCTLS, push_label, put_label, read_labels, remove_label
@@ -98,7 +98,7 @@ class Mpls:
         ruleset.chains["labelled"] = [f"{_LABEL} & 0xfffff0 vmap @labels", _POP]
         verdicts = {}
         for label, hop in labels.items():
-            if label in PATH_LABELS:
+            if label in PATH_LABELS and label not in BALANCE_LABELS:
                 name = counter_name(label)
                 ruleset.counters.add(name)
                 ruleset.chains[name] = [f"counter name {name} {self._plan(label, hop, up)}"]

@@ -7,6 +7,7 @@ The head end:  cspf.py and spider_search.py find explicit routes in te_database.
                them with make-before-break.
 Its clients:   path_table.py holds each named_path.py that an operator or an application (leases.py) asks
                for, and engineering.py moves traffic off congested links.
+In balance/:   The other method of traffic engineering, whose paths are flooded and not signalled.
 
 service.py puts these together for the router.
 """

@@ -245,7 +245,7 @@ class Engineering:
         if not xue.paths(graph, ted.source, egress, replace(base, bandwidth=Rate(1))):
             return []
         for tenths in range(10, 0, -1):
-            request = replace(base, bandwidth=Rate(-(-rate * tenths // 10)), max_paths=settings.max_paths)
+            request = replace(base, bandwidth=Rate(-(-rate * tenths // 10)), max_paths=settings.path_limit)
             if paths := xue.paths(graph, ted.source, egress, request):
                 return paths
         return []

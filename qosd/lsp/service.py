@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import assert_never
 
+from packets.lsa import LsaKey
 from packets.path_messages import (
     PathAck,
     PathConfirm,
@@ -19,6 +20,7 @@ from qosd.base.offers import LspOffer, RibInput
 from qosd.base.token_bucket import TokenBucket
 from qosd.config.settings import Settings
 from qosd.context import Context
+from qosd.lsp.balance.service import Balancing
 from qosd.lsp.engineering import Engineering
 from qosd.lsp.leases import Leases
 from qosd.lsp.path_table import PathTable
@@ -45,13 +47,18 @@ class ExplicitPaths:
         self.protection = Protection(self.signalling, self.spiders)
         self.path_table = PathTable(self.signalling, self.spiders, self.ted)
         self.engineering = Engineering(self.signalling, self.path_table, self.ted)
+        self.balancing = Balancing(self.signalling, self.path_table, self.ted)
         self.leases = Leases(self.signalling, self.path_table)
         self._rate_limits: dict[Neighbor, TokenBucket] = {}
 
     @property
     def counting(self) -> bool:
         """The driver needs to read the label counters only while this is true."""
-        return bool(self.signalling.lsps) or self.engineering.settings.enabled
+        return bool(self.signalling.lsps) or self._counts_demands
+
+    @property
+    def _counts_demands(self) -> bool:
+        return self.engineering.settings.enabled or self.balancing.settings is not None
 
     def ted(self) -> TeDatabase:
         if self._ted is None:
@@ -60,7 +67,10 @@ class ExplicitPaths:
 
     def configure(self, settings: Settings) -> None:
         self.path_table.configure(settings.paths)
-        self.engineering.configure(settings.engineering)
+        engineering = settings.engineering
+        method = engineering.method if engineering and engineering.enabled else None
+        self.engineering.configure(engineering if method == "xue" else None)
+        self.balancing.configure(engineering if method == "balance" else None)
         self.leases.configure(settings.pre_resv)
         self.signalling.on_change()
 
@@ -76,19 +86,27 @@ class ExplicitPaths:
             each: left for each, left in self._rate_limits.items() if each.exchanges_extensions
         }
         self.protection.on_adjacency_change()
-        if self.signalling.lsps:
+        if self.signalling.lsps or self.balancing.areas:
             self.signalling.on_change()  # A neighbour may have a new address.
+
+    def on_liveness(self, neighbor: Neighbor, alive: bool) -> None:
+        (self.protection.neighbor_alive if alive else self.protection.neighbor_lost)(neighbor)
+        if self.balancing.areas:
+            self.signalling.on_change()
 
     def on_routes_change(self) -> None:
         self._ted = None
         self.path_table.on_routes_change()
+        self.balancing.on_routes_change()
 
-    def on_qos_lsa(self) -> None:
+    def on_qos_lsa(self, key: LsaKey) -> None:
         self._ted = None
+        self.balancing.on_qos_lsa(key)
 
     def count(self, traffic: LabelCounters) -> None:
         self.signalling.monitor.reservations.count(self._context.clock.now, traffic.labels)
         self.engineering.count(traffic.demands)
+        self.balancing.count(traffic)
 
     def labels_refused(self, reasons: Mapping[int, str]) -> None:
         """Takes the new labels that the kernel refused. Call it before sending what waited for them."""
@@ -126,8 +144,8 @@ class ExplicitPaths:
     def _offer(self) -> LspOffer:
         lsps, engineering = self.signalling.lsps.values(), self.engineering
         forwarding = Forwarding(
-            labels={label: hop for lsp in lsps for label, hop in lsp.labels()},
+            labels={label: hop for lsp in lsps for label, hop in lsp.labels()} | self.balancing.labels(),
             steering=tuple(self.path_table.steering()),
-            count_demands=engineering.settings.enabled,
+            count_demands=self._counts_demands,
         )
-        return LspOffer(forwarding, tuple(engineering.steering()))
+        return LspOffer(forwarding, (*engineering.steering(), *self.balancing.steering()))

@@ -18,7 +18,7 @@ from packets.path_messages import (
     Scheme,
     Signal,
 )
-from qosd.base.driver import PATH_LABELS, Plane
+from qosd.base.driver import BALANCE_LABELS, PATH_LABELS, Plane
 from qosd.base.timers import Timer
 from qosd.base.token_bucket import TokenBucket
 from qosd.base.units import format_rate
@@ -38,6 +38,7 @@ REFRESH_INTERVAL = 5.0
 LIFETIME = 30.0
 MAX_LSPS = 8192
 
+_OWN_LABELS = range(PATH_LABELS.start, BALANCE_LABELS.start)  # Each LSP takes at most two.
 _KEYS_PER_REFRESH = 150  # This many fill the minimum IPv6 MTU.
 _EVENTS_PER_SECOND, _EVENT_BURST = 10, 2000
 
@@ -299,8 +300,8 @@ class Signalling:
     def _new_label(self) -> int:
         """Allocates labels in rotation, so that no packet still carries one when it is reused."""
         while True:
-            self._label = (self._label + 1) % len(PATH_LABELS)
-            if (label := PATH_LABELS[self._label]) not in self._labels_in_use:
+            self._label = (self._label + 1) % len(_OWN_LABELS)
+            if (label := _OWN_LABELS[self._label]) not in self._labels_in_use:
                 self._labels_in_use.add(label)
                 return label
 

@@ -9,15 +9,22 @@ from packets.errors import MalformedPacket
 from packets.extensions import QosState, QosStateAck
 from packets.packet import Packet
 from packets.qos_lsa import (
+    BalancerTlv,
     CapabilityTlv,
     ClassShare,
     ClassTlv,
+    DemandRate,
+    DemandsTlv,
     DetourTlv,
     Hop,
     LinkTlv,
+    LoadTlv,
+    PlanTlv,
     QosLsa,
     ReservableTlv,
     ReservationTlv,
+    SegmentShare,
+    SegmentTlv,
     SrlgTlv,
     StubTlv,
     UnknownTlv,
@@ -81,6 +88,13 @@ TLV_BYTES = {
     ReservationTlv(101, SLOW, FAST): f"0006 0008 00000065 {SLOW_HEX} {FAST_HEX}",
     ReservableTlv(0.9): "0007 0002 2328 0000",
     SrlgTlv(101, 7): "0008 0008 00000065 00000007",
+    BalancerTlv(True): "0010 0001 01 000000",
+    DemandsTlv(34, True, (DemandRate(B, FAST),)): f"0011 000c 22 01 00000001 0a000002 {FAST_HEX}",
+    LoadTlv(101, 1 << 32): "0012 000c 00000065 00000001 00000000",
+    PlanTlv(7, 2): "0013 0008 00000007 00000002",
+    SegmentTlv(0x4010, (Hop(B, 101),), (SegmentShare(C, 34, True, 0.5),)): (
+        "0014 001c 00004010 00000001 0a000002 00000065 00000001 0a000003 22 01 1388"
+    ),
     UnknownTlv(999, b"abcde"): "03e7 0005 6162636465 000000",
 }
 

@@ -96,7 +96,19 @@ def captured(tmp_path_factory):
     return path
 
 
-def test_tshark_scapy_and_the_codec_agree_on_every_field(captured):
+@pytest.fixture(scope="module")
+def captured_balancing(tmp_path_factory):
+    path = tmp_path_factory.mktemp("live") / "balancing.pcapng"
+    topology = {"routers": ["a", "b"], "links": [["a", "b"]], "engineering": {"method": "balance"}}
+    topology |= {"classes": [{"name": "video", "dscp": 34}]}
+    video = Flow(name="video", source="a", target="b", rate=300_000, dscp=34, stop=30)
+    with running_lab(topology, "--capture", path) as lab, Player(lab, [video]) as playing:
+        playing.start()
+        poll(lambda: lab.show("a", "balance")["areas"][0]["segments"], "a plan", timeout=30, interval=0.2)
+    return path
+
+
+def read_by_all(captured):
     shown = read_by_tshark(captured, "-Y", SENT)
     sniffed = [
         each for each in net.rdpcap(str(captured)) if isinstance(each.payload.payload, layers.OSPFv3_Hdr)
@@ -105,9 +117,14 @@ def test_tshark_scapy_and_the_codec_agree_on_every_field(captured):
         by_codec = read_by_codec(packet[layers.OSPFv3_Hdr].original)
         assert read_by_scapy(packet) == by_codec
         assert_same(by_tshark, by_codec)
+    assert tshark(captured, "-Y", COMPLAINTS) == ""
+    return shown
+
+
+def test_tshark_scapy_and_the_codec_agree_on_every_field(captured, captured_balancing):
+    shown = [*read_by_all(captured), *read_by_all(captured_balancing)]
     over_udp = {short_name(kind) for kind in DATAGRAMS.values()}
     assert {name for name in FIELDS if name.split(".")[1] not in over_udp} - set().union(*shown) == set()
-    assert tshark(captured, "-Y", COMPLAINTS) == ""
     assert "Path notice" in tshark(captured, "-Y", 'qosd.path_notice.cause == "no bandwidth"')
 
 
