@@ -90,7 +90,7 @@ def test_a_fragmented_update_is_read_whole(tmp_path):
     data = wire(LinkStateUpdate(QOS_UPDATE.lsas * 20))
     fragments = net.fragment6(IPV6 / net.IPv6ExtHdrFragment(nh=89) / net.Raw(data), 1280)
     *firsts, last = read_by_tshark(write(tmp_path / "x.pcap", [ETHERNET / each for each in fragments]))
-    assert firsts == [{}, {}]
+    assert firsts == [{}] * (len(fragments) - 1) and len(fragments) > 2
     assert_same(last, read_by_codec(data))
 
 
