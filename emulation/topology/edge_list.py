@@ -26,7 +26,7 @@ _END_HEADINGS = {
 }
 _MOST_TITLE_LINES = 100
 _MOST_ROWS = 2 * MAX_LINKS + _MOST_TITLE_LINES
-_ABILENE_ROW = re.compile(r"^([^\s,]+),([^\s,]+)[ \t]+\d+[ \t]+([012])[ \t]*$", re.MULTILINE)
+_INDEXED_LINK = re.compile(r"(\S+) (\S+) \d+ ([012])")
 
 _Column = tuple[str, str]
 """A column has a name and a unit."""
@@ -65,11 +65,12 @@ def read_edge_list(text: str) -> TopologyBuilder:
 
 def _indexed_links(text: str, notes: list[str]) -> list[NumberedRow]:
     """Reads Yin Zhang's list for Abilene, `A,B INDEX TYPE`, in which only type 0 joins two routers."""
-    if not re.search(r"^\*,|,\*[ \t]|link_index", text, re.MULTILINE):
+    if not re.search(r'^"?\*"?[,;\t]|link_index', text, re.MULTILINE):
         return []
-    found = [(n, _ABILENE_ROW.match(line.strip())) for n, line in enumerate(text.split("\n", _MOST_ROWS), 1)]
-    rows = [(line, [match[1], match[2]]) for line, match in found if match and match[3] == "0"]
-    if rows and (outer := sum(bool(match) for _, match in found) - len(rows)):
+    lines = (" ".join(re.sub('[,;"]', " ", line[:200]).split()) for line in text.split("\n", _MOST_ROWS))
+    found = [(number, match) for number, line in enumerate(lines, 1) if (match := _INDEXED_LINK.fullmatch(line))]
+    rows = [(number, [match[1], match[2]]) for number, match in found if match[3] == "0"]
+    if rows and (outer := len(found) - len(rows)):
         notes.append(f"inbound and outbound links, left out: {outer}")
     return rows
 

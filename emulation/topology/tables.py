@@ -55,7 +55,8 @@ class DecimalStyle:
         commas, points = (any(map(mark.match, numbers)) for mark in (_DECIMAL_COMMA, _DECIMAL_POINT))
         self._decimal = "," if commas and not points else "." if points and not commas else None
         # Spreadsheets separate with semicolons or tabs where the comma is the decimal mark.
-        self._warn = commas or ";" in text or "\t" in text
+        self._mixed = commas and points
+        self._warn = ";" in text or "\t" in text
         self._notes = notes
 
     def plain(self, cell: str, line: int) -> str:
@@ -66,7 +67,10 @@ class DecimalStyle:
             if grouped := _GROUPED[thousands].match(cell):
                 cell = grouped[0].replace(thousands, "") + cell[grouped.end() :]
             return cell.replace(self._decimal, ".")
-        if self._warn and (grouped := _GROUPED["."].match(cell)):
+        grouped = _GROUPED["."].match(cell)
+        if grouped and self._mixed:
+            raise FormatError(f"{grouped[0]} is ambiguous, as the table has both decimal commas and points", line)
+        if grouped and self._warn:
             self._warn = False
             self._notes.append(
                 f"line {line}: the point in {grouped[0]} is read as a decimal point; "

@@ -60,9 +60,16 @@ def test_the_other_numbers_tell_the_decimal_mark(load, rate, delay, megabits, no
     assert (topology.links[0].bandwidth, bool(topology.notes)) == (megabits * 1e6, noted)
 
 
-def test_a_comma_that_nothing_explains_is_refused(load):
-    with pytest.raises(UserError, match="line 2: '1,000' has a comma"):
-        load("source;target;bw_mbps\nA;B;1,000\n", "net.csv")
+@pytest.mark.parametrize(
+    ("rows", "message"), [("A;B;1,000", "'1,000' has a comma"), ("A;B;1.000\nB;C;2,5\nC;D;2.5", "1.000 is ambiguous")]
+)
+def test_a_mark_that_nothing_explains_is_refused(load, rows, message):
+    with pytest.raises(UserError, match=f"line 2: {message}"):
+        load(f"source;target;bw_mbps\n{rows}\n", "net.csv")
+
+
+def test_indexed_links_as_a_spreadsheet_saves_them(load):
+    assert ends(load('"a";"b 1 0"\n"b";"a 2 0"\n"*";"a 3 1"\n', "net.csv")) == [("a", "b")]
 
 
 def test_small_bare_rates_stay_bits_and_get_a_warning(load):
