@@ -9,6 +9,10 @@ from emulation.cli.options import add_lab_option
 from emulation.lab.directory import LabDirectory
 from qosd.cli.output import Commands, add_command
 
+# A user's .bashrc sets PS1 anew, so bash adds the name before each prompt. The name itself is never code.
+_PREFIX = "(${QOSLAB_NODE}) "
+_PROMPT = {"PS1": f"{_PREFIX}# ", "PROMPT_COMMAND": f"""[[ $PS1 == '{_PREFIX}'* ]] || PS1='{_PREFIX}'$PS1"""}
+
 
 def register(commands: Commands) -> None:
     summary = "run a command in a node and pass on its exit status"
@@ -31,7 +35,8 @@ def _execute(arguments: argparse.Namespace) -> int:
         terminal = os.isatty(0) and os.isatty(1)
         line = ClusterRecord.read(directory).enter(arguments.node, command, terminal=terminal)
         exec_command(line, dict(os.environ))
-    exec_command(*directory.enter(directory.running_state(), arguments.node, command, os.environ))
+    environment = {**os.environ, **_PROMPT}
+    exec_command(*directory.enter(directory.running_state(), arguments.node, command, environment))
 
 
 def exec_command(line: list[str], environment: dict[str, str]) -> NoReturn:

@@ -5,7 +5,8 @@ import signal
 from collections.abc import Callable
 from typing import TypeVar
 
-from qosd.base.units import Seconds
+from qosd.base.units import Rate, Seconds
+from qosd.cli.output import warn_of_missing_unit
 
 T = TypeVar("T")
 
@@ -36,7 +37,13 @@ def quantity(parse: Callable[[str], T]) -> Callable[[str], T]:
     return convert
 
 
+def _rate(text: str) -> Rate:
+    warn_of_missing_unit(text)
+    return Rate.parse(text)
+
+
 SECONDS = quantity(Seconds.parse)
+RATE = quantity(_rate)
 
 
 def interrupt_on_termination() -> None:

@@ -4,9 +4,9 @@ import argparse
 import contextlib
 from typing import Any
 
-from emulation.cli.options import SECONDS, add_lab_option, interrupt_on_termination, quantity
+from emulation.cli.options import RATE, SECONDS, add_lab_option, interrupt_on_termination, quantity
 from qosd.base.errors import UserError
-from qosd.base.units import Rate, format_fraction, format_rate, format_time
+from qosd.base.units import Dscp, format_fraction, format_rate, format_time
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
 
 _LINGER_SECONDS = 1.0
@@ -18,10 +18,12 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "traffic", _traffic, summary, example)
     parser.add_argument("source", metavar="SRC", help="a router or a host")
     parser.add_argument("target", metavar="DST", help="a router or a host")
-    parser.add_argument("--rate", type=quantity(Rate.parse), default="1Mbit", help="default: 1Mbit")
+    parser.add_argument("--rate", type=RATE, default="1Mbit", help="default: 1Mbit")
     parser.add_argument("--seconds", type=SECONDS, default="5", metavar="N", help="default: 5")
     parser.add_argument("--size", type=int, default=1000, help="bytes in an Ethernet frame (default: 1000)")
-    parser.add_argument("--dscp", type=int, default=0, help="default: 0")
+    parser.add_argument(
+        "--dscp", type=quantity(Dscp.parse), default=0, help="like 34, AF41 or EF (default: 0)"
+    )
     parser.add_argument("--port", type=int, default=0, help="UDP port at DST (default: any)")
     parser.add_argument("--pattern", choices=("constant", "poisson"), default="constant")
     add_lab_option(parser)
@@ -34,7 +36,7 @@ def _traffic(arguments: argparse.Namespace) -> int:
     from emulation.traffic.flow import LARGEST_FRAME, SMALLEST_FRAME, Flow
     from emulation.traffic.measures import summarise
 
-    for key, least, most in (("size", SMALLEST_FRAME, LARGEST_FRAME), ("dscp", 0, 63), ("port", 0, 65535)):
+    for key, least, most in (("size", SMALLEST_FRAME, LARGEST_FRAME), ("port", 0, 65535)):
         if not least <= getattr(arguments, key) <= most:
             raise UserError(f"--{key} must be from {least} to {most}")
     if not (arguments.rate and arguments.seconds):

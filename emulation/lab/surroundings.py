@@ -31,10 +31,13 @@ def node_variables(folder: Path, key: str, name: str, search_path: str) -> dict[
 def write_names(folder: Path, plan: "LabPlan", more_hosts: str = "") -> Path:
     """Writes the names for `qosd`, and returns a file to mount on /etc/hosts."""
     names = {
-        router.name: {"router_id": router.router_id, "prefix": f"{router.address}/128"}
-        for router in plan.routers
+        node.name: {"address": node.address, "prefix": f"{node.address}/128"}
+        for node in plan.routers + plan.hosts
     }
-    names |= {host.name: {"prefix": str(plan.segment(host.ports[0]).prefix)} for host in plan.hosts}
+    for router in plan.routers:
+        names[router.name]["router_id"] = router.router_id
+    for host in plan.hosts:
+        names[host.name]["prefix"] = str(plan.segment(host.ports[0]).prefix)
     (folder / "names.json").write_text(json.dumps(names))
     hosts = folder / "hosts"
     hosts.write_text(

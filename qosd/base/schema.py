@@ -13,7 +13,7 @@ import msgspec
 
 from packets.addresses import Prefix
 from qosd.base.errors import UserError
-from qosd.base.units import Fraction, Rate, Seconds
+from qosd.base.units import Dscp, Fraction, Rate, Seconds
 
 T = TypeVar("T")
 Place = tuple[str | int, ...]
@@ -184,7 +184,7 @@ def _write_unit(value: object) -> object:
         return str(IPv4Address(value))
     if isinstance(value, PrefixText | Secret):
         return value[:]
-    if isinstance(value, Rate):
+    if isinstance(value, Rate | Dscp):
         return int(value)
     if isinstance(value, Seconds):
         return f"{float(value)!r}s"

@@ -1,4 +1,4 @@
-"""Rates, times and fractions, read as people type them and written as people read them."""
+"""Rates, times, fractions and DSCPs, read as people type them and written as people read them."""
 
 import re
 from decimal import Decimal
@@ -12,6 +12,16 @@ _TIME_UNITS = {
     **dict.fromkeys(("ms", "msec"), Decimal("1e-3")),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), Decimal(1)),
     **dict.fromkeys(("min", "minute", "minutes"), Decimal(60)),
+}
+# IANA's registry of code points, and the common names of the default one.
+_DSCP_NAMES = {
+    **{f"CS{level}": 8 * level for level in range(8)},
+    **{f"AF{level}{drop}": 8 * level + 2 * drop for level in range(1, 5) for drop in range(1, 4)},
+    "DF": 0,
+    "BE": 0,
+    "LE": 1,
+    "VOICE-ADMIT": 44,
+    "EF": 46,
 }
 # Within these limits every value can be written to a file and read again.
 _MAX_RATE = 10**18
@@ -38,6 +48,8 @@ def _split(value: object, what: str, example: str) -> tuple[Decimal, str]:
 class Rate(int):
     """Bits per second."""
 
+    has_unit = True
+
     @classmethod
     def parse(cls, value: object) -> Self:
         number, unit = _split(value, "a rate", "10Mbit or 1.5 Gbps")
@@ -48,7 +60,9 @@ class Rate(int):
             raise ValueError(f"{value!r} may mean bytes; give the rate in bits, like 10Mbit")
         if (rate := number * _RATE_PREFIXES[match[1].lower()]) > _MAX_RATE:
             raise ValueError(f"{value!r} is too high a rate")
-        return cls(round(rate))
+        parsed = cls(round(rate))
+        parsed.has_unit = bool(unit)
+        return parsed
 
 
 class Seconds(float):
@@ -86,6 +100,23 @@ class Fraction(float):
         if number > 100:
             raise ValueError(f"{value!r} is more than 100%")
         return cls(round(float(number / 100), _MAX_DECIMALS))
+
+
+class Dscp(int):
+    """A Differentiated Services code point, as a number or by its name."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        text = str(value).strip().upper() if isinstance(value, str | int) else ""
+        if re.fullmatch(r"\d{1,3}(\.0+)?|0X[0-9A-F]{1,2}", text, re.ASCII):
+            number = int(text, 16) if "X" in text else int(float(text))
+        else:
+            number = _DSCP_NAMES.get(text, -1)
+        if not 0 <= number <= 63:
+            raise ValueError(
+                f"{value!r} is not a DSCP; give a number from 0 to 63, or a name like AF41 or EF"
+            )
+        return cls(number)
 
 
 def missing_unit_warning(value: object) -> str | None:

@@ -10,8 +10,11 @@ from packets.addresses import format_id
 from qosd.base.errors import UserError
 from qosd.base.imports import import_asyncio_without_tls
 from qosd.base.schema import to_plain
+from qosd.base.units import Rate
 from qosd.cli import decode, paths, restart
-from qosd.cli.output import add_command, print_json, run_command
+from qosd.cli.database import add_database_options, ask_database, print_contents
+from qosd.cli.node_names import NodeNames
+from qosd.cli.output import add_command, print_json, run_command, warn_of_missing_unit
 from qosd.cli.route_query import add_request_options, print_answer, request_from
 from qosd.cli.show import PRINTERS
 from qosd.config.settings import DEFAULT_SOCKET
@@ -38,9 +41,10 @@ def build_parser() -> argparse.ArgumentParser:
     check = add_command(commands, "check", _check, "check a configuration", "qosd check r1.toml")
     check.add_argument("config", metavar="CONFIG", type=Path)
 
-    example = "qosd show neighbors --socket r1.sock"
+    example = "qosd show neighbors --socket r1.sock\nqosd show database --detail --router 10.0.0.1"
     show = add_command(commands, "show", _show, "show the state of a running router", example)
     show.add_argument("what", choices=PRINTERS)
+    add_database_options(show)
     _add_socket_option(show)
 
     summary = "ask a running router for a path, or why there is none"
@@ -80,6 +84,10 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     settings = load_config(arguments.config)
+    for part in (settings.interfaces, settings.classes, settings.paths):
+        for each in part:
+            if isinstance(each.bandwidth, Rate) and not each.bandwidth.has_unit:
+                warn_of_missing_unit(each.bandwidth, f"{arguments.config}: {each.name}: bandwidth: ")
     router_id = format_id(settings.router_id)
     interfaces = [each.name for each in settings.interfaces]
     classes = [each.name for each in settings.classes]
@@ -92,15 +100,27 @@ def _check(arguments: argparse.Namespace) -> int:
 
 
 def _show(arguments: argparse.Namespace) -> int:
-    answer = ask(arguments.socket, {"command": "show", "what": arguments.what})
-    (print_json if arguments.json else PRINTERS[arguments.what])(answer)
+    names = NodeNames()
+    if arguments.what == "database":
+        answer = ask_database(arguments, names)
+    elif arguments.detail or arguments.router or arguments.type:
+        raise UserError("--detail, --router and --type go with `show database`")
+    else:
+        answer = ask(arguments.socket, {"command": "show", "what": arguments.what})
+    if arguments.json:
+        print_json(answer)
+    else:
+        (print_contents if arguments.detail else PRINTERS[arguments.what])(names.annotate(answer))
     return 0
 
 
 def _route(arguments: argparse.Namespace) -> int:
     query = {key: getattr(arguments, key) for key in ("destination", "source", "traffic_class", "algorithm")}
+    names = NodeNames()
+    query["destination"] = names.resolve(arguments.destination, "router_id", "prefix")
+    query["source"] = arguments.source and names.resolve(arguments.source, "router_id")
     request = to_plain(request_from(arguments))
     if arguments.traffic_class and (request or arguments.algorithm != "wsp"):
         raise UserError("--class brings its own algorithm and constraints; give either it or them")
     answer = ask(arguments.socket, {"command": "route", "request": request, **query})
-    return print_answer(answer, arguments.json)
+    return print_answer(answer if arguments.json else names.annotate(answer), arguments.json)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 from qosd.base.errors import UserError
+from qosd.base.units import missing_unit_warning
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 Handler = Callable[[argparse.Namespace], int]
@@ -53,6 +54,11 @@ def note(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def warn_of_missing_unit(rate: object, place: str = "") -> None:
+    if warning := missing_unit_warning(rate):
+        note(f"note: {place}{warning}")
+
+
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2))
 
@@ -65,5 +71,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 
 def _cell(value: object) -> str:
-    text = "-" if value is None or value == "" else str(value)
+    return printable("-" if value is None or value == "" else str(value))
+
+
+def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

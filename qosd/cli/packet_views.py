@@ -63,7 +63,7 @@ def describe_packet(frame: Frame, datagram: OspfDatagram) -> Json:
     shown["checksum_ok"] = None if trailer else checksum_ok(data, datagram.source, datagram.destination)
     shown |= {"trailer": trailer._asdict()} if trailer else {}
     if isinstance(packet.message, LinkStateUpdate):
-        return shown | {"lsas": [_describe_lsa(lsa) for lsa in packet.message.lsas]}
+        return shown | {"lsas": [describe_lsa(lsa) for lsa in packet.message.lsas]}
     return shown | {"fields": _plain(packet.message)}
 
 
@@ -96,7 +96,7 @@ def _name(kind: type[IntEnum], code: int) -> str:
         return f"type-{code:#06x}" if kind is LsType else f"type-{code}"
 
 
-def _describe_lsa(lsa: Lsa) -> Json:
+def describe_lsa(lsa: Lsa) -> Json:
     shown = _plain(lsa.header) | {"checksum_ok": lsa.checksum_ok}
     try:
         return dict(shown, fields=_plain(decode_body(lsa)))

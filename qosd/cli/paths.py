@@ -9,6 +9,7 @@ from packets.pre_resv import PORT
 from qosd.base.errors import UserError
 from qosd.base.schema import SchemaError, convert, to_plain
 from qosd.base.units import Rate, Seconds, format_rate, format_time
+from qosd.cli.node_names import NodeNames
 from qosd.cli.output import Commands, add_command, print_json, print_table
 from qosd.cli.route_query import add_request_options, comma_list, number, request_from
 from qosd.config.lsp import Merge, PathSettings, Protect
@@ -59,7 +60,7 @@ def _add_path_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("which traffic").add_argument
     add("--to", required=True, metavar="PREFIX", help="an IPv6 address or prefix; not an external one")
     add("--source", metavar="PREFIX")
-    add("--dscp", metavar="N", type=number)
+    add("--dscp", metavar="N|NAME", help="like 34, AF41 or EF")
     add("--protocol", metavar="NAME|N", type=_protocol, help=f"{', '.join(_PROTOCOLS)} or a number")
     add("--udp-port", metavar="N", type=number, help="the destination port")
     add("--tcp-port", metavar="N", type=number, help="the destination port")
@@ -97,13 +98,17 @@ def _add(arguments: argparse.Namespace) -> int:
     own_keys = [key for key in PathSettings.__struct_fields__ if key not in Request.__struct_fields__]
     given = {key: value for key in own_keys if (value := getattr(arguments, key)) is not None}
     given |= to_plain(request_from(arguments))
+    names = NodeNames()
+    given |= {key: names.resolve(given[key], "prefix") for key in given.keys() & {"to", "source"}}
+    for key in given.keys() & {"via", "backup_via"}:
+        given[key] = [names.resolve(each, "router_id") for each in given[key]]
     try:
         convert(given, PathSettings)
     except SchemaError as error:
         options = [f"--{step.replace('_', '-')}" for step in error.place[:1] if isinstance(step, str)]
         raise UserError(": ".join([*options, error.cause])) from None
     answer = ask(arguments.socket, {"command": "path-add", **given}, timeout=120)
-    print_json(answer) if arguments.json else _print_own([answer])
+    print_json(answer) if arguments.json else _print_own([names.annotate(answer)])
     return 0
 
 
@@ -127,13 +132,18 @@ def _request(arguments: argparse.Namespace) -> int:
     same = "port", "source_port", "tcp", "service", "price", "url", "router_port"
     options = {key: getattr(arguments, key) for key in same}
     options["lifetime"] = 0 if arguments.release else max(round(lifetime), 1)
-    grant = asyncio.run(request_path(arguments.router, arguments.to, bandwidth, **options))
+    names = NodeNames()
+    router, to = (names.resolve(each, "address") for each in (arguments.router, arguments.to))
+    grant = asyncio.run(request_path(router, to, bandwidth, **options))
     if arguments.json:
         print_json(grant._asdict())
     elif arguments.release:
         print("The path is given up.")
     else:
-        print_table(("GRANTED FOR", "ROUTE"), [(format_time(grant.lifetime), " > ".join(grant.nodes))])
+        print_table(
+            ("GRANTED FOR", "ROUTE"),
+            [(format_time(grant.lifetime), " > ".join(names.annotate(list(grant.nodes))))],
+        )
     return 0
 
 

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from qosd.base.errors import UserError
 from qosd.base.schema import SchemaError, convert
-from qosd.cli.output import note, print_json, print_table
+from qosd.cli.output import note, print_json, print_table, printable, warn_of_missing_unit
 from qosd.paths.describe import Json, in_words
 from qosd.paths.graph import Medium
 from qosd.paths.request import Request, Service
@@ -46,6 +46,7 @@ def request_from(arguments: argparse.Namespace) -> Request:
     given = {
         key: value for key in Request.__struct_fields__ if (value := getattr(arguments, key)) is not None
     }
+    warn_of_missing_unit(given.get("bandwidth"))
     if "weights" in given:
         given["weights"] = dict(given["weights"])
     try:
@@ -60,7 +61,7 @@ def print_answer(answer: Json, as_json: bool) -> int:
     if "note" in answer:
         note(answer["note"])
     if not answer["paths"]:
-        note("".join(c if c.isprintable() else repr(c)[1:-1] for c in answer["reason"]))
+        note(printable(answer["reason"]))
     if as_json:
         print_json(answer)
     elif answer["paths"]:

@@ -3,10 +3,11 @@
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
+from msgspec.structs import force_setattr
 
 from packets.qos_lsa import USUAL_RESERVABLE
 from qosd.base.schema import DottedId, Section
-from qosd.base.units import Delay, Fraction, Rate, Seconds
+from qosd.base.units import Delay, Dscp, Fraction, Rate, Seconds
 from qosd.config.lsp import EngineeringSettings, PathSettings, RequestSettings
 from qosd.config.ospf import (
     AreaSettings,
@@ -35,12 +36,15 @@ class TrafficClass(Request, frozen=True, kw_only=True):
     """The packets with one DSCP, and the algorithm and constraints that route them."""
 
     name: Annotated[str, Meta(min_length=1)]
-    dscp: Annotated[int, Meta(ge=1, le=63)]
+    dscp: Dscp
     algorithm: str = "wsp"
     share: Literal["weighted", "round-robin"] = "weighted"
     """Sets how flows are spread over equal paths (qosr 5.5)."""
 
     def __post_init__(self) -> None:
+        force_setattr(self, "dscp", int(self.dscp))  # JSON encoders refuse a subclass.
+        if not self.dscp:
+            raise ValueError("dscp 0 is best effort; a class needs another")
         if self.dscp == CONTROL_DSCP:
             raise ValueError(f"dscp {CONTROL_DSCP} is taken by OSPF's own packets")
 

@@ -29,6 +29,8 @@ _VIEWS = {
 
 class Show(Section, frozen=True, kw_only=True):
     what: str
+    data: bool = False
+    """The database's view then has each LSA's bytes too."""
 
 
 class DeletePath(Section, frozen=True, kw_only=True):
@@ -45,8 +47,10 @@ def execute_lazily(router: Router, now: float, request: Any) -> dict[str, Any] |
     router.clock.now = now
     match request:
         case {"command": "show", **arguments}:
-            what = parse_arguments(arguments, Show).what
-            if what not in _VIEWS:
+            show = parse_arguments(arguments, Show)
+            if show.data and show.what == "database":
+                return ospf_views.database(router, with_data=True)
+            if (what := show.what) not in _VIEWS:
                 raise UserError(f"cannot show {what!r}; {suggest(what, list(_VIEWS))}")
             return _VIEWS[what](router)
         case {"command": "route", **arguments}:

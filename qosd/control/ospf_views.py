@@ -91,13 +91,14 @@ def interfaces(router: Router) -> Json:
     }
 
 
-def database(router: Router) -> Json:
+def database(router: Router, *, with_data: bool = False) -> Json:
     ospf, now = router.ospf, router.clock.now
     places = {each.lsdb: (each.area.id, each.name) for each in ospf.all_interfaces()}
     areas = {area.lsdb: area.id for area in ospf.areas.values()}
     held = [(scope, list(scope)) for scope in ospf.lsdbs()]
     rows = (
         _lsa(entry, now, *places.get(scope, (areas.get(scope), None)))
+        | ({"data": entry.lsa.encode().hex()} if with_data else {})
         for scope, entries in held
         for entry in sorted(entries, key=attrgetter("key"))
     )

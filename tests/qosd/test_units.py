@@ -1,6 +1,6 @@
 import pytest
 
-from qosd.base.units import Delay, Fraction, Rate, Seconds, format_fraction, format_rate, format_time
+from qosd.base.units import Delay, Dscp, Fraction, Rate, Seconds, format_fraction, format_rate, format_time
 
 
 @pytest.mark.parametrize(
@@ -49,3 +49,17 @@ def test_written_for_people():
     assert [format_rate(rate) for rate in (0, 1_500_000, 999_999)] == ["0 bit/s", "1.5 Mbit/s", "1 Mbit/s"]
     assert [format_time(time) for time in (0.00025, 1.5, 36_000)] == ["0.25 ms", "1.5 s", "36000 s"]
     assert format_fraction(0.021) == "2.1%"
+
+
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [("AF41", 34), ("af11", 10), ("EF", 46), ("cs6", 48), ("0x2e", 46), ("010", 10), (63, 63)],
+)
+def test_dscps(text, number):
+    assert Dscp.parse(text) == number
+
+
+@pytest.mark.parametrize("text", ["AF44", "CS8", 64, -1, True, 1.5, ""])
+def test_what_is_no_dscp(text):
+    with pytest.raises(ValueError, match="is not a DSCP"):
+        Dscp.parse(text)
