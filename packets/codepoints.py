@@ -117,6 +117,13 @@ class DescriptionFlags:
     INIT: Final = 0x04
 
 
+class FlowLabels:
+    """A flow label from BASE on carries a label. Those from FIRST_DETOUR on belong to detours."""
+
+    BASE: Final = 0xF0000
+    FIRST_DETOUR: Final = 1 << 15
+
+
 class RouterFlags:
     BORDER: Final = 0x01
     EXTERNAL: Final = 0x02

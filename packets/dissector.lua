@@ -13,6 +13,7 @@ local datagram = Proto("qosd_request", "qosd path request")
 local HEADER, LSA_HEADER, SEAL = 16, 20, 4
 local HELLO, DESCRIPTION, UPDATE = 1, 2, 4
 local MOST_NAMED = 8
+local OSPF, LINK_LOCAL = 89, 0xfe80
 
 ---- Units. `read` gives the value that filters see, and the text that people see.
 
@@ -125,6 +126,12 @@ local seal_checksum_field = field("Checksum", "seal.checksum", ftypes.UINT32)
 local unknown_field = field("Unknown bytes", "unknown", ftypes.BYTES)
 local text_field = field("Text", "text", ftypes.STRING)
 qosd.fields = fields
+
+-- A protocol of its own, so that the filter `qosd` still means routing packets.
+local labelled = Proto("qosd_label", "qosd label")
+local label_field = ProtoField.uint32("qosd_label.value", "Label")
+local label_kind_field = ProtoField.string("qosd_label.kind", "Kind")
+labelled.fields = {label_field, label_kind_field}
 
 local malformed = ProtoExpert.new("qosd.malformed", "Malformed", expert.group.MALFORMED, expert.severity.ERROR)
 qosd.experts = {malformed}
@@ -337,5 +344,22 @@ function datagram.dissector(tvb, pinfo, tree)
     return tvb:len()
 end
 
+local flow_label, next_header = Field.new("ipv6.flow"), Field.new("ipv6.nxt")
+local destination = Field.new("ipv6.dst")
+
+function labelled.dissector(_, pinfo, tree)
+    local flow, protocol, to = flow_label(), next_header(), destination()
+    if not (flow and protocol and to) or flow.value < declared.label_base or protocol.value == OSPF then return end
+    -- Routers leave the flow labels of link-local and multicast packets as the sender chose them.
+    if to.range:range(0, 2):uint() >= LINK_LOCAL then return end
+    local label = flow.value - declared.label_base
+    local kind = label < declared.first_detour and "path" or "detour"
+    local item = tree:add(labelled, flow.range):append_text(string.format(": %s %d", kind, label))
+    item:add(label_field, flow.range, label)
+    item:add(label_kind_field, flow.range, kind)
+    pinfo.cols.info:append(string.format(" [%s label %d]", kind, label))
+end
+
 register_postdissector(qosd)
+register_postdissector(labelled)
 DissectorTable.get("udp.port"):add(declared.udp_port, datagram)

@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from packets.codepoints import LsType, Options
+from packets.codepoints import FlowLabels, LsType, Options
 from packets.declarations import DATAGRAMS, EXTENSIONS, TLVS, Scalar, all_records, layout_of, short_name
 from packets.layout import Record, SealedRecord
 from packets.pre_resv import PORT
@@ -15,6 +15,8 @@ def lua_plugin() -> str:
     declared = {
         "q_bit": Options.Q,
         "qos_lsa": LsType.QOS,
+        "label_base": FlowLabels.BASE,
+        "first_detour": FlowLabels.FIRST_DETOUR,
         "udp_port": PORT,
         "packets": {code: short_name(kind) for code, kind in EXTENSIONS.items()},
         "tlvs": {code: short_name(kind) for code, kind in TLVS.items()},

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct, field
 
 from packets.addresses import Prefix
+from packets.codepoints import FlowLabels
 
 
 class LinkStatus(Struct, frozen=True, kw_only=True):
@@ -92,11 +93,11 @@ NextHops = tuple[NextHop, ...]
 
 Plane = Literal["flowlabel", "mpls"]
 
-PATH_LABELS = range(16, 1 << 15)
+PATH_LABELS = range(16, FlowLabels.FIRST_DETOUR)
 """Each router gives these out for the explicit paths that enter it."""
 BALANCE_LABELS = PATH_LABELS[1 << 14 :]
 """A balancing plan gives these out for a whole area, so a router leaves them out of its own."""
-DETOUR_LABELS = range(1 << 15, 1 << 16)
+DETOUR_LABELS = range(FlowLabels.FIRST_DETOUR, 1 << 16)
 """These name a detour throughout the area, and always ride in the flow label."""
 
 

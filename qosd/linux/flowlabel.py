@@ -10,6 +10,7 @@ postrouting (labels the packets of a detour)
 from collections.abc import Iterable, Mapping
 
 from packets.addresses import format_address
+from packets.codepoints import FlowLabels
 from qosd.base.driver import DETOUR_LABELS, LabelHop
 from qosd.linux.fwmark_routes import CLEAR_MARK, MARK_FLAG, FwmarkRoutes
 from qosd.linux.neighbors import label_of
@@ -17,7 +18,7 @@ from qosd.linux.numbering import ALIASES
 from qosd.linux.ruleset import NftSet, Ruleset
 from qosd.linux.sources import FROM_A_SOURCE
 
-LABEL_BASE = 0xF0000
+LABEL_BASE = FlowLabels.BASE
 MANGLE = -150  # NF_IP6_PRI_MANGLE
 HASH_RANGE = 1 << 16
 HAS_PORTS = "meta l4proto @with_ports exthdr frag missing"

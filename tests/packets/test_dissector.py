@@ -104,6 +104,23 @@ def test_damage_is_called_malformed_and_never_breaks_the_plugin(tmp_path):
     assert set(map(int, marked)) >= set(range(1, len(cut) + 1))
 
 
+def test_labelled_data_packets_are_marked(tmp_path):
+    flows = [
+        (0xF0010, "2001:db8::2"),
+        (0xF8001, "2001:db8::2"),
+        (0x70010, "2001:db8::2"),
+        (0xF0010, "fe80::2"),
+    ]
+    frames = [
+        ETHERNET / net.IPv6(src="2001:db8::1", dst=to, fl=flow) / net.UDP(dport=9) for flow, to in flows
+    ]
+    path = write(tmp_path / "x.pcap", frames)
+    shown = tshark(path, "-Y", "qosd_label", "-Tfields", "-eqosd_label.kind", "-eqosd_label.value")
+    assert shown.split() == ["path", "16", "detour", "32769"]
+    assert "[detour label 32769]" in tshark(path)
+    assert tshark(path, "-Y", "qosd") == ""
+
+
 def test_a_short_snap_length_is_not_called_malformed(tmp_path):
     path, short = capture(tmp_path, map(wire, messages(2))), tmp_path / "short.pcap"
     assert "[cut off" not in tshark(path)
