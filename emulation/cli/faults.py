@@ -2,13 +2,14 @@
 
 import argparse
 
-from emulation.cli.options import add_lab_option, add_link_arguments, quantity
+from emulation.cli.options import RATE, add_lab_option, add_link_arguments, quantity
 from emulation.cli.status import all_links, print_links
 from emulation.lab.lab import Lab
+from emulation.plan.conditions import LinkQuality
 from emulation.plan.faults import FailureMode, SetLink, SetNode, failure_mode
 from emulation.plan.plan import LabPort
 from qosd.base.errors import UserError
-from qosd.base.units import Delay, Fraction, Rate
+from qosd.base.units import Delay, Fraction
 from qosd.cli.output import Commands, add_command, note, print_json
 
 
@@ -31,15 +32,18 @@ def register(commands: Commands) -> None:
     summary = "bring back a node and its daemon"
     _add_node_arguments(add_command(restore, "node", _set_node, summary, "qoslab restore node a"))
 
-    summary = "change a link's delay, jitter, loss or bandwidth, in both directions"
-    example = "qoslab impair a b --delay 10ms --loss 2%\nqoslab impair a b --delay 0 --bandwidth 5Mbit"
+    summary = "change a link's delay, jitter, loss, bandwidth, cost or queue size"
+    example = "qoslab impair a b --delay 10ms --loss 2%\nqoslab impair a b --bandwidth 5Mbit --one-way"
     impair = add_command(commands, "impair", _impair, summary, example)
     add_link_arguments(impair)
     add = impair.add_argument
-    add("--delay", type=quantity(Delay.parse), metavar="TIME", help="one way")
+    add("--delay", type=quantity(Delay.parse), metavar="TIME", help="not the round trip")
     add("--jitter", type=quantity(Delay.parse), metavar="TIME", help="the delay varies by up to this much")
     add("--loss", type=quantity(Fraction.parse), metavar="PERCENT", help="such as 2%%")
-    add("--bandwidth", type=quantity(Rate.parse), metavar="RATE", help="such as 10Mbit")
+    add("--bandwidth", type=RATE, metavar="RATE", help="such as 10Mbit")
+    add("--cost", type=int, metavar="N", help="the OSPF cost")
+    add("--queue", type=int, metavar="FRAMES", help="what each data queue holds, in full-size frames")
+    add("--one-way", action="store_true", help="change only the direction from A to B")
 
 
 def _add_group(commands: Commands, name: str, summary: str) -> Commands:
@@ -76,11 +80,11 @@ def _set_node(arguments: argparse.Namespace) -> int:
 
 
 def _impair(arguments: argparse.Namespace) -> int:
-    changes = {name: getattr(arguments, name) for name in ("delay", "jitter", "loss", "bandwidth")}
+    changes = {name: getattr(arguments, name) for name in LinkQuality.__struct_fields__}
     if all(value is None for value in changes.values()):
-        raise UserError("give at least one of --delay, --jitter, --loss and --bandwidth")
+        raise UserError("give at least one of --delay, --jitter, --loss, --bandwidth, --cost and --queue")
     lab = Lab.attach(arguments.lab)
-    lab.impair(arguments.a, arguments.b, link=arguments.link, **changes)
+    lab.impair(arguments.a, arguments.b, link=arguments.link, one_way=arguments.one_way, **changes)
     ports = lab.plan.ports_towards(arguments.a, arguments.b, arguments.link)
     return _show(lab, ports, as_json=arguments.json)
 

@@ -67,7 +67,11 @@ def print_links(links: list[dict[str, Any]]) -> None:
         ends = " - ".join(
             f"{end} ({name})" for end, name in zip(link["ends"], link["interfaces"], strict=True)
         )
-        bandwidth = format_rate(link["bandwidth"]) if link["bandwidth"] else None
-        impairments = (style(link[key]) if link[key] else None for key, style in IMPAIRMENT_STYLES.items())
-        rows.append([link["number"], ends, link["state"], link["cost"], bandwidth, *impairments])
-    print_table(["Link", "Ends", "State", "Cost", "Bandwidth", "Delay", "Jitter", "Loss"], rows)
+        rows.append([link["number"], ends, link["state"], *_figures(link)])
+        rows += [[" ", f"  from {end}", " ", *_figures(own)] for end, own in link.get("from", {}).items()]
+    print_table(["Link", "Ends", "State", "Cost", "Bandwidth", "Delay", "Jitter", "Loss", "Queue"], rows)
+
+
+def _figures(link: dict[str, Any]) -> list[object]:
+    impairments = (style(link[key]) if link[key] else None for key, style in IMPAIRMENT_STYLES.items())
+    return [link["cost"], link["bandwidth"] and format_rate(link["bandwidth"]), *impairments, link["queue"]]

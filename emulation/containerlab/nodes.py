@@ -56,7 +56,7 @@ def _links(plan: LabPlan, node: Node, conditions: Conditions) -> list[str]:
     # A LAN is shaped and impaired at its routers alone, as in the lab.
     for port in (port for port in node.ports if port in plan.segment(port).ports):
         quality = conditions.qualities[port.link]
-        lines += _batch("tc", shape(port.name, None, quality.bandwidth))
+        lines += _batch("tc", shape(port.name, None, quality.bandwidth, quality.queue))
         if quality.delay or quality.jitter or quality.loss:
             lines += _impairment(port, quality)
     return lines

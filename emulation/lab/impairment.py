@@ -35,6 +35,7 @@ class Impairer(ABC):
     """Applies each port's link quality in the kernel, and remembers what it has applied."""
 
     name: str
+    delays_at_receiver: bool
 
     def __init__(self) -> None:
         self._applied: dict[LabPort, LinkQuality] = {}
@@ -46,7 +47,9 @@ class Impairer(ABC):
         changes = [(port, self._applied.get(port, LinkQuality()), new) for port, new in wanted.items()]
         changes = [(port, old, new) for port, old, new in changes if old != new]
         shaping = [
-            line for port, old, new in changes for line in shape(port.name, old.bandwidth, new.bandwidth)
+            line
+            for port, old, new in changes
+            for line in shape(port.name, old.bandwidth, new.bandwidth, new.queue)
         ]
         namespace.batch("tc", shaping)
         self._impair(namespace, changes)
@@ -76,6 +79,7 @@ def choose_impairer(scratch: Namespace) -> Impairer:
 
 class NetemImpairer(Impairer):
     name = "netem"
+    delays_at_receiver = True
 
     def _impair(self, namespace: Namespace, changes: list[tuple[LabPort, LinkQuality, LinkQuality]]) -> None:
         lines = []
@@ -101,6 +105,7 @@ class NetemImpairer(Impairer):
 
 class DelayLineImpairer(Impairer):
     name = "delay line"
+    delays_at_receiver = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -125,14 +130,14 @@ class DelayLineImpairer(Impairer):
         self._line = self._line or DelayLine()
         if port in self._diverted:
             self._line.set(port.ifindex, new.delay, new.jitter)
-            lines = shape(tap, old.bandwidth, new.bandwidth)
+            lines = shape(tap, old.bandwidth, new.bandwidth, new.queue)
         else:
             with open(namespace.call(lambda: _open_tap(tap)), "rb", buffering=0) as handle:
                 self._line.set(port.ifindex, new.delay, new.jitter, handle.fileno())
             _bring_up_without_ipv6(namespace, tap)
             self._diverted.add(port)
             lines = [
-                *shape(tap, None, new.bandwidth),
+                *shape(tap, None, new.bandwidth, new.queue),
                 f"qdisc add dev {tap} clsact",
                 _redirect(f"{tap} ingress", 1, port.name),
                 f"qdisc replace dev {port.name} clsact",

@@ -1,5 +1,6 @@
 """A running lab, as the command line, the tests and scripts use it."""
 
+import io
 import itertools
 import os
 import subprocess
@@ -18,12 +19,15 @@ from emulation.lab.local_site import LocalSite, build
 from emulation.lab.messages import GetReport, Report
 from emulation.lab.status import MOST_PROBLEMS, describe
 from emulation.plan.conditions import Conditions
-from emulation.plan.faults import Fault, Impair, SetLink, SetNode, failure_mode
+from emulation.plan.faults import Fault, Impair, SetLink, SetNode, failure_mode, parse_link_changes
 from emulation.plan.plan import LabPlan
 from emulation.topology.model import Topology
 from qosd.base.errors import UserError
+from qosd.base.units import Seconds
+from qosd.cli.output import note
 
 T = TypeVar("T")
+Output = str | os.PathLike[str] | IO[bytes]
 
 NO_EARLY_CAPTURE = "a lab on servers cannot be captured from its start; use `qoslab capture --all`"
 
@@ -42,19 +46,23 @@ class Lab:
     @classmethod
     def up(
         cls,
-        topology: Topology,
+        topology: Topology | str | os.PathLike[str],
         name: str | None = None,
         *,
         wait: bool = True,
-        timeout: float | None = None,
-        capture: Path | IO[bytes] | None = None,
+        timeout: float | str | None = None,
+        capture: Output | None = None,
         cluster: Cluster | None = None,
     ) -> Self:
         """Builds the lab and waits until it has converged. If that fails, nothing of it is left.
 
+        `topology` may be whatever `qoslab up` takes.
         `capture` gets every link as pcapng, from before the routers start until the lab is taken down.
         `cluster` spreads it over other machines.
         """
+        if not isinstance(topology, Topology):
+            topology = _load(topology)
+        output = None if capture is None else _output(capture)
         directory = LabDirectory.named_after(topology.name) if name is None else LabDirectory(name)
         plan = LabPlan(topology)
         Conditions.initial(plan)
@@ -62,12 +70,12 @@ class Lab:
             raise UserError(NO_EARLY_CAPTURE)
         if directory.servers.exists():
             raise directory.taken()
-        timeout = _default_timeout(plan) if timeout is None else timeout
+        timeout = _timeout(plan, timeout)
         deadline = time.monotonic() + timeout
         with (
             spread(directory, plan, timeout, cluster)
             if cluster
-            else build(directory, plan, timeout, capture=capture)
+            else build(directory, plan, timeout, capture=output)
         ) as site:
             lab = cls(site)
             if wait:
@@ -131,14 +139,19 @@ class Lab:
         return self._site.ask(self.plan.node(router).key, request)
 
     def run(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.CompletedProcess[str]":
-        """Calls `subprocess.run` in a node. By default it captures text and checks the exit status."""
-        line, environment = self._site.enter(node, command, options.pop("env", os.environ))
-        defaults = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "check": True}
+        """Calls `subprocess.run` in a node. By default it captures text and checks the exit status.
+
+        A `command` that is one string is given to the shell.
+        """
+        line, environment = self._enter(node, command, options)
+        defaults: dict[str, Any] = {"text": True, "check": True}
+        if not options.get("capture_output"):
+            defaults |= {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         options = defaults | options
         return subprocess.run(line, env=environment, **options)
 
     def popen(self, node: str, command: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
-        line, environment = self._site.enter(node, command, options.pop("env", os.environ))
+        line, environment = self._enter(node, command, options)
         return subprocess.Popen(line, env=environment, **options)
 
     def call(self, node: str, function: Callable[[], T]) -> T:
@@ -147,6 +160,8 @@ class Lab:
 
     def apply(self, fault: Fault) -> None:
         """Fails, restores or impairs a part of the lab. The five methods below are shorthands for this."""
+        if not isinstance(fault, Fault):
+            raise UserError(f"{fault!r} is not a fault; use fail_link, fail_node or impair")
         self._site.order(fault)
 
     def fail_link(
@@ -173,27 +188,37 @@ class Lab:
         a: str,
         b: str,
         *,
-        delay: float | None = None,
-        jitter: float | None = None,
-        loss: float | None = None,
-        bandwidth: int | None = None,
+        delay: float | str | None = None,
+        jitter: float | str | None = None,
+        loss: float | str | None = None,
+        bandwidth: float | str | None = None,
+        cost: int | None = None,
+        queue: int | None = None,
         link: int | None = None,
+        one_way: bool = False,
     ) -> None:
-        """Impairs both directions, and leaves unchanged what is not given.
+        """Changes both directions, or with `one_way` that from `a`. What is not given stays as it is.
 
-        Delay and jitter are in seconds, loss is a fraction, and bandwidth is in bit/s.
+        A figure is text such as "10ms", "2%" or "5Mbit", or else a number of seconds, a fraction or bit/s.
         """
-        given = {"delay": delay, "jitter": jitter, "loss": loss, "bandwidth": bandwidth and round(bandwidth)}
-        self.apply(Impair(a, b, link, {name: value for name, value in given.items() if value is not None}))
+        given = {
+            "delay": delay,
+            "jitter": jitter,
+            "loss": loss,
+            "bandwidth": bandwidth,
+            "cost": cost,
+            "queue": queue,
+        }
+        self.apply(Impair(a, b, link, parse_link_changes(given), bool(one_way)))
 
-    def capture(self, a: str, b: str, output: Path | IO[bytes], *, link: int | None = None) -> Capture:
+    def capture(self, a: str, b: str, output: Output, *, link: int | None = None) -> Capture:
         """Starts to record both directions at the end of `a`, as pcapng."""
         names = {port: f"{a} {port.name} to {b}" for port in self.plan.ports_towards(a, b, link)}
-        return Capture(self._site.tap, names, output)
+        return Capture(self._site.tap, names, _output(output))
 
-    def capture_all(self, output: Path | IO[bytes]) -> Capture:
+    def capture_all(self, output: Output) -> Capture:
         """Starts to record every link in one pcapng, each as a named interface."""
-        return Capture(self._site.tap, every_cable(self.plan), output)
+        return Capture(self._site.tap, every_cable(self.plan), _output(output))
 
     def describe(self) -> dict[str, Any]:
         """Returns the nodes, links and failures of `status`, without the cost of checking convergence."""
@@ -206,11 +231,24 @@ class Lab:
         problems = self._site.problems(self._site.order(GetReport()))
         return self._status(list(itertools.islice(problems, MOST_PROBLEMS)))
 
-    def wait_converged(self, timeout: float | None = None) -> dict[str, Any]:
+    def wait_converged(self, timeout: float | str | None = None) -> dict[str, Any]:
         """Returns the status. Raises UserError when the time is up, or as soon as a daemon has died."""
-        timeout = _default_timeout(self.plan) if timeout is None else timeout
+        timeout = _timeout(self.plan, timeout)
         self._wait_until(time.monotonic() + timeout, timeout)
         return self._status([])
+
+    def _enter(
+        self, node: str, command: Sequence[str], options: dict[str, Any]
+    ) -> tuple[list[str], dict[str, str]]:
+        """Takes `env` and `shell` out of the options, as both must take effect inside the node."""
+        words = [command] if isinstance(command, str | os.PathLike) else command
+        words = [os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in words]
+        if not words:
+            raise UserError("the command is empty")
+        if options.pop("shell", False) or isinstance(command, str):
+            words = ["sh", "-c", *words]
+        environment = options.pop("env", None)
+        return self._site.enter(node, words, os.environ if environment is None else environment)
 
     def _status(self, problems: list[str]) -> dict[str, Any]:
         head = {"lab": self.name, "converged": not problems, "problems": problems}
@@ -245,5 +283,31 @@ class Lab:
         return text
 
 
-def _default_timeout(plan: LabPlan) -> float:
-    return 60 + len(plan.routers) + 3 * plan.topology.dead
+def _load(spec: object) -> Topology:
+    from emulation.topology.sources import load_topology  # Its readers would slow every lab command.
+
+    if not isinstance(spec, str | os.PathLike):
+        raise UserError(
+            f"a topology is a name, a path or what load_topology returns, not {type(spec).__name__}"
+        )
+    topology = load_topology(spec)
+    for assumption in topology.notes:
+        note(f"note: {assumption}")
+    return topology
+
+
+def _output(output: Output) -> Path | IO[bytes]:
+    if isinstance(output, str | os.PathLike):
+        return Path(output)
+    if isinstance(output, io.TextIOBase) or not hasattr(output, "write"):
+        raise UserError("a capture needs a path, or a file that was opened with 'wb'")
+    return output
+
+
+def _timeout(plan: LabPlan, given: float | str | None) -> float:
+    if not isinstance(given, str):
+        return 60 + len(plan.routers) + 3 * plan.topology.dead if given is None else given
+    try:
+        return Seconds.parse(given)
+    except ValueError as error:
+        raise UserError(f"timeout: {error}") from None

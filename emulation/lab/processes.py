@@ -6,7 +6,7 @@ import subprocess
 import time
 from collections.abc import Callable, Collection, Mapping
 
-from emulation.lab.daemons import RouterDaemon
+from emulation.lab.daemons import Frr, RouterDaemon
 from emulation.lab.launcher import Forked
 from emulation.lab.namespace import Namespace
 from qosd.base.errors import UserError
@@ -59,7 +59,7 @@ class DaemonProcesses:
                 program.needs.unlink(missing_ok=True)
         for _, key, program in sorted(programs, key=lambda entry: entry[0]):
             if program.needs:
-                self.wait_for(key, program.needs.exists)
+                self._wait_for(key, program.needs.exists)
             with self._daemons[key].log.open("ab") as log:
                 process = subprocess.Popen(
                     self._namespaces[key].command(program.command),
@@ -77,7 +77,34 @@ class DaemonProcesses:
             self.kill(key)
             self.start([key])
 
-    def wait_for(self, key: str, ready: Callable[[], bool]) -> None:
+    def wait_until_answering(self, key: str) -> None:
+        self._wait_for(key, lambda: self._daemons[key].neighbors() is not None)
+
+    def reload(self, key: str, costs: Mapping[str, int]) -> None:
+        """Makes a daemon take up its rewritten configuration, in which these interfaces' costs may be new."""
+        self.wait_until_answering(key)  # SIGHUP would kill a daemon that is still starting.
+        if not isinstance(daemon := self._daemons[key], Frr):
+            self.send_signal(key, signal.SIGHUP)
+        elif self.is_running(key):  # FRR reads its files only when it starts.
+            lines = [
+                line
+                for name, cost in costs.items()
+                for line in (f"interface {name}", f"ipv6 ospf6 cost {cost}")
+            ]
+            vtysh = [
+                "vtysh",
+                "--vty_socket",
+                str(daemon.path),
+                "--config_dir",
+                str(daemon.path),
+                "-d",
+                "ospf6d",
+            ]
+            self._namespaces[key].run(
+                [*vtysh, *(f"--command={line}" for line in ["configure terminal", *lines])]
+            )
+
+    def _wait_for(self, key: str, ready: Callable[[], bool]) -> None:
         deadline = time.monotonic() + _START_SECONDS
         while self.is_running(key) and time.monotonic() < deadline:
             with contextlib.suppress(UserError):

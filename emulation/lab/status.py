@@ -37,6 +37,11 @@ def describe(plan: LabPlan, report: Report, with_carrier: set[LabPort], path: Pa
         return ("up", "one-way", "silent")[len(conditions.deaf_ends(cable))]
 
     def link_entry(segment: NetworkSegment) -> dict[str, Any]:
+        directions = {
+            plan.nodes[port.node].name: msgspec.structs.asdict(conditions.directions[port.ifindex])
+            for port in segment.ports
+            if port.ifindex in conditions.directions
+        }
         states = {cable_state(cable, segment) for cable in segment.cables}
         return {
             "number": segment.number,
@@ -45,8 +50,8 @@ def describe(plan: LabPlan, report: Report, with_carrier: set[LabPort], path: Pa
             "type": "host" if segment.to_host else segment.link.type,
             "prefix": segment.prefix,
             "state": states.pop() if len(states) == 1 else "partial",
-            "cost": segment.link.cost,
             **msgspec.structs.asdict(conditions.qualities[segment.number]),
+            **({"from": directions} if directions else {}),
         }
 
     routers = [

@@ -107,18 +107,20 @@ class Supervisor:
                     connection, _ = listener.accept()
                     with connection:
                         connection.settimeout(5)
-                        messages.send(connection, self._answer(messages.receive(connection, Order)))
+                        messages.send(connection, self._answer(connection))
 
-    def _answer(self, order: Order) -> Report:
+    def _answer(self, connection: socket.socket) -> Report:
         refusal = None
         try:
-            match order:
-                case SetLink():
+            match messages.receive(connection, Order):
+                case SetLink() as order:
                     self._set_link(order)
-                case SetNode():
-                    self._set_node(self._plan.node(order.name), order.failure)
-                case Impair():
-                    self._impair(order)
+                case SetNode(name, failure):
+                    self._set_node(self._plan.node(name), failure)
+                case Impair() as change:
+                    self._impair(change)
+        except msgspec.ValidationError as error:
+            refusal = f"an argument has the wrong type: {error}"
         except (UserError, OSError) as error:
             refusal = str(error)
         pids, deaths = self._processes.pids(), self._processes.deaths()
@@ -156,16 +158,21 @@ class Supervisor:
             self._processes.revive(node.key)
 
     def _impair(self, order: Impair) -> None:
-        qualities = self._conditions.qualities
-        links = [port.link for port in self._plan.ports_towards(order.a, order.b, order.link)]
-        wanted = {link: msgspec.structs.replace(qualities[link], **order.changes) for link in links}
-        for quality in wanted.values():
-            quality.check(f"link {order.a} - {order.b}")
-        resized = [link for link in links if wanted[link].bandwidth != qualities[link].bandwidth]
-        qualities |= wanted
+        nearest = self._plan.ports_towards(order.a, order.b, order.link)
+        before = {
+            port: self._conditions.quality_from(port)
+            for near in nearest
+            for port in self._plan.segment(near).ports
+        }
+        self._conditions.impair(self._plan, order)
         self._reconcile()
-        for key in {port.node for link in resized for port in self._plan.segments[link - 1].ports}:
-            self._reload(key)
+        for port, old in before.items():
+            new, daemon = self._conditions.quality_from(port), self._daemons.get(port.node)
+            if daemon and (
+                new.cost != old.cost or (isinstance(daemon, Qosd) and new.bandwidth != old.bandwidth)
+            ):
+                self._configure(port.node)
+                self._processes.reload(port.node, {port.name: new.cost})
 
     def _reconcile(self, named: Collection[LabPort] = ()) -> None:
         """Brings the kernel in line with the conditions. `named` ports are set even if set so before."""
@@ -175,10 +182,7 @@ class Supervisor:
             for cable in segment.cables:
                 deaf = self._conditions.deaf_ends(cable)
                 for port in cable:
-                    # A LAN is impaired at its routers alone, or frames would suffer twice.
-                    quality = (
-                        self._conditions.qualities[port.link] if port in segment.ports else LinkQuality()
-                    )
+                    quality = self._quality_at(port)
                     qualities[port.node][port] = (
                         msgspec.structs.replace(quality, loss=1) if port in deaf else quality
                     )
@@ -197,20 +201,22 @@ class Supervisor:
             self._network.set_ports(self._plan.nodes[key], wanted)
             self._is_up |= wanted
 
+    def _quality_at(self, port: LabPort) -> LinkQuality:
+        """Returns what to apply at a port: the shaping of what it sends, and the loss of what it receives."""
+        segment = self._plan.segment(port)
+        if port not in segment.ports:  # A LAN is impaired at its routers alone, or frames would suffer twice.
+            return LinkQuality()
+        sent = self._conditions.quality_from(port)
+        received = self._conditions.quality_from(next(each for each in segment.ports if each != port))
+        delayed = received if self._impairer.delays_at_receiver else sent
+        return msgspec.structs.replace(sent, delay=delayed.delay, jitter=delayed.jitter, loss=received.loss)
+
     def _configure(self, key: str) -> None:
         daemon = self._daemons[key]
-        bandwidths = {
-            port.link: self._conditions.qualities[port.link].bandwidth for port in daemon.router.ports
-        }
-        daemon.configure(self._plan.settings(daemon.router, str(daemon.socket), bandwidths))
-
-    def _reload(self, key: str) -> None:
-        daemon = self._daemons.get(key)
-        if isinstance(daemon, Qosd):
-            self._configure(key)
-            # SIGHUP would kill a daemon that is still starting.
-            self._processes.wait_for(key, lambda: bool(daemon.show("summary")))
-            self._processes.send_signal(key, signal.SIGHUP)
+        qualities = {port.link: self._conditions.quality_from(port) for port in daemon.router.ports}
+        bandwidths = {link: quality.bandwidth for link, quality in qualities.items()}
+        costs = {link: quality.cost for link, quality in qualities.items()}
+        daemon.configure(self._plan.settings(daemon.router, str(daemon.socket), bandwidths, costs))
 
     def _make_private_mounts(self) -> None:
         """The nodes inherit these mounts, and the host sees none of them."""

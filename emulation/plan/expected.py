@@ -40,7 +40,10 @@ class ExpectedState:
             (router.key, area): [] for router in self.routers for area in router.areas
         }
         for segment in plan.segments:
-            if segment.to_host or conditions.qualities[segment.number].loss == 1:
+            mute = [conditions.quality_from(port).loss == 1 for port in segment.ports]
+            if any(mute) and not all(mute):
+                self.one_way.add(segment.number)
+            if segment.to_host or any(mute):
                 continue
             area = segment.link.area
             cables = [cable for cable in segment.cables if not conditions.deaf_ends(cable)]
@@ -57,7 +60,7 @@ class ExpectedState:
                 self.neighbors[port] = [other for other in working if other != port]
                 if self.adjacencies_needed(port):
                     router = plan.nodes[port.node]
-                    cost = MAX_LINK_METRIC if router.stub_router else segment.link.cost
+                    cost = MAX_LINK_METRIC if router.stub_router else conditions.quality_from(port).cost
                     self._edges[port.node, area] += [(cost, port, far) for far in self.neighbors[port]]
         self.next_hops = cache(self._next_hops)
         self._backbone_of = cache(self._backbone_routers)

@@ -93,7 +93,7 @@ class LabPlan:
                 f"r{number}",
                 router.name,
                 "router",
-                f"2001:db8::{number:x}",
+                loopback_address(number),
                 str(_FIRST_ROUTER_ID + number),
                 router.daemon,
                 router.priority,
@@ -123,6 +123,8 @@ class LabPlan:
             self._add_segment(link, f"2001:db8:2:{number:x}::", host.bandwidth, to_host=True)
 
     def node(self, name: str) -> Node:
+        if not isinstance(name, str):
+            raise UserError(f"a node's name is text, not {name!r}")
         if name not in self._by_name:
             raise UserError(f"there is no node {name!r}; {suggest(name, list(self._by_name))}")
         return self._by_name[name]
@@ -147,9 +149,13 @@ class LabPlan:
         return picked
 
     def settings(
-        self, router: Node, socket: str, bandwidths: dict[int, int | None] | None = None
+        self,
+        router: Node,
+        socket: str,
+        bandwidths: dict[int, int | None] | None = None,
+        costs: dict[int, int] | None = None,
     ) -> Settings:
-        """Returns the router's configuration. `bandwidths`, by link number, replace the topology's."""
+        """Returns the router's configuration. `bandwidths` and `costs` are by link number."""
         interfaces = [InterfaceSettings(name="lo", passive=True, area=DottedId(router.areas[0]))]
         for port in router.ports:
             segment = self.segment(port)
@@ -165,7 +171,7 @@ class LabPlan:
                     area=DottedId(link.area),
                     instance=link.instance,
                     keys=link.keys,
-                    cost=link.cost,
+                    cost=(costs or {}).get(port.link, link.cost),
                     priority=router.priority,
                     hello=Seconds(self.topology.hello),
                     dead=Seconds(self.topology.dead),
@@ -210,7 +216,7 @@ class LabPlan:
 
         NAME.lab serves names such as 7, which a resolver takes for an IPv4 address.
         """
-        words = {node.key: _host_name(node.name) for node in self.routers + self.hosts}
+        words = {node.key: host_name(node.name) for node in self.routers + self.hosts}
         uses = Counter(words.values())
         return "".join(
             f"{self.nodes[key].address} {word} {word}.lab\n"
@@ -268,7 +274,11 @@ class LabPlan:
         return node.ports[-1]
 
 
-def _host_name(name: str) -> str:
+def loopback_address(number: int) -> str:
+    return f"2001:db8::{number:x}"
+
+
+def host_name(name: str) -> str:
     word = "-".join("".join(c if c.isalnum() or c in "-_." else " " for c in name).split()).lower()
     try:
         return word.encode("idna").decode()

@@ -31,16 +31,21 @@ _MPLS_MATCHES = (
 )
 
 
-def shape(device: str, old: int | None, new: int | None) -> list[str]:
+def queue_bytes(bandwidth: int, frames: int | None) -> int:
+    usual = min(max(QUEUE_BYTES[0], round(bandwidth / 8 * QUEUE_SECONDS)), QUEUE_BYTES[1])
+    return frames * FULL_FRAME if frames else usual
+
+
+def shape(device: str, old: int | None, new: int | None, frames: int | None = None) -> list[str]:
     """Returns `tc -batch` lines that change a device's bandwidth.
 
     Queued packets are kept, and a bandwidth of None means unshaped.
     """
-    if new is None or new == old:
+    if new is None or (new == old and frames is None):
         return []
     dev = f"dev {device}"
     burst = min(max(2 * FULL_FRAME, round(new / 8 * BURST_SECONDS)), 2**30)
-    queue = min(max(QUEUE_BYTES[0], round(new / 8 * QUEUE_SECONDS)), QUEUE_BYTES[1])
+    queue = queue_bytes(new, frames)
     full = f"rate {new}bit burst {burst}"
     ceiling = f"ceil {new}bit cburst {burst}"
     whole = f"{full} {ceiling} quantum {FULL_FRAME}"

@@ -88,6 +88,12 @@ class _Report:
         yield tag("h2", "Timeline")
         yield _aside("Time starts when routing has converged. The numbers mark these events in the charts.")
         yield table(["", "time", "event", "variants"], rows)
+        for time, number, text in self._marks:
+            for name, each in self._events[time, text].items():
+                if each.get("output"):
+                    yield tag(
+                        "details", tag("summary", f"Output of {number} in {name}"), tag("pre", each["output"])
+                    )
 
     def maps(self) -> Iterator[Markup]:
         yield tag("h2", "Paths and loads")

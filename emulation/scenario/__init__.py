@@ -4,6 +4,7 @@
 
 model, events                     the types in that diagram
 reader, schema, flows, timeline   read and check the file
+trace                             reads a CSV trace of a link
 namespaces, simulator             the two backends; only namespaces.py needs root or Linux
 analysis, expectations, results   compute the figures, and judge the expectations
 output, folders, termination      write the files, and clean up after a signal

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from operator import itemgetter
 
 import msgspec
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from emulation.plan.faults import Impair, SetLink, SetNode
 from emulation.plan.plan import LabPlan
 from emulation.report.page import Json
-from emulation.scenario.events import AddRouter
+from emulation.scenario.events import AddRouter, RunCommand
 from emulation.scenario.expectations import judge
 from emulation.scenario.model import Observations, Trial
 from emulation.traffic.flow import Floats, Flow
@@ -97,15 +98,16 @@ def _control(seen: Observations, edges: Floats) -> Json:
 def _phases(trial: Trial, plan: LabPlan) -> list[Json]:
     """Returns the phases between events, each with its failures and its changed bandwidths."""
     traffic_changes = _traffic_changes(trial)
+    events = [event for event in trial.events if event.is_reported]
     times = sorted(
-        {0.0, trial.duration, *(event.time for event in trial.events), *(time for time, _ in traffic_changes)}
+        {0.0, trial.duration, *(event.time for event in events), *(time for time, _ in traffic_changes)}
     )
     nodes = set(trial.added_routers)
     links: set[int] = set()
     bandwidths: dict[str, float] = {}
     phases = []
     for start, stop in itertools.pairwise(times):
-        actions = [action for time, action in trial.events if time == start]
+        actions = [action for time, action in events if time == start]
         for action in actions:
             match action:
                 case SetLink() | Impair():
@@ -126,14 +128,23 @@ def _phases(trial: Trial, plan: LabPlan) -> list[Json]:
 
 def _events(trial: Trial, seen: Observations) -> list[Json]:
     """An event was due at `time`, and was carried out from `started` to `finished`."""
-    rows: list[tuple[float, str, float, float, str | None]]
     rows = [
-        (event.time, str(event.action), started, finished, refusal)
+        {
+            "time": event.time,
+            "text": str(event.action),
+            "started": started,
+            "finished": finished,
+            "refusal": refusal,
+        }
+        | ({"output": seen.outputs[event.action]} if isinstance(event.action, RunCommand) else {})
         for event, started, finished, refusal in seen.outcomes
+        if event.is_reported
     ]
-    rows += [(time, text, time, time, None) for time, text in _traffic_changes(trial)]
-    keys = ("time", "text", "started", "finished", "refusal")
-    return [dict(zip(keys, row, strict=True)) for row in sorted(rows, key=lambda row: row[0])]
+    rows += [
+        {"time": time, "text": text, "started": time, "finished": time, "refusal": None}
+        for time, text in _traffic_changes(trial)
+    ]
+    return sorted(rows, key=itemgetter("time"))
 
 
 def _traffic_changes(trial: Trial) -> list[tuple[float, str]]:

@@ -81,7 +81,7 @@ def _model(entry: TrafficEntry, duration: float, place: Place) -> Flow:
         start=float(entry.start),
         stop=float(stop),
         protocol=entry.protocol,
-        dscp=entry.dscp,
+        dscp=int(entry.dscp),
         **{
             key: value
             for key in ("pattern", "size", "on", "off")

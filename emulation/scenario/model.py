@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from emulation.scenario.events import AddRouter, Event
+from emulation.scenario.events import AddRouter, Event, RunCommand
 from emulation.scenario.schema import ExpectationEntry
 from emulation.topology.model import Topology
 from emulation.traffic.flow import Floats, Flow
@@ -99,6 +99,8 @@ class Observations:
     links: list[LinkCounter] = field(default_factory=list)
     control: list[ControlPacket] = field(default_factory=list)
     outcomes: list[EventOutcome] = field(default_factory=list)
+    outputs: dict[RunCommand, str] = field(default_factory=dict)
+    """Maps each command of the timeline to what it printed."""
     router_events: list[RouterEvent] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """Each warning is a reason not to trust the figures."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
+from emulation.lab.instruments.commands import Command
 from emulation.lab.instruments.meters import Meters
 from emulation.lab.instruments.player import Player, check_volume
 from emulation.lab.instruments.tcp import Transfer, require_iperf3
@@ -16,9 +17,9 @@ from emulation.lab.instruments.wiretap import Wiretap
 from emulation.lab.lab import Lab
 from emulation.lab.preflight import check_machine
 from emulation.plan.conditions import Conditions
-from emulation.plan.faults import Impair
+from emulation.plan.faults import Impair, SetLink, SetNode
 from emulation.plan.plan import LabPlan
-from emulation.scenario.events import AddRouter, Event, PathCommand
+from emulation.scenario.events import AddRouter, Event, PathCommand, RunCommand, TraceStep
 from emulation.scenario.model import ControlPacket, EventOutcome, Observations, Progress, RouterEvent, Trial
 from qosd.base.errors import UserError
 from qosd.base.units import format_time
@@ -74,6 +75,7 @@ class _LabRun:
         # A router may take seconds to answer for a path, and the rest of the timeline must not wait.
         self._path_executor = ThreadPoolExecutor(1)
         self._path_commands: list[Future[None]] = []
+        self._commands: dict[RunCommand, Command] = {}
 
     def observe(self, folder: Path) -> Observations:
         lab, trial, seen = self._lab, self._trial, self._seen
@@ -81,6 +83,7 @@ class _LabRun:
         tcp = [flow for flow in trial.flows if flow.protocol == "tcp"]
         with contextlib.ExitStack() as stack:
             stack.callback(self._path_executor.shutdown, wait=False, cancel_futures=True)
+            stack.callback(self._collect_commands)
             transfers = [stack.enter_context(Transfer(lab, flow, trial.interval)) for flow in tcp]
             player = stack.enter_context(Player(lab, udp))
             wiretap = stack.enter_context(Wiretap(lab))
@@ -142,8 +145,19 @@ class _LabRun:
     def _begin(self, event: Event) -> None:
         if isinstance(event.action, PathCommand):
             self._path_commands.append(self._path_executor.submit(self._carry_out, event))
+        elif isinstance(action := event.action, RunCommand):
+            started = self._now
+            self._commands[action] = Command(self._lab, action.node, action.command, action.folder)
+            self._seen.outcomes.append(EventOutcome(event, started, self._now))
+            self._progress(f"at {event.time:g} s, {action}")
         else:
             self._carry_out(event)
+
+    def _collect_commands(self) -> None:
+        for action, command in self._commands.items():
+            status, self._seen.outputs[action] = command.finish()
+            if status:
+                self._seen.warnings.append(f"{action}, which ended with status {status}")
 
     def _carry_out(self, event: Event) -> None:
         lab, started, refusal = self._lab, self._now, None
@@ -155,17 +169,25 @@ class _LabRun:
                     lab.ask(router, request)
                 except UserError as error:
                     refusal = str(error)
-            case fault:
+            case TraceStep(fault) | (SetLink() | SetNode() | Impair() as fault):
                 lab.apply(fault)
         self._seen.outcomes.append(EventOutcome(event, started, self._now, refusal))
-        self._progress(f"at {event.time:g} s, {event.action}" + (f": refused: {refusal}" if refusal else ""))
+        if event.is_reported:
+            self._progress(
+                f"at {event.time:g} s, {event.action}" + (f": refused: {refusal}" if refusal else "")
+            )
 
     def _longest_delay(self) -> float:
         """Bounds the delay of any path, by adding up as many of the slowest links as a path can have."""
         topology = self._trial.topology
         delays = [link.delay + link.jitter for link in topology.links]
-        changes = [action.changes for _, action in self._trial.events if isinstance(action, Impair)]
-        delays += [each.get("delay", 0) + each.get("jitter", 0) for each in changes]
+        delays += [host.delay + host.jitter for host in topology.hosts]
+        longest: dict[frozenset[str], float] = {}
+        for _, action in self._trial.events:
+            if isinstance(order := action.order if isinstance(action, TraceStep) else action, Impair):
+                ends, delay = frozenset((order.a, order.b)), order.changes.get("delay", 0)
+                longest[ends] = max(longest.get(ends, 0), delay + order.changes.get("jitter", 0))
+        delays += longest.values()
         return sum(sorted(delays)[-len(topology.routers) :])
 
     def _collect_router_events(self) -> None:

@@ -63,9 +63,11 @@ def load_scenario(
     )
 
 
-def parse_scenario(text: str, *, folder: Path = Path(), seed: int | None = None) -> Scenario:
+def parse_scenario(
+    text: str, *, folder: str | os.PathLike[str] = Path(), seed: int | None = None
+) -> Scenario:
     """Parses a scenario's YAML, and looks in `folder` for the files that it names. Raises UserError."""
-    return _read(text, "scenario", "scenario", folder, seed, [], {})
+    return _read(text, "scenario", "scenario", Path(folder), seed, [], {})
 
 
 def _read(
@@ -81,7 +83,7 @@ def _read(
     file = document.content if seed is None else replace(document.content, seed=seed)
     try:
         shared = _topology(replace(file.topology, **topology_keys), None, folder, ("topology",))
-        trials = _trials(file, shared, folder)
+        trials = _trials(file, shared, folder, notes)
     except SchemaError as error:
         raise document.explain(error) from None
     notes += document.notes
@@ -90,7 +92,7 @@ def _read(
     return Scenario(str(file.name or name), description, file.seed, trials, text, tuple(dict.fromkeys(notes)))
 
 
-def _trials(file: ScenarioFile, shared: Topology, folder: Path) -> tuple[Trial, ...]:
+def _trials(file: ScenarioFile, shared: Topology, folder: Path, notes: list[str]) -> tuple[Trial, ...]:
     if not 0.1 <= file.duration <= _LONGEST_RUN:
         raise SchemaError(("duration",), "this must be from 100ms to a day")
     usual = next(each for each in _INTERVALS if file.duration / each <= _USUAL_INTERVALS)
@@ -105,7 +107,9 @@ def _trials(file: ScenarioFile, shared: Topology, folder: Path) -> tuple[Trial, 
     for position, (name, variant) in enumerate(zip(names, variants, strict=True)):
         plan = LabPlan(_vary(variant, shared, folder, ("variants", position)))
         traffic = expand_traffic(file, plan)
-        events = Timeline(file, shared, plan, variant.requests or {}).events(name)
+        timeline = Timeline(file, shared, plan, variant.requests or {}, folder)
+        events = timeline.events(name)
+        notes += timeline.notes
         paths = [action.request["name"] for _, action in events if isinstance(action, PathCommand)]
         expectations = {
             number: entry

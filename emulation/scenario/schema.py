@@ -13,7 +13,7 @@ from emulation.topology.schema import Name, QualityKeys, TopologyFile
 from emulation.topology.yaml_file import ShortFormSection, YamlFile
 from emulation.traffic.flow import LARGEST_FRAME, SMALLEST_FRAME, Pattern, Protocol
 from qosd.base.schema import Place, SchemaError, Section
-from qosd.base.units import Delay, Fraction, Rate, Seconds
+from qosd.base.units import Delay, Dscp, Fraction, Rate, Seconds
 
 VERSION = 1
 
@@ -52,7 +52,7 @@ class TrafficEntry(Section, frozen=True, kw_only=True):
     on: Seconds | None = None
     off: Seconds | None = None
     size: Annotated[int, Meta(ge=SMALLEST_FRAME, le=LARGEST_FRAME)] | None = None
-    dscp: Annotated[int, Meta(ge=0, le=63)] = 0
+    dscp: Dscp = Dscp(0)
     port: Annotated[int, Meta(ge=1, le=65535)] | None = None
     start: Seconds = Seconds(0)
     stop: Seconds | None = None
@@ -70,6 +70,7 @@ class TimelineEntry(QualityKeys, frozen=True, kw_only=True):
     add: Name | None = None
     request: PathKeys | None = None
     remove: Name | None = None
+    run: str | None = None
     # and its options, besides the inherited ones of `impair`.
     link: int | None = None
     silent: bool | None = None
@@ -77,6 +78,8 @@ class TimelineEntry(QualityKeys, frozen=True, kw_only=True):
     times: Annotated[int, Meta(ge=1, le=10_000)] | None = None
     down: Seconds | None = None
     up: Seconds | None = None
+    trace: Name | None = None
+    node: Name | None = None
 
 
 class CaptureEntry(ShortFormSection, frozen=True, kw_only=True):

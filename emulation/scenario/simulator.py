@@ -11,7 +11,7 @@ import numpy as np
 from emulation.plan.conditions import Conditions
 from emulation.plan.faults import Impair, SetLink, SetNode
 from emulation.plan.plan import LabPlan
-from emulation.scenario.events import AddRouter, Event, PathCommand
+from emulation.scenario.events import AddRouter, Event, PathCommand, RunCommand, TraceStep
 from emulation.scenario.model import (
     CapturePoint,
     ControlPacket,
@@ -62,6 +62,8 @@ class Simulator:
         for flow in trial.flows:
             if flow.protocol == "tcp":
                 raise UserError(f"the simulator has no TCP; make {flow.name!r} UDP, or run it in namespaces")
+        if any(isinstance(action, RunCommand) for _, action in trial.events):
+            raise UserError("the simulator cannot run a command; remove `run`, or use namespaces")
         if self._model == "packets" and (count := _packet_count(trial)) > _MOST_PACKETS:
             raise UserError(f"{count:,} packets are more than {_MOST_PACKETS:,}; use the fluid model")
 
@@ -114,7 +116,9 @@ class _SimulatedRun:
             if time.monotonic() - told > _PROGRESS_SECONDS:
                 told = time.monotonic()
                 progress(f"{edge:g} s of {format_time(trial.duration)}")
-        slowest = sorted(wire.delay + wire.jitter for wire in network.wires)[-len(network.machines) :]
+        slowest = sorted(
+            max(end.outgoing.delay + end.outgoing.jitter for end in wire.ends) for wire in network.wires
+        )[-len(network.machines) :]
         network.run(_LINGER_SECONDS + sum(slowest))
 
         for flow in trial.flows:
@@ -166,8 +170,8 @@ class _SimulatedRun:
                 network.set_node(name, failure)
             case AddRouter(name):
                 network.set_node(name, None)
-            case Impair(a, b, link, changes):
-                network.impair(a, b, link, **changes)
+            case TraceStep(order) | (Impair() as order):
+                network.impair(order.a, order.b, order.link, one_way=order.one_way, **order.changes)
                 if isinstance(self._traffic, PacketTraffic):
                     self._traffic.update_shapers()
             case PathCommand() as command:

@@ -4,12 +4,13 @@ import contextlib
 import random
 from collections.abc import Iterator
 from ipaddress import IPv6Network
+from pathlib import Path
 from typing import Any
 
-from emulation.plan.conditions import LinkQuality
+from emulation.plan.conditions import Conditions
 from emulation.plan.faults import FailureMode, Impair, SetLink, SetNode, failure_mode
 from emulation.plan.plan import LabPlan
-from emulation.scenario.events import AddRouter, Event, PathCommand
+from emulation.scenario.events import AddRouter, Event, PathCommand, RunCommand, TraceStep
 from emulation.scenario.schema import (
     ROUTER_LISTS,
     Names,
@@ -19,6 +20,7 @@ from emulation.scenario.schema import (
     one_of,
     refuse_keys,
 )
+from emulation.scenario.trace import read_trace
 from emulation.topology.model import Topology
 from emulation.topology.schema import QualityKeys, given_values
 from qosd.base.errors import UserError
@@ -31,10 +33,11 @@ _OPTIONS = {
     "restore": ("link",),
     "flap": ("link", "silent", "one_way", "times", "down", "up"),
     "random": ("silent", "one_way", "times", "down", "up"),
-    "impair": ("link", *_QUALITIES),
+    "impair": ("link", "one_way", "trace", *_QUALITIES),
     "add": (),
     "request": (),
     "remove": (),
+    "run": ("node",),
 }
 
 
@@ -57,12 +60,17 @@ def link_ends(plan: LabPlan, ends: Names, link: int | None = None) -> tuple[str,
 class Timeline:
     """Expands the timeline of a scenario file into the events of one variant."""
 
-    def __init__(self, file: ScenarioFile, shared: Topology, plan: LabPlan, requests: dict[str, Any]) -> None:
+    def __init__(
+        self, file: ScenarioFile, shared: Topology, plan: LabPlan, requests: dict[str, Any], folder: Path
+    ) -> None:
         """Random failures are drawn from the `shared` topology, so that every variant suffers the same."""
         self._file = file
         self._shared = shared
         self._plan = plan
         self._requests = requests
+        self._folder = folder
+        self._conditions: Conditions | None = None
+        self.notes: list[str] = []
         self._ingresses: dict[str, str] = {}
         self._failed: set[tuple[str, ...]] = set()
 
@@ -93,8 +101,20 @@ class Timeline:
             if tuple(sorted(entry.restore)) not in self._failed:
                 raise UserError("nothing fails this before then")
             return [event]
+        if entry.impair is not None and entry.trace is not None:
+            refuse_keys(entry, _QUALITIES, "'trace'", ("timeline", position))
+            return self._follow_trace(entry, entry.impair, entry.trace)
         if entry.impair is not None:
-            return [Event(at, self._impair(entry, entry.impair))]
+            changes = {key: value for key, value in given_values(entry).items() if key in _QUALITIES}
+            if not changes:
+                raise UserError(f"say what changes: {', '.join(_QUALITIES)}; or give a trace")
+            return [Event(at, self._impair(entry, entry.impair, changes))]
+        if entry.run is not None:
+            if entry.node is None or not entry.run.strip() or "\0" in entry.run:
+                raise UserError("give a command and its node, like {run: ping -c 1 b, node: a}")
+            return [
+                Event(at, RunCommand(self._plan.node(entry.node).name, entry.run, self._folder.absolute()))
+            ]
         if entry.add is not None:
             return [Event(at, AddRouter(self._router(entry.add)))]
         if entry.request is not None:
@@ -130,13 +150,35 @@ class Timeline:
             return Event(time, SetNode(self._plan.node(names[0]).name, failure))
         return Event(time, SetLink(*link_ends(self._plan, names, link), link, failure))
 
-    def _impair(self, entry: TimelineEntry, ends: Names) -> Impair:
-        a, b = link_ends(self._plan, ends, entry.link)
-        changes = {key: value for key, value in given_values(entry).items() if key in _QUALITIES}
-        if not changes:
-            raise UserError(f"say what changes: {', '.join(_QUALITIES)}")
-        LinkQuality(**changes).check(f"link {a} - {b}")
-        return Impair(a, b, entry.link, changes)
+    def _impair(self, entry: TimelineEntry, ends: Names, changes: dict[str, Any]) -> Impair:
+        order = Impair(*link_ends(self._plan, ends, entry.link), entry.link, changes, bool(entry.one_way))
+        self._conditions = self._conditions or Conditions.initial(self._plan)
+        self._conditions.impair(self._plan, order)  # It refuses what a lab would.
+        return order
+
+    def _follow_trace(self, entry: TimelineEntry, ends: Names, file: str) -> list[Event]:
+        """Rows that come after the end of the run are left out."""
+        events: list[Event] = []
+        state: FailureMode | None = None
+        begun = False
+        for offset, changes, failure in read_trace(self._folder / Path(file).expanduser(), self.notes):
+            time = round(entry.at + offset, 9)
+            if time >= self._file.duration:
+                break
+            if changes or not begun:
+                events.append(
+                    Event(time, TraceStep(self._impair(entry, ends, changes), str(file), not begun))
+                )
+                begun = True
+            if failure != state:
+                state = failure
+                self._failed.add(tuple(sorted(ends)))
+                events.append(
+                    self._set(time, ends, entry.link, "one-way" if failure and entry.one_way else failure)
+                )
+        if not events:
+            raise UserError(f"{file} begins after the run is over; its times count from 'at'")
+        return events
 
     def _request(self, keys: dict[str, Any]) -> PathCommand:
         for key in ("name", "router", "to"):

@@ -94,7 +94,7 @@ class FluidModel:
         routing = cabling, [each.forwarding for each in self._machines]
         rates = (
             [(flow, flow.rate, flow.datagram) for flow in flows],
-            [(end.wire.bandwidth, end.wire.loss) for end in ends],
+            [(end.outgoing.bandwidth, end.wire.loss) for end in ends],
         )
         if routing != self._routing:
             self._paths, self._rates = {}, None
@@ -129,7 +129,7 @@ class _Totals:
                     self._offered[step.out, dscp] += rate
                     self._sent[step.out] += passed
                     if leg is path.legs[-1] and path.fate == "delivered":
-                        self.delivered[flow] += passed * (1 - step.out.wire.loss)
+                        self.delivered[flow] += passed * (1 - step.out.outgoing.loss)
                 if step.counter:
                     self._labelled[machine, step.counter] += rate
                 if leg.entering:
@@ -179,14 +179,14 @@ def _rates_along(
             if rate:
                 passed = rate * passing.get((out, queue_of(dscp)), 1.0) if out else 0.0
                 yield leg, dscp, rate, passed
-                rates[dscp] = passed * (1 - out.wire.loss) if out else 0.0
+                rates[dscp] = passed * (1 - out.outgoing.loss) if out else 0.0
 
 
 def _share_sent(queue: tuple[LinkEnd, int], offered: dict[tuple[LinkEnd, int], float]) -> float:
     end, kind = queue
-    if end.wire.bandwidth is None:
+    if end.outgoing.bandwidth is None:
         return 1.0
-    room: float = end.wire.bandwidth
+    room: float = end.outgoing.bandwidth
     if kind != EXPEDITED:
         room -= offered.get((end, EXPEDITED), 0.0)
         rival = sum(offered.get((end, other), 0.0) for other in WEIGHTS if other != kind)

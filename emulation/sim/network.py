@@ -11,6 +11,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from emulation.plan.conditions import LinkQuality
 from emulation.plan.faults import FailureMode
 from emulation.plan.plan import LabPlan
 from emulation.sim.data_plane import Datagram
@@ -67,7 +68,9 @@ class Network:
             self.machines[node.name] = Machine(node, parse_address(node.address), settings)
         for segment in self.plan.segments:
             link = segment.link
-            wire = SimLink(segment, link.delay, link.jitter, link.loss, segment.bandwidth)
+            wire = SimLink(
+                segment, link.delay, link.jitter, link.loss, segment.bandwidth, link.cost, link.queue
+            )
             for name, port in zip(link.ends, segment.ports, strict=True):
                 machine = self.machines[name]
                 address = parse_address(port.address) if port.address else None
@@ -216,19 +219,26 @@ class Network:
         for end in machine.ends.values():
             self._carriers_changed(end.wire)
 
-    def impair(self, a: str, b: str, link: int | None = None, **changes: Any) -> None:
-        """Sets any of `delay`, `jitter`, `loss` and `bandwidth`. Routers are told of a new bandwidth."""
+    def impair(
+        self, a: str, b: str, link: int | None = None, *, one_way: bool = False, **changes: Any
+    ) -> None:
+        """Sets any fields of LinkQuality. Routers are told of a new bandwidth or cost."""
         for near in self.ends(a, b, link):
-            for key, value in changes.items():
+            if one_way and not near.own:
+                near.own = LinkQuality(*(getattr(near.wire, key) for key in LinkQuality.__struct_fields__))
+            for key, value in () if one_way else changes.items():
                 setattr(near.wire, key, value)
-            for end in near.wire.ends if "bandwidth" in changes else ():
-                self._configure(end.machine)
+            for end in [near] if one_way else near.wire.ends:
+                end.own = end.own and replace(end.own, **changes)
+                if changes.keys() & {"bandwidth", "cost"}:
+                    self._configure(end.machine)
 
     def _configure(self, machine: Machine) -> None:
         if machine.settings:
-            bandwidths = {end.port.link: end.wire.bandwidth for end in machine.ends.values()}
-            machine.settings = self.plan.settings(machine.node, "", bandwidths)
-            if machine.router and machine.node.daemon == "qosd":
+            bandwidths = {end.port.link: end.outgoing.bandwidth for end in machine.ends.values()}
+            costs = {end.port.link: end.outgoing.cost for end in machine.ends.values()}
+            machine.settings = self.plan.settings(machine.node, "", bandwidths, costs)
+            if machine.router:
                 machine.router.reconfigure(self.now, machine.settings)
                 self.follow(machine)
 
@@ -283,13 +293,13 @@ class Network:
     def _transmit(self, out: LinkEnd, packet: Outgoing) -> None:
         if not out.works or [tap for tap in self.taps if tap(out, packet)]:
             return
-        wire, chance = out.wire, self.random.random
+        wire, figures, chance = out.wire, out.outgoing, self.random.random
         multicast = packet.destination >= MULTICAST.address
         for end in wire.ends:
             if end is not out and (multicast or end.link_local == packet.destination):
                 for _ in range(1 + bool(wire.duplication and chance() < wire.duplication)):
-                    if not (wire.loss and chance() < wire.loss):
-                        delay = wire.delay + (wire.jitter and wire.jitter * (2 * chance() - 1))
+                    if not (figures.loss and chance() < figures.loss):
+                        delay = figures.delay + (figures.jitter and figures.jitter * (2 * chance() - 1))
                         self.after(max(delay, _SHORTEST_DELAY), partial(self._deliver, end, packet))
 
     def _route(self, origin: Machine, packet: Outgoing) -> None:
@@ -298,7 +308,7 @@ class Network:
         steps = [leg.step for leg in path.legs]
         if path.fate != "delivered" or not (steps and steps[0].out and steps[-1].into):
             return
-        wires = [step.out.wire for step in steps if step.out]
+        wires = [step.out.outgoing for step in steps if step.out]
         lost = [tap for tap in self.taps if tap(steps[0].out, packet)]
         if not lost and all(self.random.random() >= wire.loss for wire in wires):
             delay = sum(max(wire.delay, _SHORTEST_DELAY) for wire in wires)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
+from emulation.plan.conditions import LinkQuality
 from emulation.plan.faults import FailureMode
 from emulation.plan.plan import LabPort, NetworkSegment, Node
 from packets.addresses import Prefix
@@ -25,6 +26,8 @@ class SimLink:
     jitter: float
     loss: float
     bandwidth: int | None
+    cost: int
+    queue: int | None
     duplication: float = 0.0
     ends: list[LinkEnd] = field(default_factory=list)
 
@@ -42,6 +45,12 @@ class LinkEnd:
     failure: FailureMode | None = None
     sent: float = 0.0
     offered: Counter[int] = field(default_factory=Counter)
+    own: LinkQuality | None = None
+    """This replaces the link's figures for the frames that this end sends."""
+
+    @property
+    def outgoing(self) -> LinkQuality | SimLink:
+        return self.own or self.wire
 
     @property
     def carrier(self) -> bool:

@@ -88,15 +88,13 @@ class PacketTraffic:
         return sorted(self._streams[name].paths)
 
     def update_shapers(self) -> None:
-        """Call this after a link's bandwidth has changed."""
+        """Call this after a link's bandwidth or queue size has changed."""
         for wire in self._network.wires:
             for end in wire.ends:
-                if wire.bandwidth and end in self._shapers:
-                    self._shapers[end].set_bandwidth(wire.bandwidth)
-                elif wire.bandwidth:
-                    self._shapers[end] = Shaper(
-                        wire.bandwidth, self._network.at, partial(self._transmit, end)
-                    )
+                if bandwidth := end.outgoing.bandwidth:
+                    if end not in self._shapers:
+                        self._shapers[end] = Shaper(self._network.at, partial(self._transmit, end))
+                    self._shapers[end].resize(bandwidth, end.outgoing.queue)
 
     def charge_control_frame(self, out: LinkEnd, size: int) -> None:
         """A control frame never queues, but uses up bandwidth that data would have had."""
@@ -144,7 +142,7 @@ class PacketTraffic:
                 self._transmit(out, packet)
 
     def _transmit(self, out: LinkEnd, packet: _Packet) -> None:
-        wire, into, network = out.wire, packet.into, self._network
+        wire, into, network = out.outgoing, packet.into, self._network
         out.sent += packet.stream.size
         if into is None or not out.works:
             return

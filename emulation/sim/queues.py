@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from emulation.plan.shaping import BURST_SECONDS, FULL_FRAME, QUEUE_BYTES, QUEUE_SECONDS
+from emulation.plan.shaping import BURST_SECONDS, FULL_FRAME, queue_bytes
 
 EF = 46
 EXPEDITED, ASSURED, DEFAULT = range(3)
@@ -22,9 +22,7 @@ def queue_of(dscp: int) -> int:
 class Shaper(Generic[T]):
     """Shapes one direction of a link. As in HTB, a frame leaves whole once the bucket is not in debt."""
 
-    def __init__(
-        self, bandwidth: int, at: Callable[[float, Callable[[], None]], None], send: Callable[[T], None]
-    ) -> None:
+    def __init__(self, at: Callable[[float, Callable[[], None]], None], send: Callable[[T], None]) -> None:
         self._at = at
         self._send = send
         self._queues: list[deque[tuple[T, int]]] = [deque(), deque(), deque()]
@@ -32,12 +30,12 @@ class Shaper(Generic[T]):
         self._served = dict.fromkeys(WEIGHTS, 0.0)
         self._free_at = float("-inf")
         self._wakeup: float | None = None
-        self.set_bandwidth(bandwidth)
+        self._byte_time = self._burst_time = self._limit = 0.0
 
-    def set_bandwidth(self, bandwidth: int) -> None:
+    def resize(self, bandwidth: int, frames: int | None) -> None:
         self._byte_time = 8 / bandwidth
         self._burst_time = max(2 * FULL_FRAME * self._byte_time, BURST_SECONDS)
-        self._limit = min(max(QUEUE_BYTES[0], bandwidth / 8 * QUEUE_SECONDS), QUEUE_BYTES[1])
+        self._limit = queue_bytes(bandwidth, frames)
 
     def charge(self, now: float, size: int) -> None:
         """Takes the tokens for a frame that leaves now, as control packets always do."""

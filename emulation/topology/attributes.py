@@ -20,7 +20,9 @@ _SYNONYMS = {
     **dict.fromkeys(("weight", "metric"), "cost"),
     "latency": "delay",
 }
-_NAME_AND_UNIT = re.compile(r"(.*?)(?:\s*[(\[](.+)[)\]]|[ _]([kmg]?bps|[kmg]bit|[mu]?s))?", re.DOTALL | re.I)
+_NAME_AND_UNIT = re.compile(
+    r"(.*?)(?:\s*[(\[](.+)[)\]]|[ _]([kmg]?bps|[kmg]bit|[mu]?s|%))?", re.DOTALL | re.I
+)
 _PLAIN_NUMBER = re.compile(r"(\d{1,20}(\.\d{0,30})?|\.\d{1,30})(e[+-]?\d\d?)?", re.IGNORECASE | re.ASCII)
 _LONGEST_NAME = 200  # Matching one takes quadratic time.
 _SPEED_IN_WORDS = ("linklabel", "linktype", "linknote", "label", "speed", "capacity")
@@ -47,12 +49,12 @@ class EdgeRecord(NamedTuple):
 
 
 @lru_cache(1000)
-def name_and_unit(text: str) -> tuple[str, str]:
+def name_and_unit(text: str, known: tuple[str, ...] = FIGURES) -> tuple[str, str]:
     """Returns our name for a heading or an attribute, and the unit in one such as "Latency (ms)"."""
     match = _NAME_AND_UNIT.fullmatch(unicodedata.normalize("NFKC", text[:_LONGEST_NAME]))
     assert match
     name = _SYNONYMS.get(match[1].lower(), match[1].lower())
-    if name not in FIGURES:
+    if name not in known:
         return text.lower(), ""
     return name, "" if name == "cost" else match[2] or match[3] or ""
 

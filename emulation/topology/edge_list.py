@@ -68,7 +68,9 @@ def _indexed_links(text: str, notes: list[str]) -> list[NumberedRow]:
     if not re.search(r'^"?\*"?[,;\t]|link_index', text, re.MULTILINE):
         return []
     lines = (" ".join(re.sub('[,;"]', " ", line[:200]).split()) for line in text.split("\n", _MOST_ROWS))
-    found = [(number, match) for number, line in enumerate(lines, 1) if (match := _INDEXED_LINK.fullmatch(line))]
+    found = [
+        (number, match) for number, line in enumerate(lines, 1) if (match := _INDEXED_LINK.fullmatch(line))
+    ]
     rows = [(number, [match[1], match[2]]) for number, match in found if match[3] == "0"]
     if rows and (outer := len(found) - len(rows)):
         notes.append(f"inbound and outbound links, left out: {outer}")

@@ -29,7 +29,7 @@ ROUTER_OPTIONS = (*_NETWORK_OPTIONS, *_OWN_OPTIONS)
 
 # TCLink hands a bare delay to tc, which reads it as microseconds.
 _TC_UNITS = {"bw": "Mbit", "delay": "us", "jitter": "us", "loss": "%"}
-LINK_OPTIONS = (*_TC_UNITS, "cost", "area", "type", "price", "colours", "medium", "srlg")
+LINK_OPTIONS = (*_TC_UNITS, "max_queue_size", "cost", "area", "type", "price", "colours", "medium", "srlg")
 
 
 def link_from_options(ends: tuple[str, ...], options: Mapping[str, Any]) -> tuple[Link, int | None]:
@@ -38,6 +38,8 @@ def link_from_options(ends: tuple[str, ...], options: Mapping[str, Any]) -> tupl
     given |= {key: with_unit(str(given[key]), unit) for key, unit in _TC_UNITS.items() if key in given}
     if given.pop("bw", None) and options["bw"]:
         given["bandwidth"] = with_unit(str(options["bw"]), _TC_UNITS["bw"])
+    if "max_queue_size" in given:
+        given["queue"] = given.pop("max_queue_size")
     values = given_values(_convert(given, LinkOptions, f"link {' - '.join(ends)}"))
     return Link(ends=ends, **values), values.get("bandwidth")
 

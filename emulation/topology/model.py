@@ -12,6 +12,7 @@ from qosd.paths.graph import Medium
 Daemon = Literal["qosd", "frr", "bird"]
 
 SLOWEST_LINK, FASTEST_LINK = 1000, 10**14
+MOST_QUEUE = 100_000
 
 
 class Router(msgspec.Struct, frozen=True, kw_only=True):
@@ -59,6 +60,8 @@ class Link(msgspec.Struct, frozen=True, kw_only=True):
     colours: tuple[int, ...] = ()
     medium: Medium = Medium.WIRED
     srlg: tuple[int, ...] = ()
+    queue: int | None = None
+    """Each data queue holds this many full-size frames. None means a size that suits the bandwidth."""
 
 
 class Demand(msgspec.Struct, frozen=True, kw_only=True):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 from msgspec import Meta
 from msgspec.structs import asdict
 
-from emulation.topology.model import FASTEST_LINK, SLOWEST_LINK, Daemon, ExplicitPath, External
+from emulation.topology.model import FASTEST_LINK, MOST_QUEUE, SLOWEST_LINK, Daemon, ExplicitPath, External
 from emulation.topology.yaml_file import ShortFormSection
 from qosd.base.schema import DottedId, Place, SchemaError, Section, suggest
 from qosd.base.units import Delay, Fraction, Rate, Seconds
@@ -90,11 +90,12 @@ class QualityKeys(ShortFormSection, frozen=True, kw_only=True):
     jitter: Delay | None = None
     loss: Fraction | None = None
     bandwidth: LinkBandwidth | None = None
+    cost: Cost | None = None
+    queue: Annotated[int, Meta(ge=1, le=MOST_QUEUE)] | None = None
 
 
 class LinkOptions(QualityKeys, frozen=True, kw_only=True):
     type: LinkType | None = None
-    cost: Cost | None = None
     area: DottedId | None = None
     instance: InstanceId | None = None
     keys: tuple[KeyId, ...] | None = None

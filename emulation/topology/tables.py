@@ -69,7 +69,9 @@ class DecimalStyle:
             return cell.replace(self._decimal, ".")
         grouped = _GROUPED["."].match(cell)
         if grouped and self._mixed:
-            raise FormatError(f"{grouped[0]} is ambiguous, as the table has both decimal commas and points", line)
+            raise FormatError(
+                f"{grouped[0]} is ambiguous, as the table has both decimal commas and points", line
+            )
         if grouped and self._warn:
             self._warn = False
             self._notes.append(

@@ -61,7 +61,8 @@ def test_the_other_numbers_tell_the_decimal_mark(load, rate, delay, megabits, no
 
 
 @pytest.mark.parametrize(
-    ("rows", "message"), [("A;B;1,000", "'1,000' has a comma"), ("A;B;1.000\nB;C;2,5\nC;D;2.5", "1.000 is ambiguous")]
+    ("rows", "message"),
+    [("A;B;1,000", "'1,000' has a comma"), ("A;B;1.000\nB;C;2,5\nC;D;2.5", "1.000 is ambiguous")],
 )
 def test_a_mark_that_nothing_explains_is_refused(load, rows, message):
     with pytest.raises(UserError, match=f"line 2: {message}"):
