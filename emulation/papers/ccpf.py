@@ -9,13 +9,25 @@ from itertools import combinations
 from statistics import fmean
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 from msgspec.structs import replace
 
-from emulation.papers.findings import Lines, PaperClaim, Study, StudyTable, Unit, check, claim, curve
+from emulation.papers.findings import (
+    Check,
+    Lines,
+    PaperClaim,
+    Study,
+    StudyTable,
+    Unit,
+    check,
+    check_over_choices,
+    claim,
+    curve,
+)
 from emulation.papers.running import StudyOptions
 from emulation.topology.graph import build_graph
-from emulation.topology.sources import load_topology
+from emulation.topology.model import Link, Router, Topology
 from emulation.traffic.flow import Floats
 from qosd.base.units import format_rate
 from qosd.paths.ccpf import Ccpf
@@ -26,11 +38,14 @@ from qosd.paths.qos_bf import fastest_within
 from qosd.paths.request import Request
 from qosd.paths.search import path_of
 
-CCPF, OSPF, BF = ALGORITHMS = "CCPF", "RFC 2676", "QoS-BF"
+CCPF, OSPF = "CCPF", "RFC 2676"
+HOP_BOUNDS = {f"QoS-BF, {hops} hops": hops for hops in (2, 6)}
+ALGORITHMS = CCPF, OSPF, *HOP_BOUNDS
 BANDS = Request().bands
 CAPACITIES = (10_000_000, 100_000_000)
 SOURCES = 10
-MOST_HOPS = 6
+MEAN_DEGREE = 11
+"""With it CCPF's success is that of the paper's table 1, which has 22 paths of 30."""
 
 Lookup = Callable[[int], Path | None]
 
@@ -39,6 +54,7 @@ class AlgorithmFigures(NamedTuple):
     time: float
     success: float
     bottleneck: float
+    """A band that has no path counts as 0, or failing more often would raise the mean."""
     sharing: float
     """Among destinations with paths in two or more bands, this share has two paths with a common link."""
     top_success: float
@@ -52,19 +68,23 @@ def _rfc2676(graph: Graph, source: int) -> list[Lookup]:
     return [lightest_paths(prune(graph, Request(bandwidth=band)), source, graph.hops).path for band in BANDS]
 
 
-def _qos_bf(graph: Graph, source: int) -> list[Lookup]:
+def _qos_bf(most_hops: int, graph: Graph, source: int) -> list[Lookup]:
     def one_run(request: Request) -> Lookup:
-        best = fastest_within(prune(graph, request), source, MOST_HOPS)
+        best = fastest_within(prune(graph, request), source, most_hops)
         return lambda target: path_of(best[target][1]) if target in best else None
 
     return [one_run(Request(bandwidth=band)) for band in BANDS]
 
 
-_TABLES = {CCPF: _ccpf, OSPF: _rfc2676, BF: _qos_bf}
+_TABLES: dict[str, Callable[[Graph, int], list[Lookup]]] = {CCPF: _ccpf, OSPF: _rfc2676}
+_TABLES |= {name: partial(_qos_bf, hops) for name, hops in HOP_BOUNDS.items()}
 
 
 def random_graph(size: int, capacity: int, seed: int) -> Graph:
-    graph, chance = build_graph(load_topology(f"waxman:{size},seed={seed}")), random.Random(f"{seed} {size}")
+    chance, routers = random.Random(f"{seed} {size}"), tuple(Router(name=str(n)) for n in range(size))
+    edges = nx.gnm_random_graph(size, size * MEAN_DEGREE // 2, chance).edges
+    wires = tuple(Link(ends=(str(a), str(b))) for a, b in edges)
+    graph = build_graph(Topology(name="random", routers=routers, links=wires))
     drawn: dict[int, tuple[int, float]] = {}
     for links in graph.links:
         for n, link in enumerate(links):
@@ -100,7 +120,7 @@ def measure(job: tuple[int, int, int]) -> dict[str, AlgorithmFigures]:
         figures[name] = AlgorithmFigures(
             time=spent / SOURCES,
             success=fmean(map(len, found)) / len(BANDS),
-            bottleneck=fmean(path.bandwidth for paths in found for path in paths),
+            bottleneck=fmean(path.bandwidth if path else 0 for row in rows for path in row),
             sharing=fmean(shared or [0]),
             top_success=fmean(row[-1] is not None for row in rows),
         )
@@ -127,14 +147,15 @@ def study(options: StudyOptions) -> Study:
         source="Feng, Zhou and Gu, A Classified Pre-Computed QoS Routing Algorithm, section 3.",
         method=[
             f"Graphs of {', '.join(map(str, sizes))} routers, with {SOURCES} sources each and {len(seeds)} "
-            "seeds. The paper does not say how its graphs are made; ours are Waxman's, with a mean degree "
-            "near 4. All three algorithms get the same graphs, which in the paper they did not. Its table "
-            "1 has a path in each lower band for 6 pairs of 10, so its graphs were probably denser, and "
-            "CCPF's success higher.",
+            "seeds. The paper does not say how its graphs are made. Ours are uniformly random, with a mean "
+            f"degree of {MEAN_DEGREE}, at which CCPF finds as many paths as in table 1 (73%). All algorithms "
+            "get the same graphs, which in the paper they did not.",
             "The paper states free bandwidth of up to 100 Mbit/s, but its table 1 fits about 10. Both are "
-            "run: each link has that capacity, and a uniform share of it free.",
-            f"QoS-BF's hop bound and the delays are not given. We take {MOST_HOPS} hops and 1 to 10 ms. Its "
-            "success depends on that choice.",
+            "drawn, and the claims are judged at 10. Each link has that capacity, and a uniform share of it "
+            "free.",
+            "QoS-BF's hop bound and the delays are not given. We take 1 to 10 ms, and a tight and a loose "
+            "bound. A claim that turns on the bound is undecided.",
+            "In the mean bottleneck, a band that has no path counts as 0.",
             "Success is not defined. We count the destinations and bands for which that band's own table has "
             "a path, as table 1 does. In service, CCPF then falls back on a higher band.",
             "Time is the CPU time of the shipped Python for all three bands, and is not the same in each "
@@ -157,58 +178,66 @@ def study(options: StudyOptions) -> Study:
 
 
 def _claims(values: Callable[[str, str], Floats]) -> list[PaperClaim]:
-    def in_both(text: str, quantity: str, samples: Floats, unit: Unit, remark: str = "") -> PaperClaim:
-        checks = (
-            check(f"{quantity}, up to {format_rate(capacity)}", samples[n].mean(axis=1), unit)
-            for n, capacity in enumerate(CAPACITIES)
-        )
-        return claim(text, *checks, remark=remark)
+    """Judges the claims at the capacity that fits table 1."""
 
-    def lead(field: str, a: str, b: str) -> Floats:
-        return values(field, a) - values(field, b)
+    def mean(field: str, algorithm: str) -> Floats:
+        return np.asarray(values(field, algorithm)[0].mean(axis=1))
 
-    falling = values("success", BF)[..., :1] - values("success", BF)[..., -1:]
-    top = np.abs(lead("top_success", CCPF, OSPF)).mean(axis=(0, 2))
-    sharing = {name: values("sharing", name).mean(axis=(0, 2)) for name in (CCPF, OSPF)}
+    def lead(field: str, a: str, b: str, unit: Unit) -> Check:
+        return check(f"{field}: {a} minus {b}", mean(field, a) - mean(field, b), unit)
+
+    def for_any_bound(quantity: str, samples: Callable[[str], Floats], unit: Unit) -> Check:
+        bounds = " to ".join(map(str, HOP_BOUNDS.values()))
+        return check_over_choices(f"{quantity}, with {bounds} hops", map(samples, HOP_BOUNDS), unit)
+
+    def fall(algorithm: str) -> Floats:
+        success = values("success", algorithm)[0]
+        return np.asarray(success[:, 0] - success[:, -1])
+
+    top = np.abs(values("top_success", CCPF) - values("top_success", OSPF)).mean(axis=(0, 2))
     return [
-        in_both(
+        claim(
             "RFC 2676 is faster than CCPF.",
-            "CCPF's time minus RFC 2676's",
-            lead("time", CCPF, OSPF),
-            "time",
-            "CCPF's bands divide the links among three searches, and a band that is cut off ends at once. "
-            "RFC 2676 searches the wide links three times.",
+            lead("time", CCPF, OSPF, "time"),
+            remark="CCPF's bands divide the links among three searches. RFC 2676 searches the wide links "
+            "three times.",
         ),
-        in_both("CCPF is faster than QoS-BF.", "QoS-BF's time minus CCPF's", lead("time", BF, CCPF), "time"),
-        in_both(
-            "RFC 2676 succeeds more often than CCPF.",
-            "RFC 2676's success minus CCPF's",
-            lead("success", OSPF, CCPF),
-            "share",
+        claim(
+            "CCPF is faster than QoS-BF.",
+            for_any_bound(
+                "time: QoS-BF minus CCPF", lambda bf: mean("time", bf) - mean("time", CCPF), "time"
+            ),
         ),
-        in_both(
+        claim(
             "CCPF succeeds more often than QoS-BF.",
-            "CCPF's success minus QoS-BF's",
-            lead("success", CCPF, BF),
-            "share",
-            "The two lower bands hold 14% and 25% of the links at 10 Mbit/s, and a tenth of that at 100: "
-            "too few to connect a sparse graph. QoS-BF may use every link that is wide enough.",
+            for_any_bound(
+                "success: CCPF minus QoS-BF", lambda bf: mean("success", CCPF) - mean("success", bf), "share"
+            ),
+            remark="QoS-BF may use every link that is wide enough, so this turns on its hop bound.",
         ),
-        in_both(
+        claim(
             "QoS-BF succeeds less often as the network grows.",
-            "success in the smallest minus in the largest",
-            falling,
-            "share",
-            f"It loses only the destinations that are over {MOST_HOPS} hops away.",
+            for_any_bound("success in the smallest minus in the largest", fall, "share"),
+            remark="It loses only the destinations that are beyond its hop bound.",
+        ),
+        claim(
+            "RFC 2676 succeeds more often than CCPF.",
+            lead("success", OSPF, CCPF, "share"),
+            remark="Each of its classes may use all the links of CCPF's band, and more.",
+            evidence=False,
         ),
         claim(
             "CCPF's top band finds a path whenever RFC 2676's top class does.",
             check("difference in success", top, "share", "at most"),
+            remark="Both have the same links.",
+            evidence=False,
         ),
         claim(
             "CCPF's three paths share no link, while RFC 2676's often do.",
-            check("destinations where CCPF's share one", sharing[CCPF], "share", "at most"),
-            check("where RFC 2676's do", sharing[OSPF], "share", "over", 0.5),
+            check("destinations where CCPF's share one", mean("sharing", CCPF), "share", "at most"),
+            check("where RFC 2676's do", mean("sharing", OSPF), "share", "over", 0.5),
+            remark="No link is in two bands.",
+            evidence=False,
         ),
     ]
 

@@ -90,6 +90,14 @@ def check(
     return Check(quantity, measured, unit, relation, bound, holds)
 
 
+def check_over_choices(quantity: str, choices: Iterable[Iterable[float]], unit: Unit) -> Check:
+    """Checks that a figure is over 0 whichever of some values a setting has that the paper leaves open."""
+    found = [estimate(samples) for samples in choices]
+    low, high = min(each.low for each in found), max(each.high for each in found)
+    mean = float(np.mean([each.mean for each in found]))
+    return Check(quantity, Estimate(mean, low, high, found[0].samples), unit, "over", 0.0, low > 0)
+
+
 class PaperClaim(Struct, frozen=True):
     """A claim from a paper holds if all of its checks do, and does not hold if one is refuted."""
 

@@ -3,12 +3,14 @@
 from itertools import pairwise
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
-from emulation.papers.findings import Bars, Check, Study, Unit, check, claim, curve
+from emulation.papers.findings import Bars, Check, Study, Unit, check, claim, curve, show
 from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.report.page import Json
 from emulation.scenario.events import PathCommand
+from emulation.topology.sources import load_topology
 from emulation.traffic.flow import Floats
 from emulation.traffic.measures import summarise
 from emulation.traffic.records import Packets
@@ -22,6 +24,7 @@ SCHEMES: dict[str, Json] = {
     SPIDER: {"protect": "spider", "merge": "egress"},
     SPIDER_NEXT: {"protect": "spider", "merge": "next"},
 }
+SPIDER_MODEL = "S-DQRRA, the paper's model"
 LINK_DELAY = 0.01
 
 FailurePoint = tuple[str, ...]
@@ -67,6 +70,22 @@ def first_rerouted(packets: Packets, place: FailurePoint, failed_at: float) -> f
     return float(np.nanmin(arrivals, initial=np.inf))
 
 
+def papers_model(place: FailurePoint) -> RepairFigures:
+    """Works out S-DQRRA with no time to set up labels, and with mothers that leave at the failure.
+
+    The first child is back when a father and a mother have crossed the shortest repair between them.
+    """
+    graph: nx.Graph[str] = nx.Graph([(link.ends[0], link.ends[1]) for link in load_topology("kl").links])
+    if len(place) == 2:
+        graph.remove_edge(place[0], place[1])
+    else:
+        graph.remove_node(place[0])
+    repairing = WORKING[WORKING.index(place[0]) - (len(place) == 1)]
+    crossing = nx.shortest_path_length(graph, repairing, WORKING[-1]) * LINK_DELAY
+    # What was on the link from the repairing router is lost too.
+    return RepairFigures(2 * crossing, (crossing + LINK_DELAY) / (_STOP - _START), 0.0)
+
+
 def measure(job: tuple[FailurePoint, int, bool]) -> tuple[dict[str, RepairFigures], list[str]]:
     place, seed, namespaces = job
     stop = _STOP + _LAB_TAIL * namespaces
@@ -75,7 +94,7 @@ def measure(job: tuple[FailurePoint, int, bool]) -> tuple[dict[str, RepairFigure
     if refusal := next((each.refusal for each in seen.outcomes if each.refusal), None):
         raise UserError(f"with seed {seed}, {refusal}")
     (failure,) = (each for each in seen.outcomes if not isinstance(each.event.action, PathCommand))
-    figures = {}
+    figures = {SPIDER_MODEL: papers_model(place)}
     for flow in trial.flows:
         packets = seen.flows[flow.name]
         assert isinstance(packets, Packets)
@@ -111,11 +130,16 @@ def study(options: StudyOptions) -> Study:
         figures = values(field, scheme)
         return check(f"{scheme}: link 9-13 minus link 0-2", figures[:, last] - figures[:, first], unit)
 
+    def shipped(field: str, unit: Unit) -> str:
+        model, ours = (show(float(values(field, name).mean()), unit) for name in (SPIDER_MODEL, SPIDER))
+        return f"The model gives {model}, and the shipped repair {ours}."
+
     def bars(caption: str, field: str, unit: Unit) -> Bars:
         names = [f"{'link' if len(place) == 2 else 'node'} {'-'.join(place)}" for place in places]
-        return Bars(caption, unit, [curve(name, values(field, name)) for name in SCHEMES], names)
+        drawn = [*SCHEMES] if field == "reordering" else [MAKAM, HASKIN, SPIDER_MODEL, SPIDER, SPIDER_NEXT]
+        return Bars(caption, unit, [curve(name, values(field, name)) for name in drawn], names)
 
-    spreads = {name: np.ptp(values("restore", name), axis=1) for name in SCHEMES}
+    spreads = {name: np.ptp(values("restore", name), axis=1) for name in (MAKAM, SPIDER_MODEL)}
     return Study(
         title="S-DQRRA",
         source="Section 4.2.",
@@ -127,23 +151,30 @@ def study(options: StudyOptions) -> Study:
             "reserves 20 Mbit/s, not 30, so that all fit. Links are not probed, and son's recovery is off.",
             "S-DQRRA is the paper's final form, whose mothers leave the egress. The form that merges at the "
             "router after the failure is drawn too.",
+            "The paper's model has no time for setting up labels, and its mothers leave at the moment of "
+            "the failure. Its time and loss are worked out from the links' delays, and the claims on them "
+            "are judged by it. The shipped repair is measured: it tells the egress first, and signals the "
+            "path that the child brings.",
             "Time to restore is the paper's: from the failure until the first rerouted packet arrives. In "
             "namespaces it includes the time that the command to fail takes.",
         ],
         claims=[
             claim(
                 "S-DQRRA restores traffic sooner than Makam and Haskin (figure 2).",
-                excess("restore", MAKAM, SPIDER, "time"),
-                excess("restore", HASKIN, SPIDER, "time"),
-                remark="Before a packet can use a repair, the spiders must meet, the child must return, and "
-                "the labels need a round trip. A standing backup needs only one trip back to the ingress.",
+                excess("restore", MAKAM, SPIDER_MODEL, "time"),
+                excess("restore", HASKIN, SPIDER_MODEL, "time"),
+                remark=f"That is under the paper's model. {shipped('restore', 'time')}",
             ),
             claim(
                 "Makam and Haskin slow down with the distance from the ingress; S-DQRRA varies less "
                 "(figure 2).",
                 growth("restore", MAKAM, "time"),
                 growth("restore", HASKIN, "time"),
-                check("range over places, Makam's minus S-DQRRA's", spreads[MAKAM] - spreads[SPIDER], "time"),
+                check(
+                    "range over places, Makam's minus S-DQRRA's",
+                    spreads[MAKAM] - spreads[SPIDER_MODEL],
+                    "time",
+                ),
                 remark="A repair to the egress is longest when the failure is near the ingress.",
             ),
             claim(
@@ -153,9 +184,8 @@ def study(options: StudyOptions) -> Study:
             ),
             claim(
                 "S-DQRRA loses less than Makam (figure 3).",
-                excess("loss", MAKAM, SPIDER, "share"),
-                remark="Packets are lost until the repair is set up. The paper's low loss would need the "
-                "router to hold them meanwhile, which it does not describe.",
+                excess("loss", MAKAM, SPIDER_MODEL, "share"),
+                remark=f"Packets are lost until the child is back. {shipped('loss', 'share')}",
             ),
             claim(
                 "Haskin reorders more packets than the other two (figure 4).",

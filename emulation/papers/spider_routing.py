@@ -165,6 +165,7 @@ def study(options: StudyOptions) -> Study:
                 check("paths that are the same, under our load", [same], "number", "at least", len(TABLE_1)),
                 remark="Our load was chosen to agree with the table, so this shows only that such a load "
                 "exists.",
+                evidence=False,
             ),
             claim(
                 "S-DQRA's path has the highest mean idle ratio (table 2).",

@@ -133,14 +133,14 @@ def study(options: StudyOptions) -> Study:
                 check("XUE's throughput minus SPF's", gain(lambda run: run.carried), "rate"),
             ),
             claim(
-                f"The flows from 0 and 2 move to {' and '.join(PAPERS_PATHS)} (figure 3).",
+                f"The flows from 0 and 2 move to {' and '.join(PAPERS_PATHS)}, or to the same with 6 and 8 "
+                "exchanged (figure 3).",
                 in_all_seeds(
                     "seeds where one takes 3-6-9 and the other 3-8-9",
                     lambda paths: {each[2:] for each in paths} == {"3-6-9", "3-8-9"},
                 ),
-                in_all_seeds("seeds with exactly those paths", lambda paths: paths == PAPERS_PATHS),
-                remark="The two ways from 3 to 9 are equal. Whichever ingress moves first takes the same "
-                "one, and that is usually 2, whose way round adds no hop.",
+                remark="The two ways from 3 to 9 are equal, and the paper does not say how it breaks the "
+                "tie. The table of paths shows which flow took which.",
             ),
         ],
         charts=[

@@ -1,5 +1,6 @@
 """Small runs of each experiment, against figures that follow from the topologies."""
 
+import itertools
 import json
 
 import networkx as nx
@@ -52,17 +53,26 @@ def test_bad_options(tmp_path, capsys, words, cause):
     assert cause in capsys.readouterr().err
 
 
+def reach(graph, low, high):
+    """Returns the share of all pairs of routers that the links of this band connect."""
+    links = (link for each in graph.links for link in each if low <= link.free < high)
+    parts = nx.connected_components(nx.Graph((each.source, each.target) for each in links))
+    return sum(len(part) * (len(part) - 1) for part in parts) / (len(graph) * (len(graph) - 1))
+
+
 def test_ccpf_success_is_the_reach_of_each_band():
     graph = ccpf.random_graph(ccpf.SOURCES, 10_000_000, 3)
-    links = [link for each in graph.links for link in each]
-
-    def reach(low, high):
-        band = nx.Graph((each.source, each.target) for each in links if low <= each.free < high)
-        return sum(len(part) * (len(part) - 1) for part in nx.connected_components(band)) / (3 * 10 * 9)
-
     figures, edges = ccpf.measure((ccpf.SOURCES, 10_000_000, 3)), [*ccpf.BANDS, 1e9]
-    assert figures[ccpf.CCPF].success == pytest.approx(sum(map(reach, edges, edges[1:])))
-    assert figures[ccpf.OSPF].success == pytest.approx(sum(reach(low, 1e9) for low in ccpf.BANDS))
+    assert figures[ccpf.CCPF].success == pytest.approx(
+        sum(reach(graph, *band) for band in itertools.pairwise(edges)) / 3
+    )
+    assert figures[ccpf.OSPF].success == pytest.approx(sum(reach(graph, low, 1e9) for low in ccpf.BANDS) / 3)
+
+
+def test_ccpf_s_graphs_give_the_success_of_the_paper_s_table():
+    graphs = [ccpf.random_graph(size, 10_000_000, seed) for size in range(20, 201, 20) for seed in range(3)]
+    found = [reach(graph, *band) for graph in graphs for band in itertools.pairwise([*ccpf.BANDS, 1e9])]
+    assert sum(found) / len(found) == pytest.approx(22 / 30, abs=0.05)
 
 
 def test_the_spiders_find_table_1():
@@ -78,6 +88,15 @@ def test_standing_backups_take_the_time_that_their_links_do():
     assert [makam.restore, haskin.restore] == pytest.approx([0.08, 0.08], abs=0.003)
     assert makam.loss - haskin.loss == pytest.approx(0.06, abs=0.003)
     assert haskin.reordering > 0.05 and makam.reordering == 0
+
+
+@pytest.mark.parametrize("place", [("6", "9"), ("9",)])
+def test_the_shipped_repair_costs_the_paper_s_model_and_a_round_trip_for_its_labels(place):
+    figures, _ = spider_repair.measure((place, 1, False))
+    model, shipped = figures[spider_repair.SPIDER_MODEL], figures[spider_repair.SPIDER]
+    # The model's time is one round trip. Waiting for the mothers costs at most half of another.
+    assert 2 * model.restore <= shipped.restore <= 2.5 * model.restore + 0.003
+    assert shipped.loss - model.loss == pytest.approx(shipped.restore - model.restore, abs=0.003)
 
 
 @pytest.mark.parametrize("kind", son.KINDS)
