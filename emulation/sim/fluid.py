@@ -94,7 +94,7 @@ class FluidModel:
         routing = cabling, [each.forwarding for each in self._machines]
         rates = (
             [(flow, flow.rate, flow.datagram) for flow in flows],
-            [(end.outgoing.bandwidth, end.wire.loss) for end in ends],
+            [(end.outgoing.bandwidth, end.outgoing.loss) for end in ends],
         )
         if routing != self._routing:
             self._paths, self._rates = {}, None

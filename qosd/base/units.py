@@ -2,7 +2,7 @@
 
 import re
 from decimal import Decimal
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 _QUANTITY = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*(\S*)\s*", re.ASCII)
 _RATE_UNIT = re.compile(r"([kmgt]?)(bits?(?:/s(?:ec)?|ps)?|bps|b/s|b|)", re.IGNORECASE)
@@ -117,6 +117,12 @@ class Dscp(int):
                 f"{value!r} is not a DSCP; give a number from 0 to 63, or a name like AF41 or EF"
             )
         return cls(number)
+
+
+if TYPE_CHECKING:
+    DscpField = int
+else:
+    DscpField = Dscp  # A section parses the field as a Dscp, and then stores a plain int for JSON's sake.
 
 
 def missing_unit_warning(value: object) -> str | None:

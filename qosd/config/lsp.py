@@ -10,7 +10,7 @@ from packets.codepoints import TCP, UDP
 from packets.pre_resv import PORT
 from qosd.base.driver import Selector
 from qosd.base.schema import DottedId, Section
-from qosd.base.units import Dscp, Fraction, Rate
+from qosd.base.units import DscpField, Fraction, Rate
 from qosd.paths.request import Request
 
 MAX_HOPS = 64
@@ -28,7 +28,7 @@ class PathTerms(Request, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1, max_length=200)]
     to: str
     source: str | None = None
-    dscp: Dscp | None = None
+    dscp: DscpField | None = None
     protocol: Annotated[int, Meta(ge=0, le=255)] | None = None
     udp_port: Port | None = None
     tcp_port: Port | None = None
@@ -41,7 +41,7 @@ class PathTerms(Request, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.dscp is not None:
-            force_setattr(self, "dscp", int(self.dscp))  # JSON encoders refuse a subclass.
+            force_setattr(self, "dscp", int(self.dscp))
         if not self.name.isprintable():
             raise ValueError(f"{self.name!r} is not a name; a name is printable text")
         if self.bandwidth > MAX_RATE:

@@ -7,7 +7,7 @@ from msgspec.structs import force_setattr
 
 from packets.qos_lsa import USUAL_RESERVABLE
 from qosd.base.schema import DottedId, Section
-from qosd.base.units import Delay, Dscp, Fraction, Rate, Seconds
+from qosd.base.units import Delay, DscpField, Fraction, Rate, Seconds
 from qosd.config.lsp import EngineeringSettings, PathSettings, RequestSettings
 from qosd.config.ospf import (
     AreaSettings,
@@ -36,13 +36,13 @@ class TrafficClass(Request, frozen=True, kw_only=True):
     """The packets with one DSCP, and the algorithm and constraints that route them."""
 
     name: Annotated[str, Meta(min_length=1)]
-    dscp: Dscp
+    dscp: DscpField
     algorithm: str = "wsp"
     share: Literal["weighted", "round-robin"] = "weighted"
     """Sets how flows are spread over equal paths (qosr 5.5)."""
 
     def __post_init__(self) -> None:
-        force_setattr(self, "dscp", int(self.dscp))  # JSON encoders refuse a subclass.
+        force_setattr(self, "dscp", int(self.dscp))
         if not self.dscp:
             raise ValueError("dscp 0 is best effort; a class needs another")
         if self.dscp == CONTROL_DSCP:

@@ -104,7 +104,7 @@ class Recovery:
     def on_routes_change(self, classes: Iterable[ClassRoutes]) -> None:
         """Follows an SPF run, new class routes, or another router's new detours."""
         table, before = self._ospf.table, self._route_inputs()
-        by_dscp: dict[int, ClassRoutes] = {each.traffic_class.dscp: each for each in classes}
+        by_dscp = {each.traffic_class.dscp: each for each in classes}
         if not self.capabilities.is_current(table):
             links, self.capabilities = self.capabilities.links, CapabilityTable(table, self.capabilities)
             self.convergence.on_lsdb_change(self.capabilities)
