@@ -78,6 +78,11 @@ class QosTlvType(IntEnum):
     RESERVATION = 6
     RESERVABLE = 7
     SRLG = 8
+    CLASS_VERSION = 9
+    CLASS_QUEUE = 10
+    CLASS_DEMANDS = 11
+    CLASS_OVERLOAD = 12
+    CLASS_ROUTE = 13
     BALANCER = 16
     DEMANDS = 17
     LOAD = 18

@@ -107,6 +107,57 @@ class SrlgTlv(Record, frozen=True):
     group: U32
 
 
+class ClassVersionTlv(Record, frozen=True):
+    """The version of the rules by which this router routes classes. Without this TLV it is 1."""
+
+    version: U32
+
+
+class ClassQueueTlv(Record, frozen=True):
+    """A class's packets wait this long in the queue of a link, on top of the link's delay."""
+
+    interface_id: U32
+    dscp: PaddedU8
+    delay: Delay
+
+
+class ClassDemand(Record, frozen=True):
+    length: PaddedU8
+    address: Address
+    rate: Bandwidth
+
+
+class ClassDemandsTlv(Record, frozen=True):
+    """Advertises the traffic of a class that enters class routing at this router, by destination."""
+
+    dscp: PaddedU8
+    demands: tuple[ClassDemand, ...]
+
+
+class ClassOverloadTlv(Record, frozen=True):
+    """Says that a link is offered more than it can send, and how much of that belongs to a class."""
+
+    interface_id: U32
+    dscp: PaddedU8
+    used: Bandwidth
+
+
+class WeightedHop(Record, frozen=True):
+    router: RouterId
+    interface_id: U32
+    neighbor: RouterId
+    weight: PaddedU8
+
+
+class ClassRouteTlv(Record, frozen=True):
+    """Gives the next hops that spread a class's traffic to one prefix. Without any, it follows SPF."""
+
+    dscp: PaddedU8
+    length: PaddedU8
+    address: Address
+    hops: tuple[WeightedHop, ...]
+
+
 class BalancerTlv(Record, frozen=True):
     """Starts the report of a router that takes part in balancing."""
 
@@ -174,6 +225,11 @@ KnownTlv = (
     | ReservationTlv
     | ReservableTlv
     | SrlgTlv
+    | ClassVersionTlv
+    | ClassQueueTlv
+    | ClassDemandsTlv
+    | ClassOverloadTlv
+    | ClassRouteTlv
     | BalancerTlv
     | DemandsTlv
     | LoadTlv
@@ -191,6 +247,11 @@ TLV_KINDS: dict[int, type[KnownTlv]] = {
     QosTlvType.RESERVATION: ReservationTlv,
     QosTlvType.RESERVABLE: ReservableTlv,
     QosTlvType.SRLG: SrlgTlv,
+    QosTlvType.CLASS_VERSION: ClassVersionTlv,
+    QosTlvType.CLASS_QUEUE: ClassQueueTlv,
+    QosTlvType.CLASS_DEMANDS: ClassDemandsTlv,
+    QosTlvType.CLASS_OVERLOAD: ClassOverloadTlv,
+    QosTlvType.CLASS_ROUTE: ClassRouteTlv,
     QosTlvType.BALANCER: BalancerTlv,
     QosTlvType.DEMANDS: DemandsTlv,
     QosTlvType.LOAD: LoadTlv,

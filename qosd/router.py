@@ -31,6 +31,7 @@ from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
 from qosd.qos.advertising import Advertiser
+from qosd.qos.class_load import ClassLoad
 from qosd.qos.class_routing import ClassRouting
 from qosd.qos.monitor import LinkMonitor
 from qosd.recovery.bfd import Bfd
@@ -66,6 +67,7 @@ class Router:
         self.monitor = LinkMonitor(context, ospf)
         self.advertiser = Advertiser(context, ospf, self.monitor)
         self.class_routing = ClassRouting(context, ospf, rib, self._on_class_routes)
+        self._class_load = ClassLoad(context, ospf, self.monitor)
         self.recovery = Recovery(context, ospf, self.monitor, rib, self._on_liveness)
         self.bfd = Bfd(context, ospf, self._on_bfd_failure)
         self.paths = ExplicitPaths(context, ospf, self.monitor, rib)
@@ -151,6 +153,7 @@ class Router:
         """Takes the byte counters by interface index. Call it every `sample_interval`."""
         self.clock.now = now
         self.monitor.count(traffic)
+        self._class_load.count(traffic, self.class_routing.classes)
         self.advertiser.check_triggers()
         self.recovery.on_link_metrics()
 

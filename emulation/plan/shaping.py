@@ -9,17 +9,24 @@ _CONTROL, _EF, _AF, _DEFAULT = "10", "20", "30", "40"
 # Each queue has a guaranteed share of the link, a priority for borrowing, and a weight at that priority.
 _DATA_QUEUES = {_EF: (0.0, 1, 1), _AF: (0.01, 2, 4), _DEFAULT: (0.01, 2, 1)}
 
-_MATCHES = (
-    ("match ip6 protocol 89 0xff", _CONTROL),
-    ("match ip6 priority 0xc0 0xfc", _CONTROL),  # CS6, which also marks the fragments of a large OSPF packet.
-    ("match ip6 protocol 58 0xff match u8 135 0xff at 40", _CONTROL),  # Neighbour solicitation
-    ("match ip6 protocol 58 0xff match u8 136 0xff at 40", _CONTROL),  # and advertisement.
-    ("match ip6 protocol 17 0xff match ip6 dport 3784 0xfffe", _CONTROL),  # BFD and its echo.
+_DSCP_MATCHES = (
     ("match ip6 priority 0xb8 0xfc", _EF),
     ("match ip6 priority 0x20 0xfc", _DEFAULT),  # CS1 asks for less than best effort.
     ("match ip6 priority 0x20 0xe0", _AF),  # AF1x
     ("match ip6 priority 0x40 0xc0", _AF),  # AF2x and AF3x
     ("match ip6 priority 0x80 0xe0", _AF),  # AF4x
+)
+# A QoSstate packet whose `last` is 0 measures the queue of its DSCP, so it must wait there.
+_QUEUE_PROBE = "match ip6 protocol 89 0xff match u8 6 0xff at 41 match u8 0 0xff at 59"
+_MATCHES = (
+    *((f"{_QUEUE_PROBE} {match}", name) for match, name in _DSCP_MATCHES),
+    (_QUEUE_PROBE, _DEFAULT),
+    ("match ip6 protocol 89 0xff", _CONTROL),
+    ("match ip6 priority 0xc0 0xfc", _CONTROL),  # CS6, which also marks the fragments of a large OSPF packet.
+    ("match ip6 protocol 58 0xff match u8 135 0xff at 40", _CONTROL),  # Neighbour solicitation
+    ("match ip6 protocol 58 0xff match u8 136 0xff at 40", _CONTROL),  # and advertisement.
+    ("match ip6 protocol 17 0xff match ip6 dport 3784 0xfffe", _CONTROL),  # BFD and its echo.
+    *_DSCP_MATCHES,
 )
 # Behind one MPLS label, the IPv6 traffic class lies four bytes further on.
 _MPLS_MATCHES = (

@@ -121,8 +121,11 @@ class _Totals:
         self._sent: dict[LinkEnd, float] = defaultdict(float)
         self._labelled: dict[tuple[Machine, int], float] = defaultdict(float)
         self._entering: dict[tuple[Machine, int, int], float] = defaultdict(float)
+        self._in_class: dict[tuple[Machine, LinkEnd | None, int, int], float] = defaultdict(float)
         passing = _shares_sent(paths)
+        self._full_queues = list(passing)
         for flow, path in paths:
+            arrival = None
             for leg, dscp, rate, passed in _rates_along(flow, path, passing):
                 machine, step = leg.machine, leg.step
                 if step.out:
@@ -134,6 +137,9 @@ class _Totals:
                     self._labelled[machine, step.counter] += rate
                 if leg.entering:
                     self._entering[machine, step.datagram.dscp, step.datagram.destination] += rate
+                if dscp and step.datagram.label is None:
+                    self._in_class[machine, arrival, dscp, step.datagram.destination] += rate
+                arrival = step.into
 
     def count(self, seconds: float) -> None:
         for (end, dscp), rate in self._offered.items():
@@ -145,6 +151,10 @@ class _Totals:
             machine.label_packets[label] += size // FRAME_BYTES
         for (machine, dscp, destination), rate in self._entering.items():
             machine.count_entering(dscp, destination, round(rate * seconds / 8))
+        for (machine, arrival, dscp, destination), rate in self._in_class.items():
+            machine.count_class(arrival, dscp, destination, round(rate * seconds / 8))
+        for end, queue in self._full_queues:
+            end.full_queues.add(queue)
 
 
 def _shares_sent(paths: Sequence[tuple[FluidFlow, ForwardingPath]]) -> dict[tuple[LinkEnd, int], float]:

@@ -20,7 +20,9 @@ from emulation.sim.nodes import LinkEnd, Machine, SimLink
 from emulation.sim.reaction import INSTANT, Reaction
 from emulation.topology.model import Topology
 from packets.addresses import MULTICAST, parse_address
+from packets.codepoints import PacketType
 from qosd.base.driver import (
+    OWN_TRAFFIC,
     ROUTED,
     Forwarding,
     Incoming,
@@ -253,6 +255,8 @@ class Network:
 
     def _sample(self) -> None:
         self.after(SAMPLE_INTERVAL, self._sample)
+        for end in (end for wire in self.wires for end in wire.ends):
+            end.full_queues.clear()
         self.fluid.carry(self.flows, SAMPLE_INTERVAL, self.cabling)
         for action in self.before_sample:
             action()
@@ -261,11 +265,7 @@ class Network:
                 continue
             machine.router.count_path_traffic(self.now, _path_traffic(machine))
             if machine.router.settings.qos.measure:
-                traffic = {
-                    index: InterfaceCounters(round(end.sent), dict(end.offered))
-                    for index, end in machine.ends.items()
-                }
-                machine.router.count_traffic(self.now, traffic)
+                machine.router.count_traffic(self.now, _interface_traffic(machine))
             if problem := machine.router.take_problem():
                 self.after(_SOLVING_TIME, partial(self._solve, machine, machine.router, problem))
             self.follow(machine)
@@ -295,11 +295,15 @@ class Network:
             return
         wire, figures, chance = out.wire, out.outgoing, self.random.random
         multicast = packet.destination >= MULTICAST.address
+        is_queue_probe = packet.dscp and packet.data[1] == PacketType.QOS_STATE
+        wait = out.queue_delay(packet.dscp or 0) if is_queue_probe else 0.0
         for end in wire.ends:
             if end is not out and (multicast or end.link_local == packet.destination):
                 for _ in range(1 + bool(wire.duplication and chance() < wire.duplication)):
                     if not (figures.loss and chance() < figures.loss):
-                        delay = figures.delay + (figures.jitter and figures.jitter * (2 * chance() - 1))
+                        delay = (
+                            wait + figures.delay + (figures.jitter and figures.jitter * (2 * chance() - 1))
+                        )
                         self.after(max(delay, _SHORTEST_DELAY), partial(self._deliver, end, packet))
 
     def _route(self, origin: Machine, packet: Outgoing) -> None:
@@ -347,6 +351,14 @@ def _is_busy(machine: Machine) -> bool:
             return True
     virtual_links = machine.router.ospf.virtual_links.values()
     return not machine.router.settled or any(each.is_active and not each.adjacent() for each in virtual_links)
+
+
+def _interface_traffic(machine: Machine) -> dict[int, InterfaceCounters]:
+    received = machine.class_bytes
+    return {OWN_TRAFFIC: InterfaceCounters(0, None, dict(received[OWN_TRAFFIC]))} | {
+        index: InterfaceCounters(round(end.sent), dict(end.offered), dict(received[index]))
+        for index, end in machine.ends.items()
+    }
 
 
 def _path_traffic(machine: Machine) -> LabelCounters:

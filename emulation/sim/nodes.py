@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from typing import Any
 
 from emulation.plan.conditions import LinkQuality
 from emulation.plan.faults import FailureMode
 from emulation.plan.plan import LabPort, NetworkSegment, Node
+from emulation.plan.shaping import QUEUE_SECONDS
+from emulation.sim.queues import Shaper, queue_of
 from packets.addresses import Prefix
-from qosd.base.driver import Forwarding, LinkStatus, Outgoing
+from qosd.base.driver import OWN_TRAFFIC, Forwarding, LinkStatus, Outgoing
 from qosd.config.ospf import RouteSource
 from qosd.config.settings import Settings
 from qosd.router import Router
@@ -47,6 +50,15 @@ class LinkEnd:
     offered: Counter[int] = field(default_factory=Counter)
     own: LinkQuality | None = None
     """This replaces the link's figures for the frames that this end sends."""
+    full_queues: set[int] = field(default_factory=set)
+    """Fluid traffic has filled these queues since the last sample."""
+    shaper: Shaper[Any] | None = None
+    """Packet traffic waits here."""
+
+    def queue_delay(self, dscp: int) -> float:
+        if queue_of(dscp) in self.full_queues:
+            return QUEUE_SECONDS
+        return self.shaper.waiting_time(queue_of(dscp)) if self.shaper else 0.0
 
     @property
     def outgoing(self) -> LinkQuality | SimLink:
@@ -104,6 +116,14 @@ class Machine:
     label_packets: Counter[int] = field(default_factory=Counter)
     demand_bytes: Counter[int] = field(default_factory=Counter)
     class_demand_bytes: defaultdict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+    class_bytes: defaultdict[int, Counter[tuple[int, int]]] = field(
+        default_factory=lambda: defaultdict(Counter)
+    )
+    """This is `InterfaceCounters.received`, by interface index."""
+
+    def count_class(self, arrival: LinkEnd | None, dscp: int, destination: int, size: int) -> None:
+        """Counts bytes that leave without a label."""
+        self.class_bytes[arrival.port.ifindex if arrival else OWN_TRAFFIC][dscp, destination] += size
 
     @property
     def name(self) -> str:

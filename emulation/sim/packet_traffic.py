@@ -93,7 +93,9 @@ class PacketTraffic:
             for end in wire.ends:
                 if bandwidth := end.outgoing.bandwidth:
                     if end not in self._shapers:
-                        self._shapers[end] = Shaper(self._network.at, partial(self._transmit, end))
+                        self._shapers[end] = end.shaper = Shaper(
+                            self._network.at, partial(self._transmit, end)
+                        )
                     self._shapers[end].resize(bandwidth, end.outgoing.queue)
 
     def charge_control_frame(self, out: LinkEnd, size: int) -> None:
@@ -132,6 +134,8 @@ class PacketTraffic:
             machine.label_packets[step.counter] += 1
         if entering:
             machine.count_entering(step.datagram.dscp, datagram.destination, size)
+        if datagram.dscp and datagram.label is None:
+            machine.count_class(packet.into, datagram.dscp, datagram.destination, size)
         packet.datagram, packet.into = datagram, step.into
         packet.hop_limit -= step.hops
         if out and packet.hop_limit:

@@ -51,6 +51,15 @@ class Shaper(Generic[T]):
             if self._wakeup is None:
                 self._sleep()
 
+    def waiting_time(self, queue: int) -> float:
+        """Returns how long a frame would wait in the queue, if the other queues stayed as they are."""
+        held = self._held
+        ahead = held[queue]
+        if queue != EXPEDITED:
+            (rival,) = WEIGHTS.keys() - {queue}
+            ahead += held[EXPEDITED] + min(held[rival], held[queue] * WEIGHTS[rival] // WEIGHTS[queue])
+        return ahead * self._byte_time
+
     def _sleep(self) -> None:
         self._wakeup = self._free_at
         self._at(self._wakeup, self._wake)

@@ -30,6 +30,15 @@ class InterfaceCounters(Struct, frozen=True):
     sent: int
     offered: Mapping[int, int] | None = None
     """Bytes are counted by DSCP before the queue. It is None where the system cannot do that."""
+    received: Mapping[tuple[int, int], int] = {}
+    """These bytes of the classes came in here and were routed on, by DSCP and destination address.
+
+    A total may start again from zero. Packets that left with a label are not counted.
+    """
+
+
+OWN_TRAFFIC = 0
+"""The packets that the router sends itself are `received` on an interface with this index."""
 
 
 class RestartState(Struct, frozen=True):

@@ -58,10 +58,8 @@ def _route_rows(answer: Json) -> Iterator[tuple[object, ...]]:
         cost = f"{route['type_2_cost']}/{route['cost']}" if route["type_2_cost"] else route["cost"]
         yield route["prefix"], "best effort", route["type"], cost, _next_hops(route["next_hops"])
         for name, each in route["classes"].items():
-            if each["fallback"]:
-                yield " ", name, "fallback", None, "as best effort"
-            else:
-                yield " ", name, "class", None, _next_hops(each["next_hops"])
+            way = "as best effort" if each["fallback"] else _next_hops(each["next_hops"])
+            yield " ", name, each["type"], None, way
 
 
 def _next_hops(next_hops: list[Json]) -> str:
@@ -103,13 +101,23 @@ def _qos(answer: Json) -> None:
     )
     if answer["classes"]:
         print()
-        names = "name", "dscp", "algorithm", "bandwidth", "routes", "fallbacks"
-        _columns("classes", *names, bandwidth=format_rate, fallbacks=len)(answer)
+        names = "name", "dscp", "algorithm", "bandwidth", "routes"
+        counts = dict.fromkeys(("fallbacks", "partial", "nearest", "spread"), len)
+        _columns(
+            "classes", *names, *counts, "coordinators", bandwidth=format_rate, coordinators=" ".join, **counts
+        )(answer)
         print()
         print_table(
-            ("CLASS", "LINK", "USED", "AVAILABLE"),
+            ("CLASS", "LINK", "USED", "AVAILABLE", "QUEUE", "OVERLOADED"),
             (
-                (name, link["interface"], format_rate(share["used"]), format_rate(share["available"]))
+                (
+                    name,
+                    link["interface"],
+                    format_rate(share["used"]),
+                    format_rate(share["available"]),
+                    format_time(share["queue_delay"]),
+                    "yes" if share["overloaded"] else "no",
+                )
                 for link in links
                 for name, share in link["classes"].items()
             ),

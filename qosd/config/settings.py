@@ -40,6 +40,14 @@ class TrafficClass(Request, frozen=True, kw_only=True):
     algorithm: str = "wsp"
     share: Literal["weighted", "round-robin"] = "weighted"
     """Sets how flows are spread over equal paths (qosr 5.5)."""
+    spread: bool = True
+    """With this, wsp also takes paths that are nearly as wide, and longer ones when those overflow."""
+    fallback: Literal["best-effort", "nearest"] = "best-effort"
+    """Where no path meets the constraints, the class follows SPF or the path that misses by the least."""
+
+    @property
+    def spreads(self) -> bool:
+        return self.spread and self.algorithm == "wsp"
 
     def __post_init__(self) -> None:
         force_setattr(self, "dscp", int(self.dscp))

@@ -174,6 +174,7 @@ def _class_routes(classes: Mapping[str, ClassRoutes], prefix: Prefix, names: Map
     return {
         name: {
             "fallback": prefix not in each.routes,
+            "type": each.type_of(prefix),
             "next_hops": _next_hops(each.routes.get(prefix, ()), names),
         }
         for name, each in classes.items()

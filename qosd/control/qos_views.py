@@ -27,6 +27,15 @@ def qos(router: Router) -> Json:
                 "bandwidth": int(each.traffic_class.bandwidth),
                 "routes": len(each.routes),
                 "fallbacks": [str(prefix) for prefix in sorted(each.fallbacks)],
+                "partial": [str(prefix) for prefix in sorted(each.partial)],
+                "nearest": [str(prefix) for prefix in sorted(each.nearest)],
+                "spread": [str(prefix) for prefix in sorted(each.spread_prefixes)],
+                "coordinators": [format_id(each.island.coordinator(area)) for area in each.areas],
+                "demands": {
+                    str(prefix): round(rate.mean)
+                    for (dscp, prefix), rate in sorted(router.monitor.demands.entering.items())
+                    if dscp == each.traffic_class.dscp
+                },
             }
             for name, each in router.class_routing.classes.items()
         ],
@@ -37,6 +46,7 @@ def qos(router: Router) -> Json:
             "triggers": triggers,
             "held_back": counters["qos.updates_held_back"],
             "bytes": counters["qos.update_bytes"],
+            "demand_updates": counters["qos.demand_updates"],
             "class_computations": counters["qos.class_computations"],
             "class_route_changes": counters["qos.class_route_changes"],
         },
@@ -71,13 +81,20 @@ def table(router: Router) -> Json:
 
 def _link(router: Router, interface: Interface) -> Json:
     figures, advertised = router.monitor.figures(interface), router.advertiser.advertised.get(interface.id)
+    waits = {each.dscp: each.delay for each in router.monitor.queues() if each.interface_id == interface.id}
+    shares = router.monitor.shares.get(interface.id)
     return {
         "interface": interface.name,
         "capacity": int(figures.capacity),
         "load": router.monitor.meter(interface).load,
         **_figures(figures),
         "classes": {
-            each.name: {"used": share.used, "available": int(share.available)}
+            each.name: {
+                "used": share.used,
+                "available": int(share.available),
+                "queue_delay": waits.get(each.dscp, 0.0),
+                "overloaded": bool(shares and each.dscp in shares.overloads),
+            }
             for each, share in zip(router.settings.classes, figures.shares, strict=True)
         },
         "advertised": _figures(advertised) if advertised else None,

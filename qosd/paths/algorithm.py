@@ -91,6 +91,10 @@ class Algorithm:
             raise UserError(refusal)
         return self.search_all(prune(graph, self.per_path(request)), source, request)
 
+    def with_near_ties(self) -> "Algorithm":
+        """Returns a variant whose `first_hops` also has the paths that are nearly as good, if any."""
+        return self
+
     def per_path(self, request: Request) -> Request:
         """Returns the constraints that this algorithm puts on each single path, given `request`."""
         return request

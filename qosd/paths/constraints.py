@@ -8,6 +8,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from qosd.paths.graph import Graph, Link, Path
 from qosd.paths.request import Request
 
@@ -96,6 +98,12 @@ def broken(graph: Graph, path: Path, request: Request) -> list[str]:
     ]
     bounds = path_bounds(graph, request)
     return on_links + [each.name for each in bounds if sum(map(each.measure, path.links)) > each.limit]
+
+
+def as_long_as(graph: Graph, path: Path, request: Request) -> Request:
+    """Sets each path-wide bound of `request` to what `path` has."""
+    lengths = {name: graph.hop_count(path) if name == "hops" else getattr(path, name) for name in PATH_BOUNDS}
+    return replace(request, **{name: lengths[name] for name in asked(request, PATH_BOUNDS)})
 
 
 def _prune_by(graph: Graph, test: Callable[[Graph, Link, Any], bool], value: object) -> Graph:

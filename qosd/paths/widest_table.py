@@ -32,6 +32,7 @@ class WidestTable:
         self._source = source
         self._rows: list[list[WidestRow]] = [[] for _ in range(len(graph))]
         self._widest = [-1] * len(graph)
+        self._columns: list[tuple[int, list[_Branch]]] = []
         self._record(0, [((), {source: UNLIMITED})])
         self._to_stubs: dict[int, list[Link]] = {}
         self._onward = list(graph.links)
@@ -48,6 +49,17 @@ class WidestTable:
         """Returns the first hops of all widest-shortest paths with `bandwidth` (HR-NextHop, qosr 5.8)."""
         row = self._row(vertex, bandwidth)
         return row[2] if row else ()
+
+    def nearly_widest(self, share: float) -> list[tuple[FirstHop, ...]]:
+        """Returns each vertex's first hops on the shortest paths that have `share` of the best width."""
+        found: list[tuple[FirstHop, ...]] = [()] * len(self._rows)
+        for hops, branches in self._columns:
+            for first, widths in branches:
+                for vertex, width in widths.items():
+                    fewest, widest, _ = self._rows[vertex][0]
+                    if hops == fewest and width >= share * widest:
+                        found[vertex] += first
+        return found
 
     def path(self, vertex: int, bandwidth: int = 0) -> Path | None:
         """Traces one widest-shortest path back from `vertex` (ER-Path, qosr 5.8; RFC 2676 appendix D)."""
@@ -143,6 +155,7 @@ class WidestTable:
 
     def _record(self, hops: int, branches: list[_Branch]) -> None:
         widest, table = self._widest, self._rows
+        self._columns.append((hops, branches))
         for first, widths in branches:
             for vertex, width in widths.items():
                 if width < widest[vertex]:

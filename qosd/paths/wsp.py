@@ -9,12 +9,17 @@ from qosd.paths.request import Request
 from qosd.paths.search import best_path, widest_path
 from qosd.paths.widest_table import WidestTable
 
+_NEARLY = 0.75
+
 
 class WidestShortest(Algorithm):
     """This is loop-free hop by hop: on any of the equal paths, the next router is one hop nearer."""
 
     def minimises(self, request: Request) -> str:
         return "hops"
+
+    def with_near_ties(self) -> Algorithm:
+        return _NearlyWidestShortest(self.name)
 
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
         path = WidestTable(graph, source, Request(hops=request.hops)).path(target)
@@ -28,3 +33,10 @@ class WidestShortest(Algorithm):
     def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
         table = WidestTable(graph, source, Request(hops=request.hops))
         return [table.first_hops(vertex) for vertex in range(len(graph))]
+
+
+class _NearlyWidestShortest(WidestShortest):
+    """A trickle of other traffic on one of two equal paths must not put the whole class on the other."""
+
+    def search_all(self, graph: Graph, source: int, request: Request) -> FirstHops:
+        return WidestTable(graph, source, Request(hops=request.hops)).nearly_widest(_NEARLY)

@@ -6,43 +6,51 @@ from packets.codepoints import LsType
 from packets.lsa import LSA_HEADER_SIZE
 from packets.qos_lsa import (
     USUAL_RESERVABLE,
+    ClassQueueTlv,
     ClassTlv,
+    ClassVersionTlv,
     DetourTlv,
     LinkTlv,
     ReservableTlv,
     ReservationTlv,
-    SrlgTlv,
     StubTlv,
     Tlv,
     encode_tlv,
 )
 from qosd.base.timers import Timer
 from qosd.context import Context
+from qosd.ospf.area import Area
 from qosd.ospf.batches import MAX_LSA_LIST_SIZE, batches
 from qosd.ospf.instance import Ospf
 from qosd.ospf.origination import ScopedKey
-from qosd.qos.link_state import class_digest
+from qosd.qos.link_state import CLASS_VERSION, class_digest
 from qosd.qos.monitor import LinkMonitor
 from qosd.qos.policies import reservation_changed, trigger, without_noise
 
 _OWNER = "qos"
+_EARLY = 1.0
+"""An update that a class is waiting for cuts this much off the hold-down."""
 
 
 def qos_lsas(ospf: Ospf, tlvs: list[Tlv], first_id: int) -> dict[ScopedKey, bytes]:
     """Builds each area's QoS LSAs from the TLVs of its own links and those of the whole router."""
-    bodies: dict[ScopedKey, bytes] = {}
-    for area in ospf.areas.values():
-        elsewhere = {each.id for each in ospf.interfaces.values() if each.area is not area}
-        encoded = (encode_tlv(tlv) for tlv in tlvs if _interface_id(tlv) not in elsewhere)
-        for ls_id, batch in enumerate(batches(encoded, len, MAX_LSA_LIST_SIZE), first_id):
-            bodies[area.lsdb, (LsType.QOS, ls_id, ospf.router_id)] = b"".join(batch)
-    return bodies
+    by_area = (area_lsas(ospf, area, tlvs, first_id) for area in ospf.areas.values())
+    return {key: body for bodies in by_area for key, body in bodies.items()}
+
+
+def area_lsas(ospf: Ospf, area: Area, tlvs: list[Tlv], first_id: int) -> dict[ScopedKey, bytes]:
+    elsewhere = {each.id for each in ospf.interfaces.values() if each.area is not area}
+    encoded = (encode_tlv(tlv) for tlv in tlvs if _interface_id(tlv) not in elsewhere)
+    return {
+        (area.lsdb, (LsType.QOS, ls_id, ospf.router_id)): b"".join(batch)
+        for ls_id, batch in enumerate(batches(encoded, len, MAX_LSA_LIST_SIZE), first_id)
+    }
 
 
 def _interface_id(tlv: Tlv) -> int | None:
     if isinstance(tlv, DetourTlv):
         return tlv.path[0].interface_id
-    return tlv.interface_id if isinstance(tlv, LinkTlv | StubTlv | ReservationTlv | SrlgTlv) else None
+    return getattr(tlv, "interface_id", None)
 
 
 class Advertiser:
@@ -51,12 +59,17 @@ class Advertiser:
     def __init__(self, context: Context, ospf: Ospf, monitor: LinkMonitor) -> None:
         self._context, self._ospf = context, ospf
         self._monitor = monitor
-        self.advertised: dict[int, LinkTlv] = {}
+        self._queues: list[ClassQueueTlv] = []
         self._reserved: dict[int, ReservationTlv] = {}
         self._structure: object = None
         self._held_back = False
         self._hold_timer = Timer(context.clock, self.check_triggers)
         self._period_timer = Timer(context.clock, self._period_over)
+        monitor.alarm_handlers.append(self.check_triggers)
+
+    @property
+    def advertised(self) -> dict[int, LinkTlv]:
+        return self._monitor.advertised
 
     def on_adjacency_change(self) -> None:
         """A new or lost link, or a changed setting, is advertised at once, whatever the policy."""
@@ -80,6 +93,11 @@ class Advertiser:
         reserved = self._monitor.reserved()
         if not (self._monitor.figures_dirty or reserved or self._reserved):
             return
+        hold_left = self._hold_timer.deadline - self._context.clock.now if self._hold_timer.running else 0
+        if self._monitor.class_alarm and settings.policy != "periodic" and hold_left <= _EARLY:
+            self._advertise("class")
+            return
+        queues_changed = settings.policy != "periodic" and self._monitor.queues() != self._queues
         for current in self._measure():
             advertised = self.advertised.get(current.interface_id)
             comparable = advertised and len(advertised.shares) == len(current.shares)
@@ -87,6 +105,7 @@ class Advertiser:
             old, new = self._reserved.get(current.interface_id), reserved.get(current.interface_id)
             if not reason and reservation_changed(settings, old, new, current.capacity):
                 reason = "reservation"
+            reason = reason or ("queue" if queues_changed else None)
             if reason:
                 if not self._hold_timer.running:
                     self._advertise(reason)
@@ -108,6 +127,7 @@ class Advertiser:
         reservable = self._context.settings.qos.reservable
         return [
             *([] if reservable == USUAL_RESERVABLE else [ReservableTlv(reservable)]),
+            *([ClassVersionTlv(CLASS_VERSION)] if self._context.settings.classes else []),
             *(ClassTlv(each.dscp, class_digest(each)) for each in self._context.settings.classes),
             *(
                 StubTlv(interface.id, prefix.length, prefix.address)
@@ -118,12 +138,14 @@ class Advertiser:
 
     def _advertise(self, reason: str) -> None:
         ospf = self._ospf
-        self.advertised = {
+        self._monitor.advertised = {
             link.interface_id: without_noise(self.advertised.get(link.interface_id, link), link)
             for link in self._measure()
         }
         self._reserved = self._monitor.reserved()
-        bodies = qos_lsas(ospf, [*self._configured(), *self.advertised.values(), *self._reserved.values()], 0)
+        self._queues, self._monitor.class_alarm = self._monitor.queues(), False
+        tlvs = [*self._configured(), *self.advertised.values(), *self._reserved.values(), *self._queues]
+        bodies = qos_lsas(ospf, tlvs, 0)
         ospf.originator.publish(_OWNER, bodies)
         self._context.log.counters[f"qos.updates.{reason}"] += 1
         self._context.log.counters["qos.update_bytes"] += sum(

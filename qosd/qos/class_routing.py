@@ -9,7 +9,8 @@ from qosd.base.token_bucket import Throttle
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.qos.classes import ClassRoutes
-from qosd.qos.link_state import FIRST_RECOVERY_ID, LinkState, figure_lsas
+from qosd.qos.coordinator import Coordinator
+from qosd.qos.link_state import DEMAND_IDS, FIRST_RECOVERY_ID, ROUTE_IDS, LinkState, figure_lsas
 
 _BURST = 3
 _INTERVAL = 0.1
@@ -25,6 +26,7 @@ class ClassRouting:
         """The key is the class's name. Each computation replaces the dictionary."""
         self.throttle = Throttle(context.clock, self._update, _BURST, _INTERVAL)
         self._inputs: object = None
+        self._coordinator = Coordinator(context, ospf, lambda: self.classes)
 
     def on_routes_change(self) -> None:
         routers = len(self._ospf.table.topology.routers)
@@ -33,32 +35,41 @@ class ClassRouting:
         self._update()
 
     def on_qos_lsa(self, key: LsaKey) -> None:
-        if self._context.settings.classes or key[1] >= FIRST_RECOVERY_ID:
+        if key[1] in DEMAND_IDS:
+            self._coordinator.request()
+        elif self._context.settings.classes or key[1] >= FIRST_RECOVERY_ID:
             self.throttle.request()
 
     def _update(self) -> None:
         table, classes = self._ospf.table, self._context.settings.classes
-        if self._inputs != (inputs := (table, classes, classes and figure_lsas(table.topology))):
+        lsas = classes and (figure_lsas(table.topology), figure_lsas(table.topology, ROUTE_IDS))
+        if self._inputs != (inputs := (table, classes, lsas)):
             self._inputs, before, self.classes = inputs, self.classes, {}
             if classes:
                 self._context.log.counters["qos.class_computations"] += 1
                 link_state = LinkState(table.topology)
                 for each in classes:
                     self.classes[each.name] = ClassRoutes(
-                        each, table, link_state, protected=self._context.settings.recovery.enabled
+                        each,
+                        table,
+                        link_state,
+                        protected=self._context.settings.recovery.enabled,
+                        before=before.get(each.name),
                     )
                     self._log_changes(before.get(each.name), self.classes[each.name])
             self._rib.offer_classes({each.traffic_class.dscp: each.routes for each in self.classes.values()})
+            self._coordinator.request()
         self._updated()
 
     def _log_changes(self, before: ClassRoutes | None, now: ClassRoutes) -> None:
         log, place = self._context.log, f"class {now.traffic_class.name}"
         if now.failure:
             log.count_fault("qos.algorithm_failures", place, now.failure)
-        old = before.fallbacks if before else set()
+        old, missed = (before.fallbacks, before.nearest) if before else (set(), set())
         for prefixes, news in (
             (now.fallbacks - old, "no path fits, so best effort carries it to"),
-            (old & now.routes.keys(), "a path fits again to"),
+            (now.nearest - missed, "no path fits, so the nearest miss carries it to"),
+            (((old | missed) & now.routes.keys()) - now.nearest, "a path fits again to"),
         ):
             if prefixes:
                 log.record(f"{place}: {news} {summarize_prefixes(prefixes)}")

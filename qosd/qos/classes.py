@@ -1,109 +1,224 @@
-"""The hop-by-hop routes of one traffic class.
+"""This router's routes for one traffic class: its algorithm's, or those by which the coordinator spreads it.
 
-They cannot loop while the databases agree. A router with a path that fits hands the packet to a
-router that has one too and is strictly nearer. Every other router follows SPF, so the packet
-gets nearer by that measure until it arrives or meets a router with a path.
+The coordinator's routes to a destination replace the algorithm's only if they are free of loops and lead all
+the way. Every router checks that against the same database. A packet that meets one of them follows them to
+the end, and until then it follows the algorithm's routes, which do not loop either.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from graphlib import CycleError
+
+from msgspec.structs import replace
 
 from packets.addresses import Prefix
-from packets.qos_lsa import LinkTlv
+from packets.qos_lsa import ClassDemandsTlv, ClassRouteTlv, LinkTlv
 from qosd.base.driver import NextHops
-from qosd.base.errors import UserError
+from qosd.base.units import Rate
 from qosd.config.settings import TrafficClass
-from qosd.ospf.route import merge
+from qosd.ospf.route import RouteType, merge
 from qosd.ospf.routing import RoutingTable
-from qosd.paths.algorithm import FirstHops
+from qosd.ospf.topology import AreaGraph
 from qosd.paths.constraints import broken, prune
-from qosd.paths.dijkstra import lightest_paths, longest_along
 from qosd.paths.graph import FirstHop, Graph, Link, Path
-from qosd.paths.registry import find_algorithm
+from qosd.paths.multipath import Edge, Splits, downstream_first, ends_of, follow, longest_ways
 from qosd.paths.sharing import weights
-from qosd.qos.link_state import LinkState, as_advertised, with_figures
+from qosd.qos.class_paths import ClassPaths, Fit
+from qosd.qos.island import Island, edges_from
+from qosd.qos.link_state import DEMAND_IDS, ROUTE_IDS, LinkState, tlvs_in, with_figures
 
-_MAX_PATH_SEARCHES = 50
+_MAX_TRACED_ROUTERS = 50
 
 _TWO_ROUTERS = Graph()
 _ANY_LINK = Link(_TWO_ROUTERS.add_vertex("near"), _TWO_ROUTERS.add_vertex("far"))
 
 
 class ClassRoutes:
-    """The next hops that one class's algorithm chooses for each prefix."""
+    """The next hops of one class for each prefix."""
 
     def __init__(
-        self, traffic_class: TrafficClass, table: RoutingTable, link_state: LinkState, *, protected: bool
+        self,
+        traffic_class: TrafficClass,
+        table: RoutingTable,
+        link_state: LinkState,
+        *,
+        protected: bool,
+        before: "ClassRoutes | None" = None,
     ) -> None:
         """If `protected`, the next hops get merge points, which takes a search from each next router."""
-        self.traffic_class = traffic_class
-        self.request = as_advertised(traffic_class, traffic_class.algorithm)
+        self.traffic_class, self.table = traffic_class, table
         self.graph = link_state.graph(traffic_class)
+        self.island: Island = _island(link_state, traffic_class, before.island if before else None)
+        self.paths = ClassPaths(traffic_class, self.graph, self.island)
+        self.request = self.paths.request
+        self.areas = link_state.current_areas if traffic_class.spreads else []
+        """In these areas the class can be spread."""
+        self.spread = self._read_spread_routes()
+        """The coordinators' routes, by destination vertex. Empty ones mean that all routers follow SPF."""
         self.routes: dict[Prefix, NextHops] = {}
         self.fallbacks: set[Prefix] = set()
         """The prefixes that best effort reaches and no path for this class does."""
-        self.failure: str | None = None
-        self._table = table
-        self._algorithm = find_algorithm(traffic_class.algorithm)
-        self._first_hops: dict[int, FirstHops] = {}
-        self._paths: dict[int, Path | None] = {}
-        self._longest: tuple[object, list[float]] = None, []
-        first_hops = self._first_hops_from(table.topology.source)
+        self.partial: set[Prefix] = set()
+        """The paths to these end at an exit of the island."""
+        self.nearest: set[Prefix] = set()
+        """No path to these fits, and the class takes the nearest miss."""
+        self.spread_prefixes: set[Prefix] = set()
+        self._source = table.topology.source
         for prefix, route in table.internal.items():
             if prefix not in table.connected and table.allows_class_path(route):
-                if next_hops := self._next_hops(first_hops[route.vertex]):
-                    self.routes[prefix] = (
-                        self._with_merge_point(next_hops, prefix, route.vertex) if protected else next_hops
-                    )
-                else:
-                    self.fallbacks.add(prefix)
+                self._add_route(prefix, route.vertex, protected)
+
+    @property
+    def failure(self) -> str | None:
+        return self.paths.failure
+
+    def type_of(self, prefix: Prefix) -> str:
+        """Returns how the class is routed to the prefix, in the word that `qosd show routes` prints."""
+        kinds = {
+            "spread": self.spread_prefixes,
+            "partial": self.partial,
+            "nearest": self.nearest,
+            "class": self.routes,
+        }
+        return next((name for name, prefixes in kinds.items() if prefix in prefixes), "fallback")
 
     def path(self, source: int, target: int) -> Path | None:
-        paths = [] if self.failure else self._algorithm.paths(self.graph, source, target, self.request)
+        paths = [] if self.failure else self.paths.algorithm.paths(self.graph, source, target, self.request)
         return paths[0] if paths else None
+
+    def next_hops(self, spread: Mapping[int, Splits], vertex: int, router: int) -> Mapping[Edge, float]:
+        """Returns where any router sends the class if `spread` is in force. It ends outside the island."""
+        if router not in self.island.members or router in self.island.attached(vertex):
+            return {}
+        if vertex in spread and not spread[vertex]:
+            return self.island.spf_next_hops(router, vertex)
+        return spread.get(vertex, {}).get(router) or self.paths.next_hops(router, vertex)
+
+    def can_install(self, vertex: int, splits: Splits) -> bool:
+        """Returns whether these routes deliver without a loop, over links that the class may use."""
+        island, attached = self.island, self.island.attached(vertex)
+        ends = ends_of(splits) - attached
+        if attached & splits.keys() or (ends and not ends <= island.exits.get(vertex, {}).keys()):
+            return False
+        try:
+            downstream_first(splits)
+        except CycleError:
+            return False
+        return all(edge in self._allowed_edges for edges in splits.values() for edge in edges)
+
+    def vertex_in(self, area: AreaGraph, prefix: Prefix) -> int | None:
+        """Returns where the prefix lies in the area's graph, if the class is routed to it there."""
+        route = self.table.internal.get(prefix)
+        if route and route.area == area.area.id:
+            return (
+                route.vertex
+                if route.type is RouteType.INTRA_AREA or self.table.allows_class_path(route)
+                else None
+            )
+        return None
+
+    def is_traced(self, vertex: int) -> bool:
+        """Returns whether `longest` follows each router's own choice, and so covers a fall back to SPF too.
+
+        That takes a search from every router on the way, so it is done only where there is traffic.
+        """
+        small = len(self.island.members) <= _MAX_TRACED_ROUTERS
+        return bool(self.spread.get(vertex)) or (small and vertex in self._loaded)
 
     def longest(self, vertex: int, measure: Callable[[Link], float]) -> float:
         """Returns the largest sum of `measure` among the class's paths to the vertex."""
-        algorithm, source = self._algorithm, self._table.topology.source
-        if self._longest[0] != measure:
-            graph = prune(self.graph, algorithm.per_path(self.request))
-            weight = algorithm.weight(graph, self.request)
-            self._longest = (
-                measure,
-                longest_along(graph, lightest_paths(graph, source, weight).distance, weight, measure),
-            )
-        # Other algorithms may leave the lightest paths. Each search is costly, so only some get one.
-        follows_weight = algorithm.minimises(self.request) or algorithm.name == "spf"
-        if not (follows_weight or vertex in self._paths) and len(self._paths) < _MAX_PATH_SEARCHES:
-            self._paths[vertex] = self.path(source, vertex)
-        path = self._paths.get(vertex)
-        return sum(map(measure, path.links)) if path else self._longest[1][vertex]
+        source = self._source
+        if self.is_traced(vertex):
+            splits = follow(partial(self.next_hops, self.spread, vertex), [source])
+            ways = longest_ways(splits, lambda edge: measure(Link(edge.source, edge.target, port=edge.port)))
+            return ways.get(source, 0.0)
+        return self.paths.longest(vertex, measure)
 
-    def admits(self, figures: LinkTlv) -> bool:
+    def fails_unannounced(self, figures: LinkTlv, advertised: Mapping[int, LinkTlv]) -> bool:
+        """Returns whether a link of ours has stopped meeting the class, and no other router knows yet."""
+        return not self._admits(figures) and self._admits(advertised.get(figures.interface_id, figures))
+
+    def _admits(self, figures: LinkTlv) -> bool:
         link = with_figures(_ANY_LINK, figures, self.traffic_class.dscp)
         return not broken(_TWO_ROUTERS, Path((link,)), self.request)
 
     def covers_others(self, prefix: Prefix) -> bool:
         return prefix.length < 128 and any(
-            prefix.covers(other) for other in self._table.routes if other != prefix
+            prefix.covers(other) for other in self.table.routes if other != prefix
         )
 
-    def _first_hops_from(self, source: int) -> FirstHops:
-        if source not in self._first_hops:
-            try:
-                self._first_hops[source] = self._algorithm.first_hops(self.graph, source, self.request)
-            except UserError as error:  # A plug-in's fault must not take best effort down with it.
-                self._first_hops[source], self.failure = [()] * len(self.graph), str(error)
-        return self._first_hops[source]
+    def _add_route(self, prefix: Prefix, vertex: int, protected: bool) -> None:
+        spread = self.spread.get(vertex)
+        if spread is not None:
+            self.spread_prefixes.add(prefix)
+        if spread == {}:
+            return
+        if spread and (edges := spread.get(self._source)):
+            fit, shares = None, [int(weight) for weight in edges.values()]
+            hops = tuple(FirstHop(self._allowed_edges[edge], edge.target) for edge in edges)
+        else:
+            fit, hops = self.paths.first_hops(self._source, vertex)
+            shares = weights(hops, self.traffic_class.share)
+        resolved = zip(map(self.table.next_hop, hops), shares, strict=True)
+        if not (next_hops := merge(hop._replace(weight=weight) for hop, weight in resolved if hop)):
+            self.fallbacks.add(prefix)
+            return
+        if fit in (Fit.PARTIAL, Fit.NEAREST):
+            (self.partial if fit is Fit.PARTIAL else self.nearest).add(prefix)
+        merge_points, neighbor = self.table.merge_points, hops[0].router
+        if protected and neighbor is not None and not merge_points.protect_each_other(next_hops):
+            beyond = self._routers_after(neighbor, vertex)[:1]
+            next_hops = merge_points.added_to(next_hops, (neighbor, *beyond), merge_points.exits(prefix))
+        self.routes[prefix] = next_hops
 
-    def _with_merge_point(self, next_hops: NextHops, prefix: Prefix, vertex: int) -> NextHops:
-        merge_points = self._table.merge_points
-        neighbor = self._first_hops[self._table.topology.source][vertex][0].router
-        if neighbor is None or merge_points.protect_each_other(next_hops):
-            return next_hops
-        beyond = [hop.router for hop in self._first_hops_from(neighbor)[vertex] if hop.router is not None]
-        return merge_points.added_to(next_hops, (neighbor, *beyond[:1]), merge_points.exits(prefix))
+    def _routers_after(self, router: int, vertex: int) -> list[int]:
+        if router in self.island.outsiders or vertex in self.spread:
+            return [edge.target for edge in self.next_hops(self.spread, vertex, router)]
+        return [hop.router for hop in self.paths.first_hops(router, vertex)[1] if hop.router is not None]
 
-    def _next_hops(self, first_hops: tuple[FirstHop, ...]) -> NextHops:
-        shares = weights(first_hops, self.traffic_class.share)
-        resolved = zip(map(self._table.next_hop, first_hops), shares, strict=True)
-        return merge(hop._replace(weight=weight) for hop, weight in resolved if hop)
+    def _read_spread_routes(self) -> dict[int, Splits]:
+        spread = {}
+        for area in self.areas:
+            for router, tlv in tlvs_in(area, ROUTE_IDS):
+                if not isinstance(tlv, ClassRouteTlv) or tlv.dscp != self.traffic_class.dscp:
+                    continue
+                vertex = self.vertex_in(area, Prefix(tlv.address, tlv.length))
+                if vertex is not None and router == self.island.coordinator(area):
+                    splits = _splits_in(area, tlv)
+                    if splits is not None and self.can_install(vertex, splits):
+                        spread[vertex] = splits
+        return spread
+
+    @cached_property
+    def _allowed_edges(self) -> dict[Edge, Link]:
+        """A spread class may stay on a link with too little bandwidth, if that loses the least."""
+        graph = prune(self.graph, replace(self.request, bandwidth=Rate(0)))
+        return {edge: link for router in self.island.members for edge, link in edges_from(graph, router)}
+
+    @cached_property
+    def _loaded(self) -> set[int | None]:
+        return {
+            self.vertex_in(area, Prefix(demand.address, demand.length))
+            for area in self.table.topology.areas.values()
+            for _, tlv in tlvs_in(area, DEMAND_IDS)
+            if isinstance(tlv, ClassDemandsTlv) and tlv.dscp == self.traffic_class.dscp
+            for demand in tlv.demands
+        }
+
+
+def _island(link_state: LinkState, traffic_class: TrafficClass, before: Island | None) -> Island:
+    outsiders = frozenset(link_state.non_transit_routers(traffic_class))
+    parts = link_state.topology, outsiders, frozenset(filter(link_state.cannot_be_exit, outsiders))
+    return (
+        before if before and (before.topology, before.outsiders, before.closed) == parts else Island(*parts)
+    )
+
+
+def _splits_in(area: AreaGraph, tlv: ClassRouteTlv) -> Splits | None:
+    splits: dict[int, dict[Edge, float]] = {}
+    for hop in tlv.hops:
+        source, target = area.routers.get(hop.router), area.routers.get(hop.neighbor)
+        if source is None or target is None or not hop.weight:
+            return None
+        splits.setdefault(source, {})[Edge(source, hop.interface_id, target)] = hop.weight
+    return dict(splits)

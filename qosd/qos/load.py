@@ -59,6 +59,17 @@ class LoadMeter:
             self.sent = rates.pop(_SENT, 0)
             self.offered = None if _NO_DSCP_COUNTERS in {*totals, *samples[0][1]} else rates
 
+    def latest_offered(self) -> dict[int, float]:
+        """Returns `offered` over the last interval alone."""
+        if not self.offered or len(self._meter.samples) < 2:
+            return {}
+        *_, (then, before), (now, totals) = self._meter.samples
+        return {
+            dscp: 8 * (totals[dscp] - before.get(dscp, 0)) / (now - then)
+            for dscp in self.offered
+            if now > then
+        }
+
     @property
     def load(self) -> int:
         return max(self.sent, sum((self.offered or {}).values()))

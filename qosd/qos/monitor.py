@@ -1,9 +1,10 @@
 """The present figures of this router's own links."""
 
+from collections.abc import Callable
 from functools import partial
 
 from packets.extensions import QosState, QosStateAck
-from packets.qos_lsa import ClassShare, LinkTlv, ReservationTlv
+from packets.qos_lsa import ClassQueueTlv, ClassShare, LinkTlv, ReservationTlv
 from qosd.base.driver import InterfaceCounters
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
@@ -11,8 +12,11 @@ from qosd.ospf.interface import Interface
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import InterfaceState, NeighborState
 from qosd.paths.graph import Medium
+from qosd.qos.class_shares import ClassShares
+from qosd.qos.demands import DemandMeter
 from qosd.qos.load import SAMPLE_INTERVAL, LoadMeter
 from qosd.qos.probing import SMALL_AREA_ROUTERS, ProbeSession
+from qosd.qos.queue_probing import QueueMeter, depends_on_delay
 from qosd.qos.reservations import Reservations
 
 MEDIA = tuple(Medium)
@@ -20,8 +24,7 @@ MEDIA = tuple(Medium)
 
 _IDLE_INTERVAL = 2.0
 _UNKNOWN_SPEED = 1_000_000_000
-_NOISE_OF_CAPACITY = 0.03
-_NOISE_OF_VALUE = 0.1
+_MAY_QUEUE = 0.7  # From this use on, a link's queue is probed even for a class that is not on it.
 
 
 class LinkMonitor:
@@ -37,7 +40,15 @@ class LinkMonitor:
         self._idle = False
         self._meters: dict[int, LoadMeter] = {}
         self._capacities: dict[int, int] = {}
-        self._available: dict[tuple[int, int], int] = {}
+        self.advertised: dict[int, LinkTlv] = {}
+        """The advertiser keeps the figures that it last flooded here."""
+        self.demands = DemandMeter()
+        self.class_alarm = False
+        """This is set when a link fails a class that it carries. The advertiser clears it."""
+        self.alarm_handlers: list[Callable[[], None]] = []
+        self.shares: dict[int, ClassShares] = {}
+        """The key is the interface's ID. Without classes there are none."""
+        self._queues: dict[tuple[Neighbor, int], QueueMeter] = {}
 
     @property
     def sample_interval(self) -> float:
@@ -68,23 +79,41 @@ class LinkMonitor:
                 self.sessions[neighbor] = session
         for session in old.values():
             session.stop()
-        self._update_available()
+        self._follow_classes()
 
     def count(self, traffic: dict[int, InterfaceCounters]) -> None:
         for index, meter in self._meters.items():
             if index in traffic:
                 meter.add(self._context.clock.now, traffic[index])
         idle = all(meter.is_idle(self._capacities[index]) for index, meter in self._meters.items())
+        idle = idle and all(each.at_rest for each in self.shares.values())
         was_idle, self._idle = self._idle, idle and not self.reservations.ports()
         if not (was_idle and self._idle):
             self.figures_dirty = True
-            self._update_available()
+            self._update_shares()
+        for (neighbor, dscp), queue in self._queues.items():
+            meter, before = self.meter(neighbor.interface), queue.delay
+            busy = meter.load > _MAY_QUEUE * self.capacity(neighbor.interface)
+            queue.set_sending(busy or meter.used_by(dscp) > 0)
+            self.figures_dirty |= queue.delay != before
 
     def receive(self, neighbor: Neighbor, message: QosState | QosStateAck, arrived_at: float) -> None:
         if neighbor.within_rate_limit() and (session := self.sessions.get(neighbor)):
             before = session.figures
-            session.receive(message, arrived_at)
+            if message.last or isinstance(message, QosState):
+                session.receive(message, arrived_at)
+            elif queue := self._queues.get((neighbor, message.group)):
+                queue.receive(message, arrived_at)
+                self.figures_dirty = True
             self.figures_dirty |= session.figures != before
+
+    def queues(self) -> list[ClassQueueTlv]:
+        """Returns the waits that are not 0. On a LAN, the longest counts."""
+        waits: dict[tuple[int, int], float] = {}
+        for (neighbor, dscp), queue in self._queues.items():
+            key = neighbor.interface.id, dscp
+            waits[key] = max(waits.get(key, 0.0), queue.delay)
+        return [ClassQueueTlv(*key, wait) for key, wait in sorted(waits.items()) if wait]
 
     def probe_now(self, neighbor: Neighbor) -> None:
         if session := self.sessions.get(neighbor):
@@ -113,7 +142,7 @@ class LinkMonitor:
             shares=tuple(
                 ClassShare(
                     each.dscp,
-                    self._available.get((interface.id, each.dscp), capacity),
+                    shares.available(each.dscp) if (shares := self.shares.get(interface.id)) else capacity,
                     meter.used_by(each.dscp),
                 )
                 for each in self._context.settings.classes
@@ -141,21 +170,42 @@ class LinkMonitor:
         capacity = self.capacity(interface)
         return capacity, max(self.meter(interface).free(capacity) - self.reservations.unused(interface.id), 0)
 
+    def _follow_classes(self) -> None:
+        """Keeps what is known of each link and class, unless their settings have changed."""
+        classes, old_shares, old_queues = self._context.settings.classes, self.shares, self._queues
+        self.shares, self._queues = {}, {}
+        for port, capacity in self._capacities.items() if classes else ():
+            old = old_shares.get(port)
+            same = old and (old.classes, old.capacity) == (classes, capacity) and port in self._meters
+            self.shares[port] = old if old and same else ClassShares(classes, capacity)
+        for dscp in (each.dscp for each in classes if depends_on_delay(each)):
+            for neighbor, session in self.sessions.items() if self._meters else ():
+                worsened = partial(self._on_longer_queue, neighbor.interface, dscp)
+                key = neighbor, dscp
+                self._queues[key] = (
+                    old_queues.pop(key) if key in old_queues else QueueMeter(session, dscp, worsened)
+                )
+        for queue in old_queues.values():
+            queue.set_sending(False)
+        self._update_available()
+
+    def _update_shares(self) -> None:
+        for port, shares in self.shares.items():
+            shares.count(self._meters.get(port) or LoadMeter())
+        self._update_available()
+
     def _update_available(self) -> None:
-        """A class ignores itself and every class with a lower DSCP, so no two classes chase each other."""
-        classes = self._context.settings.classes
-        before, self._available = self._available, {}
-        for interface in self.links():
-            capacity, meter = self.capacity(interface), self.meter(interface)
-            reserved = self.reservations.unused(interface.id)
-            for each in classes:
-                now = meter.available(capacity, {other.dscp for other in classes if other.dscp <= each.dscp})
-                now = max(now - reserved, 0)
-                previous = before.get((interface.id, each.dscp), now)
-                # Without this, every update that a class's own move causes could move it again.
-                noise = min(_NOISE_OF_CAPACITY * capacity, _NOISE_OF_VALUE * previous)
-                steady = now != capacity and abs(now - previous) <= noise
-                self._available[interface.id, each.dscp] = previous if steady else now
-                if not steady and now < each.bandwidth <= previous:  # son 2.2: a starved class
-                    for neighbor in interface.neighbors.values():
-                        self.probe_now(neighbor)
+        for interface in self.links() if self.shares else ():
+            if not (shares := self.shares.get(interface.id)):
+                continue
+            meter, reserved = self.meter(interface), self.reservations.unused(interface.id)
+            starved, alarm = shares.update(self._context.clock.now, meter, reserved)
+            self.class_alarm |= alarm
+            for neighbor in interface.neighbors.values() if starved else ():  # son 2.2
+                self.probe_now(neighbor)
+
+    def _on_longer_queue(self, interface: Interface, dscp: int) -> None:
+        self.figures_dirty = True
+        self.class_alarm |= self.meter(interface).used_by(dscp) > 0
+        for handler in self.alarm_handlers:
+            handler()

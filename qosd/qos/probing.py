@@ -138,10 +138,14 @@ class ProbeSession:
     def figures(self) -> tuple[float | None, float, float | None]:
         return self.timing.delay, self.timing.jitter, self.loss_out
 
+    def send_queue_probe(self, dscp: int, number: int, interval: float) -> None:
+        """Sends a probe that waits in a class's queue. It belongs to no group, so its `last` is 0."""
+        self.neighbor.send_extension(self._probe(dscp, number, 0, interval), dscp=dscp)
+
     def receive(self, message: QosState | QosStateAck, arrived_at: float) -> None:
         self.free_in, self.loss_out = message.free, message.loss
         if isinstance(message, QosState):
-            if self.incoming.receive(message, arrived_at) and self._steady:
+            if message.last and self.incoming.receive(message, arrived_at) and self._steady:
                 self.probe_now()
             numbers = message.group, message.number, message.last
             processing_time = max(self._clock.now - arrived_at, 0.0)
@@ -163,9 +167,9 @@ class ProbeSession:
 
     def _probe_soon(self) -> None:
         if self._timer.running:
-            self._timer.fire_within(self._spacing())
+            self._timer.fire_within(self.spacing())
 
-    def _spacing(self) -> float:
+    def spacing(self) -> float:
         return max(_MIN_SPACING, _PROBE_BITS / (_LINK_SHARE * self._bandwidths()[0]))
 
     def _count_unanswered(self) -> None:
@@ -193,15 +197,15 @@ class ProbeSession:
         self._number += 1
         interval = self._plan_next()
         self._unanswered[self._group, self._number] = now
-        stamp = int((self._epoch + now) * 1000) & _STAMP_MASK
-        figures = self._bandwidths()[1], self.incoming.loss.rate
-        self.neighbor.send_extension(
-            QosState(self._group, self._number, _GROUP_SIZE, stamp, *figures, interval)
-        )
+        self.neighbor.send_extension(self._probe(self._group, self._number, _GROUP_SIZE, interval))
+
+    def _probe(self, group: int, number: int, last: int, interval: float) -> QosState:
+        stamp = int((self._epoch + self._clock.now) * 1000) & _STAMP_MASK
+        return QosState(group, number, last, stamp, self._bandwidths()[1], self.incoming.loss.rate, interval)
 
     def _plan_next(self) -> float:
         """Returns the time within which the next probe leaves."""
-        interval = self._spacing()
+        interval = self.spacing()
         if self._number == _GROUP_SIZE:
             large = len(self.neighbor.ospf.table.topology.routers) > SMALL_AREA_ROUTERS
             longer = min(max(self.gap * (4 if large else 2), 0.2 if large else 0.1), _MAX_GAP)

@@ -61,7 +61,7 @@ class OrderedUpdates:
             extra = _STOCK_CONVERGENCE
         else:
             return 0.0
-        if dscp and prefix in computed[dscp]:
+        if dscp and (prefix in computed[dscp] or self.classes[dscp].is_traced(route.vertex)):
             return self.classes[dscp].longest(route.vertex, self._step) + extra
         return self._spf_waits[route.vertex] + extra
 

@@ -11,7 +11,7 @@ from packets.qos_lsa import Hop
 from qosd.base.driver import NextHop, NextHops
 from qosd.base.offers import ClassPrefix, Tables
 from qosd.ospf.routing import RoutingTable
-from qosd.paths.constraints import LINK_CONSTRAINTS, PATH_BOUNDS, broken
+from qosd.paths.constraints import LINK_CONSTRAINTS, PATH_BOUNDS, as_long_as, asked, broken
 from qosd.paths.dijkstra import ShortestPathTree, shortest_paths
 from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.paths.registry import find_algorithm
@@ -34,10 +34,12 @@ class LocalFaults:
     """Traffic must migrate off these. The value is the dead router, or 0 if only the link failed."""
     detoured: set[Adjacency]
     starved: dict[int, set[int]]
-    """By DSCP, our interfaces that do not meet the class at present."""
+    """By DSCP, our interfaces that do not meet the class at present, but are advertised as if they did."""
     sleepers: dict[ClassPrefix, set[int]]
     busy: set[SleepKey]
     """These classes have traffic on these interfaces. An idle class is left to ordinary routing."""
+    transit: set[ClassPrefix]
+    """Some packets of these routes have already used up part of their class's end-to-end bound."""
 
 
 @dataclass
@@ -102,7 +104,7 @@ class Rerouter:
         """Migrates a route (step 7). A class with no path follows best effort, or it would loop."""
         dscp, prefix = key
         vertex = self._table.routes[prefix].vertex
-        path = self._class_path(dscp, vertex, frozenset()) if dscp else None
+        path = self._class_path(dscp, vertex, frozenset(), self._classes[dscp].request) if dscp else None
         fits = path is not None
         if self._migrate(key, lost, path or self._tree().path(vertex)) and dscp and not fits:
             self._sleep(key, lost)
@@ -117,23 +119,31 @@ class Rerouter:
             adjacency = adjacency_of(hop)
             if adjacency in faults.detoured:
                 key = adjacency, hop.merge_point
-                return not self._backup_fits(dscp, key if key in self._backups else (adjacency, 0), vertex)
+                return not self._backup_fits(
+                    dscp, key if key in self._backups else (adjacency, 0), vertex, self._classes[dscp].request
+                )
             return hop.interface in faults.starved[dscp] or self._routers.get(adjacency) in sleepers
 
         short = _ways(tuple(filter(falls_short, next_hops)))
         if not short or not (begun or any((dscp, port) in faults.busy for port, _ in short)):
             return
         adjacency = short[0]
+        # A failed link leaves no choice. On a poor one, detours that each fit could add up to any length.
+        spent = key in faults.transit and adjacency not in faults.detoured
+        request = self._no_longer(dscp, vertex) if spent else self._classes[dscp].request
         self._decisions.causes[key] = adjacency
         if len(short) < len(next_hops):
             self._decisions.narrowed[key] = tuple(hop for hop in next_hops if not falls_short(hop))
         elif (
             not sleepers
-            and self._backup_fits(dscp, (adjacency, 0), vertex)
+            and self._backup_fits(dscp, (adjacency, 0), vertex, request)
             and not self._classes[dscp].covers_others(prefix)
         ):
             self._decisions.detoured[key] = adjacency
-        elif not self._migrate(key, adjacency, self._class_path(dscp, vertex, sleepers)) and not sleepers:
+        elif (
+            not self._migrate(key, adjacency, self._class_path(dscp, vertex, sleepers, request))
+            and not sleepers
+        ):
             # A neighbour that has nowhere else to go keeps sending, and does not fall asleep in turn.
             self._sleep(key, adjacency)
 
@@ -152,7 +162,13 @@ class Rerouter:
         self._decisions.asleep[key[0], cause[0]].add(key[1])
         self._decisions.causes[key] = cause
 
-    def _backup_fits(self, dscp: int, key: BackupKey, vertex: int) -> bool:
+    def _no_longer(self, dscp: int, vertex: int) -> Request:
+        """Tightens the class's bound to the length of our own path, which is all that is sure to be left."""
+        routes = self._classes[dscp]
+        path = routes.path(self._source, vertex) if asked(routes.request, PATH_BOUNDS) else None
+        return as_long_as(routes.graph, path, routes.request) if path else routes.request
+
+    def _backup_fits(self, dscp: int, key: BackupKey, vertex: int, request: Request) -> bool:
         """Returns whether the detour and the onward path meet the class without crossing each other."""
         backup, routes = self._backups.get(key), self._classes[dscp]
         graph = self._graph(dscp, frozenset())
@@ -162,7 +178,7 @@ class Rerouter:
             return False
         whole = Path(detour.links + onward.links)
         simple = len({self._source, *(link.target for link in whole.links)}) > len(whole.links)
-        return (simple or key[0] in self._faults.detoured) and not broken(graph, whole, routes.request)
+        return (simple or key[0] in self._faults.detoured) and not broken(graph, whole, request)
 
     def _follow(self, graph: Graph, hops: tuple[Hop, ...]) -> Path | None:
         links: list[Link] = []
@@ -188,9 +204,10 @@ class Rerouter:
         """Without constraints, H_MCOP's path is the cheapest one."""
         return shortest_paths(self._graph(0, frozenset()), self._source)
 
-    def _find_class_path(self, dscp: int, vertex: int, sleepers: frozenset[int]) -> Path | None:
-        asked = self._classes[dscp].request
-        request = Request(**{name: getattr(asked, name) for name in LINK_CONSTRAINTS + PATH_BOUNDS})
+    def _find_class_path(
+        self, dscp: int, vertex: int, sleepers: frozenset[int], wanted: Request
+    ) -> Path | None:
+        request = Request(**{name: getattr(wanted, name) for name in LINK_CONSTRAINTS + PATH_BOUNDS})
         paths = find_algorithm("h-mcop").paths(self._graph(dscp, sleepers), self._source, vertex, request)
         return paths[0] if paths else None
 

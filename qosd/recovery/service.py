@@ -234,18 +234,19 @@ class Recovery:
         links = (
             [self._monitor.figures(interface) for interface in self._monitor.links()] if self._classes else []
         )
-        sleepers = defaultdict(set)
+        advertised, sleepers = self._monitor.advertised, defaultdict(set)
         for router, key in self.sleepers.asleep:
             sleepers[key].add(router)
         return LocalFaults(
             lost=lost,
             detoured=(detector.failures.keys() & backed) - lost.keys(),
             starved={
-                dscp: {link.interface_id for link in links if not each.admits(link)}
+                dscp: {link.interface_id for link in links if each.fails_unannounced(link, advertised)}
                 for dscp, each in self._classes.items()
             },
             sleepers=sleepers,
             busy={(share.dscp, link.interface_id) for link in links for share in link.shares if share.used},
+            transit={key for key in self._monitor.demands.transit if key[0] in self._classes},
         )
 
     def _decide(self) -> None:

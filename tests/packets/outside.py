@@ -13,6 +13,7 @@ conf.route_autoload = conf.route6_autoload = False
 from scapy import all as net  # noqa: E402
 from scapy.contrib import ospf as stock  # noqa: E402, F401
 
+from packets import qos_lsa  # noqa: E402
 from packets import scapy as layers  # noqa: E402
 from packets.declarations import all_records, layout_of, short_name  # noqa: E402
 from packets.dissector import lua_plugin  # noqa: E402
@@ -27,6 +28,15 @@ SOURCE, DESTINATION = "fe80::1", "fe80::2"
 ADDRESSES = int(ip_address(SOURCE)), int(ip_address(DESTINATION))
 ETHERNET = net.Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
 IPV6 = net.IPv6(src=SOURCE, dst=DESTINATION)
+UNDER_LOAD = (
+    qos_lsa.ClassQueueTlv,
+    qos_lsa.ClassDemandsTlv,
+    qos_lsa.ClassDemand,
+    qos_lsa.ClassOverloadTlv,
+    qos_lsa.ClassRouteTlv,
+    qos_lsa.WeightedHop,
+)
+"""Only a class under load causes these, so tests/qosd/qos/test_in_namespaces.py looks for them."""
 FIELDS = {f"qosd.{short_name(kind)}.{name}" for kind in all_records() for name in kind.__struct_fields__}
 COMPLAINTS = "_ws.malformed || _ws.lua.error || _ws.expert.severity == error"
 

@@ -11,8 +11,14 @@ from packets.packet import Packet
 from packets.qos_lsa import (
     BalancerTlv,
     CapabilityTlv,
+    ClassDemand,
+    ClassDemandsTlv,
+    ClassOverloadTlv,
+    ClassQueueTlv,
+    ClassRouteTlv,
     ClassShare,
     ClassTlv,
+    ClassVersionTlv,
     DemandRate,
     DemandsTlv,
     DetourTlv,
@@ -28,6 +34,7 @@ from packets.qos_lsa import (
     SrlgTlv,
     StubTlv,
     UnknownTlv,
+    WeightedHop,
 )
 from packets.recovery_messages import (
     Destination,
@@ -88,6 +95,15 @@ TLV_BYTES = {
     ReservationTlv(101, SLOW, FAST): f"0006 0008 00000065 {SLOW_HEX} {FAST_HEX}",
     ReservableTlv(0.9): "0007 0002 2328 0000",
     SrlgTlv(101, 7): "0008 0008 00000065 00000007",
+    ClassVersionTlv(2): "0009 0004 00000002",
+    ClassQueueTlv(101, 34, 0.01): f"000a 000a 00000065 22000000 {TEN_MS} 0000",
+    ClassDemandsTlv(34, (ClassDemand(64, ADDRESS, SLOW),)): (
+        f"000b 001e 22000000 00000001 {PREFIX_HEX} {SLOW_HEX} 0000"
+    ),
+    ClassOverloadTlv(101, 34, FAST): f"000c 000a 00000065 22000000 {FAST_HEX} 0000",
+    ClassRouteTlv(34, 64, ADDRESS, (WeightedHop(A, 101, B, 7),)): (
+        f"000d 002c 22000000 {PREFIX_HEX} 00000001 0a000001 00000065 0a000002 07000000"
+    ),
     BalancerTlv(True): "0010 0001 01 000000",
     DemandsTlv(34, True, (DemandRate(B, FAST),)): f"0011 000c 22 01 00000001 0a000002 {FAST_HEX}",
     LoadTlv(101, 1 << 32): "0012 000c 00000065 00000001 00000000",

@@ -18,6 +18,7 @@ from packets.declarations import DATAGRAMS, short_name
 from tests.packets.outside import (
     COMPLAINTS,
     FIELDS,
+    UNDER_LOAD,
     assert_same,
     layers,
     net,
@@ -123,8 +124,8 @@ def read_by_all(captured):
 
 def test_tshark_scapy_and_the_codec_agree_on_every_field(captured, captured_balancing):
     shown = [*read_by_all(captured), *read_by_all(captured_balancing)]
-    over_udp = {short_name(kind) for kind in DATAGRAMS.values()}
-    assert {name for name in FIELDS if name.split(".")[1] not in over_udp} - set().union(*shown) == set()
+    elsewhere = {short_name(kind) for kind in (*DATAGRAMS.values(), *UNDER_LOAD)}
+    assert {name for name in FIELDS if name.split(".")[1] not in elsewhere} - set().union(*shown) == set()
     assert "Path notice" in tshark(captured, "-Y", 'qosd.path_notice.cause == "no bandwidth"')
 
 

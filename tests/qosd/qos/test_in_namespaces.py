@@ -9,6 +9,9 @@ import pytest
 from emulation.lab.instruments.player import Player
 from emulation.lab.instruments.wiretap import Wiretap
 from emulation.traffic.flow import Flow
+from packets.declarations import short_name
+from tests.packets.outside import FIELDS, UNDER_LOAD, read_by_tshark
+from tests.support.labs import running_lab
 from tests.support.polling import poll
 from tests.support.tools import STOCK_ROUTERS
 
@@ -93,6 +96,48 @@ def test_two_competing_classes_settle(start_lab):
     for name in ("h1", "h2"):
         settled = player.packets(name).between(5.5, 11)
         assert settled.lost < 0.005 * len(settled.sent)
+
+
+@pytest.mark.namespaces("tshark")
+def test_two_large_flows_spread_and_a_delay_class_leaves_their_queue(tmp_path):
+    voice = {"name": "voice", "dscp": 5, "algorithm": "qos-bf", "delay": "15ms"}
+    fish = {"base": "fish", "classes": [VIDEO, voice], "defaults": {"delay": "1ms"}}
+    flows = [  # One comes from a host, and the other from a router itself.
+        Flow(name=source, source=source, target="h6", rate=7 * M, dscp=3, stop=40) for source in ("h1", "r2")
+    ]
+    with running_lab(fish, "--capture", tmp_path / "fish.pcapng") as lab, Player(lab, flows) as player:
+
+        def shares(name):
+            links = {each["interface"]: each["classes"][name] for each in lab.show("r3", "qos")["links"]}
+            return [links[lab.interface("r3", far)] for far in ("r4", "r7")]
+
+        player.start()
+        poll(
+            lambda: all(6.5 * M < each["used"] < 7.5 * M for each in shares("video")),
+            "a flow on each path",
+            timeout=20,
+        )
+        print(f"the flows were apart after {player.now:.1f} s")
+        for router in ("r1", "r2"):
+            assert list(lab.show(router, "qos")["classes"][0]["demands"].values()) == [
+                pytest.approx(7 * M, rel=0.1)
+            ]
+        assert lab.show("r3", "qos")["classes"][0]["demands"] == {}
+        assert "class video on e2: overloaded" in lab.log("r3").read_text()
+
+        poll(
+            lambda: way_out(lab, "r3", "h6", 5) == lab.interface("r3", "r4"),
+            "voice on the short path",
+            timeout=15,
+        )
+        with Player(lab, [Flow(name="flood", source="r3", target="r4", rate=11 * M, stop=20)]) as flood:
+            flood.start()
+            poll(lambda: way_out(lab, "r3", "h6", 5) == lab.interface("r3", "r7"), "voice to move")
+            print(f"voice left the queue after {flood.now:.1f} s")
+            assert shares("voice")[0]["queue_delay"] > 0.005
+    shown = set().union(*read_by_tshark(tmp_path / "fish.pcapng", "-Y", "ospf.msg == 4"))
+    kinds = {short_name(kind) for kind in UNDER_LOAD}
+    assert {name for name in FIELDS if name.split(".")[1] in kinds} - shown == set()
 
 
 @pytest.mark.quick
