@@ -1,25 +1,44 @@
-# A Debian VM with the lab installed, for libvirt or VirtualBox. See docs/install.md.
+# A virtual machine with the lab installed. See docs/install.md.
 #
 #   vagrant up
 #   vagrant ssh -c 'sudo qoslab demo'
+#
+# QOSLAB_BOX names another Debian or Ubuntu box: a URL, a file, or a box that `vagrant box list` shows.
+
+# Canonical serves this VirtualBox box itself, without HashiCorp's registry. It made none after 22.04.
+ubuntu = "https://cloud-images.ubuntu.com/jammy/current/jammy-server-cloudimg-amd64-vagrant.box"
+box = ENV.fetch("QOSLAB_BOX", "").empty? ? ubuntu : ENV["QOSLAB_BOX"]
 
 Vagrant.configure("2") do |config|
-  config.vm.box = "bento/debian-12"
+  if box.include?("://") || File.file?(box)
+    config.vm.box = "qoslab-#{File.basename(box, '.box')}"
+    config.vm.box_url = box.include?("://") ? box : File.expand_path(box)
+  else
+    config.vm.box = box
+  end
   config.vm.hostname = "qoslab"
 
   # A copy, not a mount: it needs neither NFS nor guest additions, and the two machines keep their own .venv.
   config.vm.synced_folder ".", "/vagrant", type: "rsync", rsync__args: ["--archive"],
     rsync__exclude: [".git/", ".venv/", "build/", "__pycache__/", ".*_cache/"]
 
-  config.vm.provider "libvirt" do |libvirt, override|
-    override.vm.box = "debian/bookworm64"
-    libvirt.cpus = 2
-    libvirt.memory = 4096
+  ["virtualbox", "libvirt"].each do |name|
+    config.vm.provider name do |provider|
+      provider.cpus = 2
+      provider.memory = 4096
+    end
   end
 
-  config.vm.provider "virtualbox" do |virtualbox|
-    virtualbox.cpus = 2
-    virtualbox.memory = 4096
+  # The Python of 22.04 is too old. Ubuntu upgrades a release only once it is up to date and has rebooted.
+  if box == ubuntu
+    config.vm.provision "shell", reboot: true, env: {"DEBIAN_FRONTEND" => "noninteractive"}, inline: <<~SHELL
+      set -eu
+      apt-get -qq -o DPkg::Lock::Timeout=300 update
+      apt-get -qq -o DPkg::Lock::Timeout=300 dist-upgrade
+    SHELL
+    config.vm.provision "shell", reboot: true, env: {"DEBIAN_FRONTEND" => "noninteractive"}, inline: <<~SHELL
+      if grep -q jammy /etc/os-release; then do-release-upgrade --frontend DistUpgradeViewNonInteractive; fi
+    SHELL
   end
 
   config.vm.provision "shell", privileged: false, inline: <<~SHELL
