@@ -17,13 +17,19 @@ from qosd.config.toml_file import dump_config
 from qosd.control.client import ask
 
 _ANSWER_SECONDS = 5
-# Whatever its options, FRR writes to these folders, which the host's own FRR may be using.
-_HIDE_FRR_FOLDERS = """
-for folder in /var/tmp /run/frr /var/lib/frr; do
+# Each FRR program sees the node's folder in place of FRR's usual ones. The host's own FRR may be using
+# those, mgmtd takes no others, and AppArmor's profiles allow no others, even for the inherited log.
+_IN_FRR_FOLDERS = """
+mount -n --bind "$0" /etc/frr || exit
+for folder in /run /var/tmp /var/lib/frr /var/log; do
     [ ! -d $folder ] || mount -n -t tmpfs tmpfs $folder || exit
 done
-exec "$@"
+for folder in /run/frr /var/log/frr; do
+    mkdir $folder && mount -n --bind /etc/frr $folder || exit
+done
+exec "$@" >>/var/log/frr/daemon.log 2>&1
 """
+_APPARMOR_PROFILES = Path("/sys/kernel/security/apparmor/profiles")
 
 TOOL_OPTIONS = {
     "vtysh": '--vty_socket "$QOSLAB_NODE_DIR" --config_dir "$QOSLAB_NODE_DIR"',
@@ -66,6 +72,10 @@ class RouterDaemon(ABC):
     @abstractmethod
     def neighbors(self) -> list[NeighborRow]: ...
 
+    def explain_exit(self) -> str:
+        """Returns what to add to the news that a program has ended, if its log may not tell why."""
+        return ""
+
 
 def daemon_of(router: Node, lab_path: Path) -> RouterDaemon:
     kinds: dict[str | None, Callable[[Node, Path], RouterDaemon]] = {"qosd": Qosd, "frr": Frr, "bird": Bird}
@@ -103,13 +113,30 @@ class Frr(RouterDaemon):
         shutil.chown(self.path, "frr", "frr")
 
     def programs(self) -> list[Program]:
-        programs, needs = [Program(self._command("zebra"))], self.path / "zebra.sock"
+        # From FRR 9 on, mgmtd reads the files of staticd and of ever more daemons, and configures them.
+        managed = (FRR_PROGRAMS / "mgmtd").exists()
+        programs = [Program(self._command("mgmtd"))] if managed else []
+        programs.append(Program(self._command("zebra"), self.path / "mgmtd.vty" if managed else None))
+        needs = self.path / "zserv.api"
         if (self.path / "staticd.conf").exists():
             programs.append(Program(self._command("staticd"), needs))
         if (self.path / "bfdd.conf").exists():
-            programs.append(Program([*self._command("bfdd"), "--bfdctl", f"{self.path}/bfdd.sock"], needs))
+            programs.append(Program(self._command("bfdd"), needs))
             needs = self.path / "bfdd.vty"
         return [*programs, Program(self._command("ospf6d"), needs)]
+
+    def explain_exit(self) -> str:
+        try:
+            profiles = _APPARMOR_PROFILES.read_text().splitlines()
+        except OSError:
+            return ""
+        names = ("mgmtd", "zebra", "staticd", "bfdd", "ospf6d")
+        if confined := [name for name in names if f"{name} (enforce)" in profiles]:
+            return (
+                f" (AppArmor confines {', '.join(confined)}: `journalctl -k -g DENIED` shows its refusals, "
+                f"and /etc/apparmor.d/local/{confined[-1]} can allow it)"
+            )
+        return ""
 
     def neighbors(self) -> list[NeighborRow]:
         question = b"show ipv6 ospf6 neighbor json\0"
@@ -122,10 +149,8 @@ class Frr(RouterDaemon):
 
     def _command(self, name: str) -> list[str]:
         return [
-            *("unshare", "--mount", "sh", "-c", _HIDE_FRR_FOLDERS, "sh"),
+            *("unshare", "--mount", "sh", "-c", _IN_FRR_FOLDERS, str(self.path)),
             str(FRR_PROGRAMS / name),
-            *("-f", f"{self.path}/{name}.conf", "-i", f"{self.path}/{name}.pid"),
-            *("-z", f"{self.path}/zebra.sock", "--vty_socket", str(self.path)),
             *("-P", "0", "--log", "stdout", "--log-level", "informational"),
         ]
 

@@ -43,7 +43,9 @@ class DaemonProcesses:
 
     def deaths(self) -> dict[str, str]:
         return {
-            key: f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+            key: f"was killed by signal {-status}"
+            if status < 0
+            else f"exited with status {status}{self._daemons[key].explain_exit()}"
             for key, processes in self._processes.items()
             for process in processes
             if (status := process.poll()) is not None

@@ -1,7 +1,9 @@
 """Outside tools and sample files that a test needs."""
 
 import os
+import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,11 @@ def unavailable(reason):
 def require_tools(*tools):
     if missing := [tool for tool in tools if not shutil.which(tool, path=search_path())]:
         unavailable(f"not installed: {', '.join(missing)}")
+
+
+def frr_version():
+    text = subprocess.check_output([STOCK_ROUTERS[0], "--version"], text=True)
+    return tuple(map(int, re.search(r"version (\d+)\.(\d+)", text).groups()))
 
 
 def sample(name):

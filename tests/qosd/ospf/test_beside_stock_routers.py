@@ -10,12 +10,13 @@ import pytest
 
 from tests.support.labs import qoslab, running_lab
 from tests.support.polling import poll
-from tests.support.tools import STOCK_ROUTERS
+from tests.support.tools import STOCK_ROUTERS, frr_version
 from tests.support.traffic import CountedStream, reachable_pairs
 
 pytestmark = pytest.mark.namespaces(*STOCK_ROUTERS)
 
 ROLES = [("qosd", "bird"), ("bird", "qosd"), ("qosd", "frr"), ("frr", "qosd")]
+FRR_WITH_KEYS = 9, 1
 RANGE, HIDDEN = "2001:db8:2:4::/62", "2001:db8:2:8::/64"
 STATIC_1, STATIC_2, FROM_NSSA = "2001:db8:e1::/48", "2001:db8:e2::/48", "2001:db8:e7::/48"
 
@@ -23,6 +24,7 @@ STATIC_1, STATIC_2, FROM_NSSA = "2001:db8:e1::/48", "2001:db8:e2::/48", "2001:db
 def campus(border, inner):
     """`border` joins all areas; every neighbour of it runs the other daemon."""
     virtual = "frr" not in (border, inner)
+    keyed = virtual or frr_version() >= FRR_WITH_KEYS
     hosts = {"x": {"router": "core", "ospf": False}, "y": {"router": "border", "ospf": False}}
     hosts |= {"z": {"router": "nssa", "ospf": False}, "h4": "normal", "h5": "normal", "h6": "normal"}
     return {
@@ -34,7 +36,7 @@ def campus(border, inner):
         },
         "hosts": hosts | {"h7": "normal", "hidden": "normal"},
         "links": [
-            {"ends": ["core", "border"], "type": "broadcast", "cost": 50, "keys": [1] * virtual},
+            {"ends": ["core", "border"], "type": "broadcast", "cost": 50, "keys": [1] * keyed},
             ["core", "idle"],
             ["idle", "border"],
             {"ends": ["border", "normal"], "area": 1},
@@ -44,7 +46,7 @@ def campus(border, inner):
             *([{"ends": ["normal", "remote"], "area": 1}, {"ends": ["remote", "far"], "area": 5}] * virtual),
         ],
         "defaults": {"keys": []},
-        "keys": [{"id": 1, "secret": "lab-secret"}] * virtual,
+        "keys": [{"id": 1, "secret": "lab-secret"}] * keyed,
         "areas": [
             {"id": 1, "ranges": [RANGE], "hidden_ranges": [HIDDEN]},
             {"id": 2, "type": "stub"},
@@ -222,6 +224,20 @@ def test_qosd_helps_a_stock_router_to_restart_and_no_packet_is_lost(start_lab, s
                     successor.kill()
     assert (stream.lost, stream.sent > 50) == (0, True)
     assert all("(it has finished)" in lab.log(name).read_text() for name in "ac")
+
+
+def test_graceful_restarts_with_keys_succeed_beside_frr(start_lab):
+    """FRR 10.3 compares each half of the sequence number by itself."""
+    if frr_version() < FRR_WITH_KEYS:
+        pytest.skip("FRR before 9.1 computes another digest")
+    routers, keys = {"a": "frr", "b": "qosd", "c": "frr"}, [{"id": 1, "secret": "lab-secret"}]
+    lab = start_lab({"routers": routers, "links": [["a", "b"], ["b", "c"]], "keys": keys})
+    with CountedStream(lab, "a", "c") as stream:
+        for _ in range(4):
+            qoslab("exec", "b", "--", "qosd", "restart", lab=lab)
+            lab.wait_converged()
+            assert lab.show("b", "summary")["graceful_restart"] == "completed"
+    assert (stream.lost, stream.sent > 50) == (0, True)
 
 
 def test_a_class_crosses_the_campus_and_survives_a_border_routers_restart(start_lab):
