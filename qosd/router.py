@@ -10,6 +10,7 @@ from packets.lsa import LsaKey
 from packets.path_messages import PathMessage
 from packets.recovery_messages import RecoveryMessage
 from qosd.base.driver import (
+    ROUTED,
     Forwarding,
     Incoming,
     InterfaceCounters,
@@ -112,6 +113,14 @@ class Router:
         self.paths.protection.on_adjacency_change()
         if not lost and active - self.active_interfaces():
             self.ospf.announce_local_change()
+
+    def send_failed(self, now: float, index: int, error: str) -> None:
+        """Takes the system's reason for not sending a packet, which is no news if the link is down."""
+        self.clock.now = now
+        if index == ROUTED:
+            self.log.count_fault("daemon.send_errors", "virtual link", f"cannot send: {error}")
+        elif (interface := self.ospf.interface_with(index)) and interface.is_active:
+            interface.drop("daemon.send_errors", f"cannot send: {error}")
 
     def set_kernel_routes(self, now: float, routes: Mapping[Prefix, RouteSource]) -> None:
         """Takes the kernel's connected and static routes, for redistribution."""

@@ -20,7 +20,7 @@ from qosd.base.errors import UserError
 
 _IMAGE = re.compile(r"[a-z0-9][\w.:/@-]*", re.ASCII)
 _LABEL_LENGTH = 24  # Kubernetes has 63 characters for the lab's name, the node's and a suffix.
-_DAEMON_LIBRARIES = ("asyncio-dgram", "msgspec", "tomli-w")
+_DAEMON_LIBRARIES = ("asyncio-dgram", "msgspec", "pyroute2", "tomli-w")
 _DOCKERFILE = """\
 # Every node of the lab runs this image. qosd is the copy beside this file.
 FROM debian:12-slim

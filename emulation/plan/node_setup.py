@@ -2,20 +2,23 @@
 
 from emulation.plan.plan import LabPlan, Node
 
+# Beyond the kernel's defaults, which a container may not have, these are what `qosd doctor` asks for.
 _IPV6_CONF = {
     "disable_ipv6": 0,
-    "accept_dad": 0,
-    "accept_ra": 0,
     "addr_gen_mode": 0,
     "use_tempaddr": 0,
+    "accept_dad": 0,
     "keep_addr_on_down": 1,
-    "ignore_routes_with_linkdown": 1,
 }
 
 
 def ipv6_sysctls(node: Node) -> dict[str, int]:
     """The keys are paths under /proc/sys/net/ipv6. Ports that are made afterwards inherit the values."""
-    conf = {"disable_ipv6": 1} if node.kind == "lan" else {**_IPV6_CONF, "forwarding": node.kind == "router"}
+    conf = {
+        "lan": {"disable_ipv6": 1},
+        "router": {**_IPV6_CONF, "forwarding": 1},
+        "host": {**_IPV6_CONF, "forwarding": 0, "accept_ra": 0},
+    }[node.kind]
     values = {f"conf/{scope}/{name}": value for scope in ("all", "default") for name, value in conf.items()}
     return values | {"fib_multipath_hash_policy": 1}
 

@@ -49,7 +49,8 @@ def _frr_interface(interface: InterfaceSettings, keys: list[KeySettings]) -> Ite
     if interface.passive:
         yield "passive"
     else:
-        yield f"network {interface.type}"
+        if interface.type:
+            yield f"network {interface.type}"
         yield f"priority {interface.priority}"
         yield f"hello-interval {interface.hello:.0f}"
         yield f"dead-interval {interface.dead_interval}"

@@ -17,6 +17,8 @@ class LinkStatus(Struct, frozen=True, kw_only=True):
     """The device is administratively up and has carrier."""
     mtu: int = 1500
     loopback: bool = False
+    point_to_point: bool = False
+    """The device has one far end, as a tun, WireGuard or PPP device has."""
     link_local: int | None = None
     """It is None until an address has passed duplicate address detection."""
     addresses: tuple[tuple[int, int], ...] = ()

@@ -1,4 +1,4 @@
-"""`qosd decode` and `qosd dissector`."""
+"""`qosd decode`."""
 
 import argparse
 import contextlib
@@ -7,7 +7,6 @@ import json
 import sys
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 
 from packets.capture_file import DamagedCapture, Frame, NotACapture, Read, read_frames
 from packets.capture_frames import READABLE, OspfFinder, describe_link_type
@@ -15,7 +14,6 @@ from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command, note
 
 _ROW = "{:>6}  {:>11}  {:<15}  {:<20}  {}"
-_PLUGIN = Path(".local/lib/wireshark/plugins/qosd.lua")
 
 
 def register(commands: Commands) -> None:
@@ -23,27 +21,6 @@ def register(commands: Commands) -> None:
     example = "qosd decode ab.pcapng\nqoslab capture a b -w - | qosd decode - --json"
     decode = add_command(commands, "decode", _decode, summary, example)
     decode.add_argument("capture", metavar="CAPTURE", help="it may be gzipped; - is standard input")
-
-    summary = "print the Wireshark plug-in, whose filter name is qosd"
-    example = (
-        "qosd dissector --install\nqosd dissector > qosd.lua; tshark -X lua_script:qosd.lua -r ab.pcapng"
-    )
-    dissector = add_command(commands, "dissector", _dissector, summary, example, with_json=False)
-    dissector.add_argument("--install", action="store_true", help=f"write it to ~/{_PLUGIN}")
-
-
-def _dissector(arguments: argparse.Namespace) -> int:
-    from packets.dissector import lua_plugin
-
-    plugin = lua_plugin()
-    if not arguments.install:
-        print(plugin, end="")
-        return 0
-    path = Path.home() / _PLUGIN
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(plugin, encoding="ascii")
-    note(f"installed {path}; in a running Wireshark, choose Analyze > Reload Lua Plugins")
-    return 0
 
 
 def _decode(arguments: argparse.Namespace) -> int:

@@ -8,16 +8,16 @@ from pathlib import Path
 
 from packets.addresses import format_id
 from qosd.base.errors import UserError
-from qosd.base.imports import import_asyncio_without_tls
+from qosd.base.imports import import_asyncio_without_tls, import_pyroute2_lazily
 from qosd.base.schema import to_plain
 from qosd.base.units import Rate
-from qosd.cli import decode, paths, restart
+from qosd.cli import decode, dissector, doctor, paths, restart
 from qosd.cli.database import add_database_options, ask_database, print_contents
 from qosd.cli.node_names import NodeNames
 from qosd.cli.output import add_command, print_json, run_command, warn_of_missing_unit
 from qosd.cli.route_query import add_request_options, print_answer, request_from
 from qosd.cli.show import PRINTERS
-from qosd.config.settings import DEFAULT_SOCKET
+from qosd.config.settings import DEFAULT_SOCKET, SERVICE_SOCKET
 from qosd.config.toml_file import load_config
 from qosd.control.client import ask
 
@@ -58,7 +58,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     paths.register(commands, _add_socket_option)
     restart.register(commands, _add_socket_option)
+    doctor.register(commands)
     decode.register(commands)
+    dissector.register(commands)
     return parser
 
 
@@ -66,14 +68,21 @@ def _add_socket_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--socket",
         metavar="PATH",
-        default=os.environ.get("QOSD_SOCKET", DEFAULT_SOCKET),
-        help=f"the router's control socket (default: $QOSD_SOCKET, else {DEFAULT_SOCKET})",
+        default=os.environ.get("QOSD_SOCKET") or _usual_socket(),
+        help=f"the control socket (default: $QOSD_SOCKET, else {DEFAULT_SOCKET} or {SERVICE_SOCKET})",
     )
+
+
+def _usual_socket() -> str:
+    """Of two, the older was left by a daemon that was killed."""
+    present = filter(os.path.exists, (DEFAULT_SOCKET, SERVICE_SOCKET))
+    return max(present, key=os.path.getmtime, default=DEFAULT_SOCKET)
 
 
 def _run(arguments: argparse.Namespace) -> int:
     gc.disable()  # Importing makes no garbage, and looking for some takes a tenth of the start.
     import_asyncio_without_tls()
+    import_pyroute2_lazily()
     from qosd.daemon.main import run_daemon  # Netlink and asyncio would slow every other command.
 
     gc.freeze()

@@ -7,11 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from qosd.base.errors import UserError
-from qosd.base.imports import import_asyncio_without_tls
+from qosd.base.imports import import_asyncio_without_tls, import_pyroute2_lazily
 from qosd.cli.main import build_parser
 from qosd.cli.output import run_command
 from qosd.config.toml_file import load_config
-from qosd.linux.nftables import load_library
 
 _MODULES = ("qosd.daemon.main", "concurrent.futures.thread")
 
@@ -19,6 +18,9 @@ _MODULES = ("qosd.daemon.main", "concurrent.futures.thread")
 def preload() -> Callable[[list[str]], int]:
     """Returns the `qosd` command. Opens no socket, and leaves any error for each daemon to report."""
     import_asyncio_without_tls()
+    import_pyroute2_lazily()
+    from qosd.linux.nftables import load_library  # Only now may pyroute2 be imported.
+
     for name in _MODULES:
         importlib.import_module(name)
     with contextlib.suppress(OSError):

@@ -23,6 +23,8 @@ from qosd.paths.graph import Medium
 from qosd.paths.request import Colour, Request
 
 DEFAULT_SOCKET = "/run/qosd.sock"
+SERVICE_SOCKET = "/run/qosd/qosd.sock"
+RTPROT_OSPF = 188
 CONTROL_DSCP = 48  # CS6, RFC 5340 A.1
 
 LinkType = Literal["point-to-point", "broadcast"]
@@ -60,7 +62,8 @@ class TrafficClass(Request, frozen=True, kw_only=True):
 class InterfaceSettings(Section, frozen=True, kw_only=True):
     name: str
     passive: bool = False
-    type: LinkType = "broadcast"
+    type: LinkType | None = None
+    """None leaves it to the device's flags."""
     area: DottedId = DottedId(0)
     instance: InstanceId = 0
     keys: tuple[KeyId, ...] | None = None
@@ -124,6 +127,25 @@ class RecoverySettings(Section, frozen=True, kw_only=True):
             raise ValueError("step must be at most 1s")
 
 
+class KernelSettings(Section, frozen=True, kw_only=True):
+    """Together these tell our routes in the main table from those of other programs."""
+
+    protocol: Annotated[int, Meta(ge=5, le=255)] = RTPROT_OSPF
+    """The lower numbers are those of the kernel's own routes and of static ones."""
+    metric: Annotated[int, Meta(ge=1, le=0xFFFFFFFE)] = 1100
+    """By default, connected (256) and static (1024) routes win over ours."""
+
+    def __post_init__(self) -> None:
+        if taken := {self.metric, self.backup_metric} & {256, 1024}:
+            raise ValueError(
+                f"qosd uses this metric and the next, and would replace the kernel's routes at {min(taken)}"
+            )
+
+    @property
+    def backup_metric(self) -> int:
+        return self.metric + 1
+
+
 class Settings(Section, frozen=True, kw_only=True):
     """The whole configuration of one router."""
 
@@ -135,6 +157,7 @@ class Settings(Section, frozen=True, kw_only=True):
     max_lsas: Annotated[int, Meta(ge=100)] = 500_000
     stub_router: bool = False
     graceful_restart: RestartSettings = RestartSettings()
+    kernel: KernelSettings = KernelSettings()
     qos: QosSettings = QosSettings()
     recovery: RecoverySettings = RecoverySettings()
     engineering: EngineeringSettings | None = None

@@ -11,6 +11,7 @@ from packets.addresses import Prefix, format_address, format_id
 from packets.codepoints import LsType
 from qosd.base.driver import NextHops
 from qosd.control.rows import Rows
+from qosd.ospf.interface import Interface
 from qosd.ospf.lsdb import LsaEntry, Lsdb
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.route import OspfRoute
@@ -37,6 +38,7 @@ def summary(router: Router) -> Json:
         "lsas": sum(map(len, ospf.lsdbs())),
         "database_digest": " ".join(_digest(area.lsdb) for area in ospf.areas.values()),
         "settled": router.settled,
+        "problem": ospf.misconfigurations.duplicate_id,
     }
 
 
@@ -57,7 +59,7 @@ def neighbors(router: Router) -> Json:
                 "restarting": each.gr_helper.active,
                 "requests": len(each.requests),
                 "retransmissions": len(each.retransmissions),
-                "problem": each.exchange.mtu_problem,
+                "problem": each.exchange.mtu_problem or router.ospf.misconfigurations.type_mismatch(each),
             }
             for each in router.ospf.all_neighbors()
         ]
@@ -71,7 +73,7 @@ def interfaces(router: Router) -> Json:
                 "name": each.name,
                 "id": each.id or None,
                 "state": each.state.value,
-                "type": "virtual" if each.is_virtual else each.settings.type,
+                "type": "virtual" if each.is_virtual else each.network_type,
                 "area": format_id(each.area.id),
                 "instance": each.settings.instance,
                 "key_id": key.id if (key := each.authenticator.sending_key) else None,
@@ -84,7 +86,7 @@ def interfaces(router: Router) -> Json:
                 "dr": format_id(each.dr) if each.dr else None,
                 "backup": format_id(each.bdr) if each.bdr else None,
                 "neighbors": len(each.neighbors),
-                "problem": each.down_reason or each.recent_drop_reason,
+                "problem": _problem(each),
             }
             for each in router.ospf.all_interfaces()
         ]
@@ -136,6 +138,11 @@ def events(router: Router) -> Json:
 
 def interface_names(router: Router) -> dict[int, str]:
     return {each.id: each.name for each in router.ospf.interfaces.values()}
+
+
+def _problem(interface: Interface) -> str | None:
+    mismatches = map(interface.ospf.misconfigurations.type_mismatch, interface.neighbors.values())
+    return interface.down_reason or interface.recent_drop_reason or next(filter(None, mismatches), None)
 
 
 def _dead_in(neighbor: Neighbor, now: float) -> float:

@@ -31,9 +31,10 @@ from qosd.daemon.raw_socket import RawSocket
 from qosd.daemon.request_server import RequestServer
 from qosd.daemon.solver_process import SolverProcess
 from qosd.daemon.state_file import StateFile
+from qosd.doctor.examination import examine
 from qosd.linux.kernel import Kernel
 from qosd.linux.main_table import MainTable
-from qosd.linux.namespace import claim_namespace, forwarding_enabled
+from qosd.linux.namespace import claim_namespace
 from qosd.lsp.balance.problem import Solution
 from qosd.lsp.leases import Reply
 from qosd.qos.load import SAMPLE_INTERVAL
@@ -108,6 +109,7 @@ class Daemon:
         async with control_server(self._router.settings.control_socket, self._execute):
             self._pump.start()
             self._apply_settings("started")
+            self._log_findings()
             self._sample_traffic()
             try:
                 await self._kernel.run()
@@ -235,7 +237,7 @@ class Daemon:
         }
 
     def _check_unchanged(self, settings: Settings) -> None:
-        for key in ("router_id", "control_socket", "state_file"):
+        for key in ("router_id", "control_socket", "state_file", "kernel"):
             if getattr(settings, key) != getattr(self._router.settings, key):
                 raise UserError(f"{key} cannot change while the router runs")
 
@@ -285,10 +287,14 @@ class Daemon:
         settings = self._router.settings
         if self._main_table is None and any(each.source for each in settings.externals):
             self._main_table = MainTable(self._log, self._on_kernel_routes)
+        if self._main_table:
+            self._main_table.set_sources({each.source for each in settings.externals})
         self._save_sequence()
         self._log.record(f"router {format_id(settings.router_id)} {what} with {self._path}")
-        if not forwarding_enabled():
-            self._log.record("IPv6 forwarding is off: sysctl net.ipv6.conf.all.forwarding=1", "warning")
+
+    def _log_findings(self) -> None:
+        for severity, subject, problem, remedy in examine(self._router.settings, in_daemon=True):
+            self._log.record(f"{subject}: {problem}; {remedy}", "info" if severity == "advice" else "warning")
 
     def _apply_output(self) -> None:
         """Installs the router's forwarding state, sends its packets, and schedules its next timer."""

@@ -1,7 +1,6 @@
 """Moves packets between the sockets and the router, so that no sender can starve another or the timers."""
 
 import asyncio
-import errno
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +10,7 @@ from qosd.base.driver import Outgoing
 from qosd.config.settings import Settings
 from qosd.daemon.bfd_socket import BfdSocket
 from qosd.daemon.inbox import Inbox
+from qosd.daemon.memberships import Memberships
 from qosd.daemon.raw_socket import RawSocket
 from qosd.router import Router
 
@@ -21,15 +21,7 @@ _BFD_PACKETS_PER_TURN = 64
 _PACKETS_READ_PER_TURN = 256
 _STEADY_PACKETS_PER_TURN = 1000
 _STEADY_FILTER_HOLD_DOWN = 600
-# A send on a link that has just failed gives these errors. Netlink will report the failure.
-_LINK_DOWN_ERRORS = (
-    errno.ENETDOWN,
-    errno.ENETUNREACH,
-    errno.ENODEV,
-    errno.ENXIO,
-    errno.EINVAL,
-    errno.ENOBUFS,
-)
+_SEND_ERROR_DELAY = 0.5  # A send on a link that has just failed gives an error too, and netlink explains it.
 
 
 class PacketPump:
@@ -44,7 +36,9 @@ class PacketPump:
     ) -> None:
         """`received` is called after each batch. `after_forwarding` defers a send until the FIB is set."""
         self._router, self._log = router, router.log
-        self._socket = raw_socket
+        self._socket, self._memberships = raw_socket, Memberships()
+        self._send_errors: dict[int, str] = {}
+        """The latest error on each interface waits here to be reported."""
         self._bfd_socket: BfdSocket | None = None
         self._received, self._after_forwarding = received, after_forwarding
         self._loop = asyncio.get_running_loop()
@@ -61,6 +55,7 @@ class PacketPump:
         """Stops reading. Packets can still be sent, and no longer wait for the kernel."""
         self._stopped = True
         self._loop.remove_reader(self._socket)
+        self._memberships.close()
         if self._bfd_socket:
             self._loop.remove_reader(self._bfd_socket)
 
@@ -70,13 +65,19 @@ class PacketPump:
             self._loop.add_reader(self._bfd_socket, self._read_bfd)
 
     def join_multicast_groups(self) -> None:
-        for error in self._socket.listen_on(self._router.active_interfaces()):
+        for error in self._memberships.set_interfaces(self._router.active_interfaces()):
             self._log.count_fault("daemon.join_errors", "multicast", f"cannot join the OSPF groups: {error}")
 
     def update_steady_filter(self) -> None:
         """Tells the socket which Hellos have stopped changing, so that they do not wake the daemon."""
         if time.monotonic() > self._filter_off_until:
-            self._socket.set_steady(self._router.steady_hellos())
+            try:
+                self._socket.set_steady(self._router.steady_hellos())
+            except OSError as error:
+                self._log.count_fault(
+                    "daemon.filter_errors", "socket", f"cannot set its filter: {error.strerror}"
+                )
+                self._switch_filter_off()
 
     def read_all(self) -> None:
         self._read_bfd()
@@ -88,9 +89,11 @@ class PacketPump:
         if packets := list(islice(waiting, _STEADY_PACKETS_PER_TURN)):
             self._router.receive_waiting(time.monotonic(), packets)
         if len(packets) == _STEADY_PACKETS_PER_TURN:
-            # This is a flood, so these packets go through the inbox's fair queues for a while.
-            self._socket.set_steady(frozenset())
-            self._filter_off_until = time.monotonic() + _STEADY_FILTER_HOLD_DOWN
+            self._switch_filter_off()  # This is a flood, so these packets go through the inbox's fair queues.
+
+    def _switch_filter_off(self) -> None:
+        self._filter_off_until = time.monotonic() + _STEADY_FILTER_HOLD_DOWN
+        self._socket.set_steady(frozenset())
 
     def send_all(self) -> None:
         for packet in self._router.take_packets():
@@ -137,7 +140,13 @@ class PacketPump:
         try:
             (self._bfd_socket if packet.bfd and self._bfd_socket else self._socket).send(packet)
         except OSError as error:
-            if error.errno in _LINK_DOWN_ERRORS:
-                self._log.counters["daemon.unsent_packets"] += 1
-            else:
-                self._log.count_fault("daemon.unsent_packets", "socket", f"cannot send: {error.strerror}")
+            self._log.counters["daemon.unsent_packets"] += 1
+            if packet.interface not in self._send_errors:
+                self._loop.call_later(_SEND_ERROR_DELAY, self._report_send_error, packet.interface)
+            self._send_errors[packet.interface] = error.strerror or str(error)
+
+    def _report_send_error(self, interface: int) -> None:
+        error = self._send_errors.pop(interface)
+        if not self._stopped:
+            self._router.send_failed(time.monotonic(), interface, error)
+            self._received()

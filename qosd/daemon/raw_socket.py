@@ -1,13 +1,12 @@
 """The raw IPv6 socket that carries OSPF on every interface (RFC 5340 A.1)."""
 
-import contextlib
 import mmap
 import socket
 import struct
 import time
 from itertools import islice
 
-from packets.codepoints import ALL_D_ROUTERS, ALL_SPF_ROUTERS, IP_PROTOCOL
+from packets.codepoints import IP_PROTOCOL
 from qosd.base.driver import Incoming, Outgoing
 from qosd.base.errors import UserError
 from qosd.config.settings import CONTROL_DSCP
@@ -36,7 +35,6 @@ class RawSocket:
         match_hellos(self._steady_socket, self._steady, matches_pass=True)
         # Mapped pages cost no memory until they are used.
         self._buffer = memoryview(mmap.mmap(-1, 0xFFFF, mmap.MAP_PRIVATE))
-        self._joined: set[int] = set()
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -49,26 +47,11 @@ class RawSocket:
         """Diverts these Hellos, and probe replies, to the queue that `receive(steady=True)` reads."""
         hellos = frozenset(islice(hellos, MAX_HELLOS))
         if hellos != self._steady:
+            kept, self._steady = hellos & self._steady, hellos
             # In this order a Hello may come twice, and is never lost.
-            match_hellos(self._socket, hellos & self._steady, matches_pass=False)
+            match_hellos(self._socket, kept, matches_pass=False)
             match_hellos(self._steady_socket, hellos, matches_pass=True)
             match_hellos(self._socket, hellos, matches_pass=False)
-            self._steady = hellos
-
-    def listen_on(self, interfaces: set[int]) -> list[OSError]:
-        """Joins AllSPFRouters and AllDRouters on exactly these interfaces. Returns the errors."""
-        for index in self._joined - interfaces:
-            with contextlib.suppress(OSError):
-                self._set_membership(socket.IPV6_LEAVE_GROUP, index)
-        self._joined &= interfaces
-        errors = []
-        for index in interfaces - self._joined:
-            try:
-                self._set_membership(socket.IPV6_JOIN_GROUP, index)
-                self._joined.add(index)
-            except OSError as error:
-                errors.append(error)
-        return errors
 
     def receive(self, *, steady: bool = False) -> Incoming | None:
         """Returns the next packet with the kernel's time of arrival, or None if none is queued."""
@@ -89,11 +72,6 @@ class RawSocket:
 
     def send(self, packet: Outgoing) -> None:
         send_from_interface(self._socket, packet)
-
-    def _set_membership(self, change: int, index: int) -> None:
-        for group in (ALL_SPF_ROUTERS, ALL_D_ROUTERS):
-            request = ADDRESS_AND_INDEX.pack(group.to_bytes(16), index)
-            self._socket.setsockopt(socket.IPPROTO_IPV6, change, request)
 
 
 def _open() -> socket.socket:

@@ -12,6 +12,8 @@ from qosd.config.settings import Settings
 
 _VERSION = 1
 _RESERVED = 1 << 32  # Days of packets, yet only four seconds ahead of the clock if the file is then lost.
+_LOW_HALF = 0xFFFFFFFF
+_SENT_AFTER_SAVING = 1 << 16
 
 
 class _State(msgspec.Struct, frozen=True):
@@ -29,7 +31,7 @@ class StateFile:
         self._router_id = int(settings.router_id)
         self._readable = True
         # The clock serves when the file is lost, and the file when the clock is set back (RFC 7166 4.1).
-        self.memory = PersistentState(time.time_ns())
+        self.memory = PersistentState(_sequence_from_clock())
         self._saved_at = 0
 
     def load(self) -> None:
@@ -44,7 +46,12 @@ class StateFile:
             self._readable = False
             raise UserError(f"{self._path} is not from this version of qosd, so it is left alone")
         grace = state.grace if state.left_by == self._identity() else None
-        self.memory = PersistentState(max(self.memory.sequence, state.sequence), grace)
+        sequence = state.sequence + _SENT_AFTER_SAVING
+        if grace is None and sequence & _LOW_HALF > _LOW_HALF // 2:
+            sequence = (sequence | _LOW_HALF) + 1  # So that the low half does not wrap while we run.
+        # FRR 10.3 wants the low half to keep rising, so only the high half catches up with the clock.
+        sequence += max(self.memory.sequence - sequence, 0) + _LOW_HALF & ~_LOW_HALF
+        self.memory = PersistentState(sequence, grace)
         if state.grace:
             self.save(self.memory.sequence)
 
@@ -71,3 +78,9 @@ class StateFile:
         """Identifies the router, boot and namespace, since a graceful restart relies on their routes."""
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{self._router_id} {boot} {os.stat('/proc/self/ns/net').st_ino}"
+
+
+def _sequence_from_clock() -> int:
+    """Rises with the time, and leaves room for three billion packets before its low half wraps."""
+    now = time.time_ns()
+    return now & ~_LOW_HALF | (now & _LOW_HALF) >> 2

@@ -5,12 +5,13 @@ Long jobs are generators that yield about every millisecond, so that the caller 
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 from packets.addresses import Prefix
 from qosd.base.driver import Forwarding, NextHops
-from qosd.base.offers import holes
+from qosd.config.settings import KernelSettings
+from qosd.linux.foreign_routes import MAX_EXCEPTIONS, ForeignRoutes
 from qosd.linux.netlink import BATCH, Channel
 from qosd.linux.numbering import (
     BACKUP_METRIC,
@@ -20,22 +21,21 @@ from qosd.linux.numbering import (
     CLASS_TABLES,
     FWMARK_TABLES,
     METRIC,
-    PROTOCOL,
     RT_TABLE_MAIN,
 )
+from qosd.linux.prefix_index import PrefixIndex, key_of
 from qosd.linux.protected_nexthops import ProtectedNexthops
 from qosd.linux.routes import (
     DISCARD,
-    KernelRoute,
-    Rule,
-    Rules,
     TableAndMetric,
     Target,
+    is_our_route,
     normalised,
     put_route,
     read_routes,
     remove_route,
 )
+from qosd.linux.rules import Rule, Rules
 
 T = TypeVar("T")
 
@@ -49,22 +49,22 @@ _Tables = dict[int, Mapping[Prefix, NextHops]]
 _Routes = defaultdict[TableAndMetric, dict[Prefix, Target]]
 
 
-def is_our_route(route: KernelRoute) -> bool:
-    table, metric = route.location
-    ours = table in (RT_TABLE_MAIN, BACKUP_TABLE) or table in CLASS_TABLES or table in FWMARK_TABLES
-    return ours and route.protocol == PROTOCOL and metric in (METRIC, BACKUP_METRIC)
-
-
 class Fib:
     """Remembers the best-effort, class and backup routes that are installed, and writes only differences."""
 
-    def __init__(self, channel: Channel, nexthops: ProtectedNexthops) -> None:
+    def __init__(
+        self, channel: Channel, nexthops: ProtectedNexthops, foreign: ForeignRoutes, settings: KernelSettings
+    ) -> None:
+        self._foreign, self._settings = foreign, settings
         self._channel = channel
         self._nexthops = nexthops
         self._rules = Rules(channel, {*CLASS_TABLES, BACKUP_PRIORITY})
         self._installed: _Routes = defaultdict(dict)
-        self._foreign: set[Prefix] = set()
-        """The main table has routes of other programs to these prefixes."""
+        self._tables: _Tables = {}
+        self._indexes: dict[int, PrefixIndex] = {}
+        """Each table is indexed when a foreign route first changes."""
+        self.crowded: set[Prefix] = set()
+        """Classes leave these prefixes to best effort, because too many foreign routes lie inside."""
         self._resilient: set[int] = set()
         self._last_inputs: object = None
 
@@ -73,13 +73,12 @@ class Fib:
 
         With `with_fwmark_routes` it reads those too, and the next `apply` removes them.
         """
-        self._installed, self._foreign, self._last_inputs = defaultdict(dict), set(), None
+        self._installed, self._last_inputs = defaultdict(dict), None
         self._rules.read_back()
-        for routes in _batched(read_routes(), BATCH):
+        for routes in _batched(read_routes(protocol=self._settings.protocol), BATCH):
             for route in routes:
-                if not is_our_route(route):
-                    self.note_foreign_route(route)
-                elif with_fwmark_routes or route.location.table not in FWMARK_TABLES:
+                wanted = with_fwmark_routes or route.location.table not in FWMARK_TABLES
+                if wanted and is_our_route(route, self._settings):
                     self._installed[route.location][route.prefix] = route.target
             yield
 
@@ -89,17 +88,28 @@ class Fib:
         yield from self._remove_all_but(kept)
         self._installed = defaultdict(dict, kept)
 
-    def note_foreign_route(self, foreign: KernelRoute) -> bool:
-        """Records another program's route. Returns True if `apply` must run again because of it."""
-        if foreign.location.table != RT_TABLE_MAIN or foreign.prefix in self._foreign:
-            return False
-        self._foreign.add(foreign.prefix)
-        hides_backup = any(foreign.prefix.covers(prefix) for prefix in self._installed.get(_MAIN_BACKUPS, ()))
-        classes = (routes for location, routes in self._installed.items() if location.table in CLASS_TABLES)
-        if not (hides_backup or any(holes(routes, [foreign.prefix]) for routes in classes)):
+    def note_foreign_changes(self, prefixes: list[Prefix] | None) -> bool:
+        """Returns True if `apply` must run again because of these foreign routes. None stands for all."""
+        if prefixes is not None and not any(map(self._overlaps, prefixes)):
             return False
         self._last_inputs = None
         return True
+
+    def _overlaps(self, foreign: Prefix) -> bool:
+        if not self._indexes:
+            self._indexes = {
+                table: PrefixIndex(list(map(key_of, each))) for table, each in self._tables.items()
+            }
+        for table, index in self._indexes.items():
+            if table == RT_TABLE_MAIN:  # It decides in which table the backups go.
+                if foreign in self._tables[table] or index.count_inside(foreign):
+                    return True
+            elif any(not self._stays_crowded(each) for each in index.covering(foreign)):
+                return True
+        return False
+
+    def _stays_crowded(self, prefix: Prefix) -> bool:
+        return prefix in self.crowded and self._foreign.index.count_inside(prefix) > MAX_EXCEPTIONS
 
     def apply(self, forwarding: Forwarding, up: frozenset[int]) -> Iterator[None]:
         """Installs the routes and rules of `forwarding`.
@@ -110,9 +120,9 @@ class Fib:
         tables[RT_TABLE_MAIN] = forwarding.best_effort
         inputs = tables, up, self._nexthops.ready_backups, forwarding.discards
         if inputs != self._last_inputs:  # Containers compare their members by identity first.
-            self._last_inputs = inputs
+            self._last_inputs, self._tables, self._indexes = inputs, tables, {}
             wanted: _Routes = defaultdict(dict)
-            wanted[TableAndMetric(RT_TABLE_MAIN, METRIC)] = dict.fromkeys(forwarding.discards, DISCARD)
+            wanted[self._primaries_of(RT_TABLE_MAIN)] = dict.fromkeys(forwarding.discards, DISCARD)
             yield from self._plan(tables, up, wanted)
             rules = {Rule(table, table, table - CLASS_BASE) for table in tables if table != RT_TABLE_MAIN}
             rules |= {Rule(BACKUP_PRIORITY, BACKUP_TABLE)} if _MAIN_BACKUPS in wanted else set()
@@ -131,30 +141,50 @@ class Fib:
                 route_counts.update(batch)
                 yield
         targets = self._choose_targets(route_counts, up)
-        covers = self._foreign.union(tables[RT_TABLE_MAIN], wanted[TableAndMetric(RT_TABLE_MAIN, METRIC)])
+        covers = {*tables[RT_TABLE_MAIN], *wanted[self._primaries_of(RT_TABLE_MAIN)]}
         lengths = {prefix.length for prefix in covers}
 
         def backup_location(table: int, prefix: Prefix) -> TableAndMetric:
             """Keeps a backup out of the main table, unless another route there would match first."""
-            if table == RT_TABLE_MAIN and prefix not in self._foreign:
-                shorter = (Prefix.of(prefix.address, length) for length in lengths if length < prefix.length)
-                if covers.isdisjoint(shorter):
-                    return _MAIN_BACKUPS
-            return TableAndMetric(table, BACKUP_METRIC)
-
-        for table, routes in tables.items():
-            primaries = wanted[TableAndMetric(table, METRIC)]
             if table != RT_TABLE_MAIN:
-                # A class's range or default must not capture what the machine routes by other means.
-                primaries |= dict.fromkeys(holes(routes, self._foreign), ())
+                return TableAndMetric(table, BACKUP_METRIC)
+            shorter = (Prefix.of(prefix.address, length) for length in lengths if length < prefix.length)
+            if covers.isdisjoint(shorter) and not any(self._foreign.index.covering(prefix)):
+                return _MAIN_BACKUPS
+            return TableAndMetric(table, self._settings.backup_metric)
+
+        self.crowded = set()
+        for table, routes in tables.items():
+            primaries = wanted[self._primaries_of(table)]
             for entries in _batched(routes.items(), _COMPARED_AT_ONCE):
                 for prefix, hops in entries:
                     primary, backup = targets[hops]
+                    if (
+                        table != RT_TABLE_MAIN
+                        and hops
+                        and not self._add_exceptions(prefix, routes, primaries)
+                    ):
+                        primary = backup = None
                     if primary or table != RT_TABLE_MAIN:
                         primaries[prefix] = primary or ()
                     if backup:
                         wanted[backup_location(table, prefix)][prefix] = backup
                 yield
+
+    def _primaries_of(self, table: int) -> TableAndMetric:
+        return TableAndMetric(table, self._settings.metric if table == RT_TABLE_MAIN else METRIC)
+
+    def _add_exceptions(self, prefix: Prefix, routes: Container[Prefix], table: dict[Prefix, Target]) -> bool:
+        """Throws the foreign routes inside a class's route to the main table, or it would capture them.
+
+        Returns False if the whole prefix must be thrown.
+        """
+        inside = self._foreign.inside(prefix)
+        if inside is None:
+            self.crowded.add(prefix)
+            return False
+        table |= {each: () for each in inside if each not in routes}
+        return not self._foreign.wins(prefix)
 
     def _choose_targets(
         self, route_counts: Counter[NextHops], up: frozenset[int]
@@ -177,14 +207,18 @@ class Fib:
             for entries in _batched(routes.items(), _COMPARED_AT_ONCE):
                 changed = [entry for entry in entries if installed.get(entry[0]) != entry[1]]
                 for batch in _batched(changed, BATCH):
-                    self._channel.send([put_route(location, *entry) for entry in batch])
+                    self._channel.send(
+                        [put_route(self._settings.protocol, location, *entry) for entry in batch]
+                    )
                     yield
                 yield
 
     def _remove_all_but(self, wanted: Mapping[TableAndMetric, dict[Prefix, Target]]) -> Iterator[None]:
         for location, installed in self._installed.items():
             for prefixes in _batched(installed.keys() - wanted.get(location, {}).keys(), BATCH):
-                self._channel.send([remove_route(location, prefix) for prefix in prefixes])
+                self._channel.send(
+                    [remove_route(self._settings.protocol, location, each) for each in prefixes]
+                )
                 yield
 
 

@@ -16,7 +16,8 @@ from qosd.linux.numbering import (
     METRIC,
     REVERSE_PATH_PRIORITY,
 )
-from qosd.linux.routes import Rule, Rules, TableAndMetric, put_route, remove_route
+from qosd.linux.routes import TableAndMetric, put_route, remove_route
+from qosd.linux.rules import Rule, Rules
 
 MARK_MASK = 0x1FFF0000
 MARK_FLAG = 0x10000000
@@ -91,7 +92,8 @@ class FwmarkRoutes:
         tables = [self._tables.pop(each) for each in self._tables.keys() - self._wanted]
         self._routed &= self._wanted
         self._rules.keep_only(self._needed_rules())
-        self._channel.send([remove_route(TableAndMetric(table, METRIC), DEFAULT_ROUTE) for table in tables])
+        locations = (TableAndMetric(table, METRIC) for table in tables)
+        self._channel.send([remove_route(self._channel.protocol, each, DEFAULT_ROUTE) for each in locations])
 
     def statement(self, hop: LabelHop) -> str:
         """Returns the nft statement that marks a packet for `hop`, or clears the mark if it has no table."""
@@ -101,7 +103,8 @@ class FwmarkRoutes:
     def _route(self, egress: _Egress) -> NetlinkRequest:
         label = b"" if egress.mpls_label is None else push_label(egress.mpls_label)
         hop = NextHop(egress.interface, egress.address)
-        return put_route(TableAndMetric(self._tables[egress], METRIC), DEFAULT_ROUTE, (hop,), label)
+        location = TableAndMetric(self._tables[egress], METRIC)
+        return put_route(self._channel.protocol, location, DEFAULT_ROUTE, (hop,), label)
 
     def _needed_rules(self) -> set[Rule]:
         rules = {

@@ -7,19 +7,23 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
+from packets.addresses import Prefix
 from qosd.base.driver import Forwarding, InterfaceCounters, LabelCounters, LinkStatus, Plane
-from qosd.base.log import EventLog
+from qosd.base.log import EventLog, summarize_prefixes
 from qosd.config.settings import Settings
 from qosd.linux.backups import backup_hops
 from qosd.linux.fib import Fib
+from qosd.linux.foreign_routes import MAX_EXCEPTIONS, ForeignRoutes
 from qosd.linux.label_plane import LabelForwarding
-from qosd.linux.links import read_links
+from qosd.linux.linkdown import LinkdownSysctls
+from qosd.linux.links import LinkReader
 from qosd.linux.monitor import NetlinkMonitor
 from qosd.linux.neighbors import NeighborCache, gateway_of
 from qosd.linux.netlink import Channel
 from qosd.linux.nftables import Nftables
 from qosd.linux.protected_nexthops import ProtectedNexthops
 from qosd.linux.rpf import RpfRule
+from qosd.linux.steering_exceptions import with_exceptions
 from qosd.linux.traffic import TrafficCounter
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
@@ -51,13 +55,16 @@ class Kernel:
         self._rpf_rules: frozenset[RpfRule] = frozenset()
         self._rpf_timer: asyncio.TimerHandle | None = None
         self._rpf_stale = False
-        self._channel = Channel()
-        self._monitor = NetlinkMonitor(self._channel.port)
+        self._channel = Channel(settings.kernel.protocol)
+        self._monitor = NetlinkMonitor(self._channel.port, settings.kernel)
+        self._foreign = ForeignRoutes(settings.kernel, self._on_foreign_routes)
+        self._link_reader = LinkReader(self._foreign.is_on_link)
+        self._linkdown = LinkdownSysctls()
         self._nftables = Nftables(self._repair_nftables, self._read_rpf_rules_soon)
         self._neighbors = NeighborCache(self._channel)
         self._labels = LabelForwarding(self._channel, self._nftables, self._neighbors, settings.router_id)
         self._nexthops = ProtectedNexthops(self._channel)
-        self._fib = Fib(self._channel, self._nexthops)
+        self._fib = Fib(self._channel, self._nexthops, self._foreign, settings.kernel)
         self._traffic = TrafficCounter(self._nftables)
         self.planes: frozenset[Plane] = self._labels.planes
         """These are the label encapsulations that this kernel supports."""
@@ -71,7 +78,8 @@ class Kernel:
         self._links: dict[str, LinkStatus] = {}
         self._up: frozenset[int] = frozenset()
         self._went_down: set[int] = set()
-        self._wanted = Forwarding()
+        self._offered = self._wanted = Forwarding()
+        """What is wanted is the router's offer, less the steering that foreign routes overrule."""
         self._applied: Forwarding | None = None
         self._callbacks: list[tuple[int, Callable[[], None]]] = []
         """Each callback waits until the given version of the forwarding state has been applied."""
@@ -113,8 +121,12 @@ class Kernel:
     def set_forwarding(self, forwarding: Forwarding) -> None:
         if self._retaining and not self.retain_routes:
             self._retaining, self._audit_due = False, True
-        elif forwarding is self._wanted:
+        elif forwarding is self._offered:
             return
+        self._offered = forwarding
+        self._want(with_exceptions(forwarding, self._foreign))
+
+    def _want(self, forwarding: Forwarding) -> None:
         before, self._wanted, self._applied = self._wanted, forwarding, None
         self._version += 1
         self._apply_again()
@@ -150,6 +162,7 @@ class Kernel:
         self._retaining = self.retain_routes
         self._nftables.watch()
         try:
+            await self._foreign.start()
             await self._flush(keep_routes=self._retaining)
             while not self._closing:
                 self._work.clear()
@@ -161,6 +174,9 @@ class Kernel:
         finally:
             self._closing = True
             loop.remove_reader(self._monitor)
+            self._foreign.close()
+            if not self._keep_routes:
+                self._linkdown.set_on(())
             await self._flush(keep_routes=self._keep_routes)
             await self._count_classes(None)
             for each in (self._nftables, self._traffic, self._channel, self._monitor):
@@ -171,6 +187,7 @@ class Kernel:
         audited, self._audit_due = self._audit_due, False
         if audited:
             self._changed_externally = False
+            self._foreign.audit()
             self._labels.read_back()
             self._nexthops.read_back()
             self._labels_stale = self._routes_stale = True
@@ -181,7 +198,10 @@ class Kernel:
         if self._links_stale:
             self._links_stale = False
             self._went_down.clear()
-            self._set_links(read_links({each.name for each in self._settings.interfaces}))
+            self._set_links(self._link_reader.read({each.name for each in self._settings.interfaces}))
+            self._linkdown.set_on(
+                (name, link.index) for name, link in self._links.items() if not link.loopback
+            )
         if self._rpf_stale:
             self._set_rpf_rules(self._nftables.read_rpf_rules())
         if self._counters_stale:
@@ -191,6 +211,7 @@ class Kernel:
     async def _apply(self) -> None:
         self._routes_stale, self._applied = False, None
         wanted, version, retaining = self._wanted, self._version, self._retaining
+        crowded = self._fib.crowded
         await self._apply_urgent_part()
         if not retaining:
             await self._run_sliced(self._fib.apply(wanted, self._up))
@@ -205,6 +226,9 @@ class Kernel:
             await self._apply_labels(self._wanted)
         self._applied = wanted if self._version == version else None
         self._run_callbacks(version)
+        if newly := self._fib.crowded - crowded:
+            cause = f"more than {MAX_EXCEPTIONS} routes of other programs lie inside"
+            self._log.record(f"classes leave {summarize_prefixes(newly)} to best effort: {cause}", "warning")
 
     async def _apply_urgent_part(self) -> None:
         if self._labels_stale and not self._closing:
@@ -342,14 +366,23 @@ class Kernel:
             self._tidy_later()
             self._set_links(self._links)
         if changes.links:
+            self._link_reader.forget(None if changes.lost else changes.devices)
             self._links_stale = True
             self._work.set()
         if changes.forwarding:
             self._changed_externally = True
             self._audit_within(_AUDIT_DELAY)
-        conflicting = [route for route in changes.foreign_routes if self._fib.note_foreign_route(route)]
-        if self._neighbors.learn(changes.neighbors) or conflicting:
+        if self._neighbors.learn(changes.neighbors):
             self._apply_again()
+
+    def _on_foreign_routes(self, changed: list[Prefix] | None) -> None:
+        if changed is None or not self._link_reader.watched_prefixes.isdisjoint(changed):
+            self._links_stale = True
+            self._work.set()
+        if self._fib.note_foreign_changes(changed):
+            self._apply_again()
+        if (wanted := with_exceptions(self._offered, self._foreign)).steering != self._wanted.steering:
+            self._want(wanted)
 
     def _set_links(self, links: dict[str, LinkStatus]) -> None:
         """Reports the links. A carrier loss overrides a dump that was under way when it happened."""

@@ -4,19 +4,14 @@ The kernel keeps rules of equal priority in order of insertion. So a rule moves 
 is added and the original is deleted, and local delivery works at every moment.
 """
 
-from qosd.linux import netlink
-from qosd.linux.netlink import NLM_F_CREATE, Channel, NetlinkRequest, pack_u32
-from qosd.linux.numbering import PROTOCOL, REVERSE_PATH_PRIORITY
-from qosd.linux.routes import (
-    FRA_PRIORITY,
-    FRA_PROTOCOL,
-    FRA_TABLE,
-    ROUTE_HEADER,
-    RTM_DELRULE,
-    RTM_NEWRULE,
-    dump_rules,
-)
+from pyroute2.netlink import NLM_F_CREATE
+from pyroute2.netlink.rtnl import RTM_DELRULE, RTM_NEWRULE
 
+from qosd.linux.netlink import Channel, NetlinkRequest, pack_u32
+from qosd.linux.numbering import REVERSE_PATH_PRIORITY
+from qosd.linux.rules import read_rules
+
+FRA_PRIORITY = 6
 RT_TABLE_LOCAL = 255
 
 
@@ -26,15 +21,14 @@ def move_local_rule_back(channel: Channel) -> None:
     Other programs' rules at that priority move with it, so that their order stays the same.
     """
     foreign, local_seen, hidden = [], False, False
-    for payload in dump_rules():
-        found = netlink.attributes(payload, ROUTE_HEADER.size)
-        if found.u32(FRA_PRIORITY) != REVERSE_PATH_PRIORITY:
+    for rule, protocol, _, payload in read_rules():
+        if rule.priority != REVERSE_PATH_PRIORITY:
             continue
-        if found.get(FRA_PROTOCOL) == bytes([PROTOCOL]):
+        if protocol == channel.protocol:
             hidden |= local_seen
         else:
             foreign.append(payload)
-            local_seen |= found.u32(FRA_TABLE) == RT_TABLE_LOCAL
+            local_seen |= rule.table == RT_TABLE_LOCAL
     if not hidden:
         return
     # A process that was killed in the middle of a move has left each rule twice, so one copy is made of both.
@@ -48,5 +42,6 @@ def move_local_rule_back(channel: Channel) -> None:
 
 
 def _request(kind: int, flags: int, payload: bytes) -> NetlinkRequest:
+    """Sends the kernel's own bytes back, since pyroute2 would drop a selector that it does not know."""
     payload += pack_u32(FRA_PRIORITY, REVERSE_PATH_PRIORITY)  # A dump omits a priority of 0.
     return NetlinkRequest(kind, flags, payload, "the rule at priority", REVERSE_PATH_PRIORITY)

@@ -4,58 +4,65 @@ import contextlib
 import errno
 import socket
 from dataclasses import dataclass, field
-from enum import IntEnum
 
-from qosd.linux.fib import is_our_route
-from qosd.linux.filters import ignore_netlink_port
-from qosd.linux.links import (
-    LINK_HEADER,
+from pyroute2.netlink import rtnl
+from pyroute2.netlink.rtnl import (
     RTM_DELADDR,
     RTM_DELLINK,
+    RTM_DELNEIGH,
+    RTM_DELROUTE,
     RTM_GETLINK,
     RTM_NEWADDR,
     RTM_NEWLINK,
-    is_running,
+    RTM_NEWNEIGH,
+    RTM_NEWROUTE,
 )
-from qosd.linux.neighbors import RTM_DELNEIGH, RTM_NEWNEIGH, NeighborEntry, is_alias, parse_neighbor
+
+from qosd.config.settings import KernelSettings
+from qosd.linux.filters import pass_our_events
+from qosd.linux.links import LINK_HEADER, is_running
+from qosd.linux.neighbors import NeighborEntry, is_alias, parse_neighbor
 from qosd.linux.netlink import exchange, open_socket, read_queued, unpack
 from qosd.linux.nexthops import RTM_DELNEXTHOP, RTM_NEWNEXTHOP, is_our_nexthop
-from qosd.linux.numbering import RT_TABLE_MAIN
-from qosd.linux.routes import RTM_DELROUTE, RTM_NEWROUTE, KernelRoute, parse_route
+from qosd.linux.routes import is_our_route, parse_route
 
+RTNLGRP_NEXTHOP = 32
 _LOOPBACK_IFINDEX = 1
-
-
-class _MulticastGroup(IntEnum):
-    RTNLGRP_LINK = 1
-    RTNLGRP_NEIGH = 3
-    RTNLGRP_IPV6_IFADDR = 9
-    RTNLGRP_IPV6_ROUTE = 11
-    RTNLGRP_IPV6_RULE = 19
-    RTNLGRP_MPLS_ROUTE = 27
-    RTNLGRP_MPLS_NETCONF = 29
-    RTNLGRP_NEXTHOP = 32
+_GROUPS = (
+    rtnl.RTNLGRP_LINK,
+    rtnl.RTNLGRP_NEIGH,
+    rtnl.RTNLGRP_IPV6_IFADDR,
+    rtnl.RTNLGRP_IPV6_ROUTE,
+    rtnl.RTNLGRP_IPV6_RULE,
+    rtnl.RTNLGRP_MPLS_ROUTE,
+    rtnl.RTNLGRP_MPLS_NETCONF,
+    RTNLGRP_NEXTHOP,
+)
 
 
 @dataclass
 class KernelChanges:
     went_down: set[int] = field(default_factory=set)
+    devices: set[int] = field(default_factory=set)
+    """These have changed in any way."""
+    lost: bool = False
+    """Events were lost, so anything may have happened."""
     links: bool = False
     forwarding: bool = False
     """The state that qosd installed may have been changed from outside."""
     neighbors: list[NeighborEntry] = field(default_factory=list)
-    foreign_routes: list[KernelRoute] = field(default_factory=list)
 
 
 class NetlinkMonitor:
     """Subscribes to rtnetlink's multicast groups, and sums up their events."""
 
-    def __init__(self, own_port: int) -> None:
-        """Events that the netlink socket `own_port` caused are filtered out in the kernel."""
+    def __init__(self, own_port: int, settings: KernelSettings) -> None:
+        """The kernel filters out the events that the netlink socket `own_port` caused, and foreign routes."""
+        self._settings = settings
         self._socket = open_socket()
-        # Unfiltered, the echo of a long batch would overflow the socket and hide a carrier loss.
-        ignore_netlink_port(self._socket, own_port)
-        self._socket.bind((0, sum(1 << group - 1 for group in _MulticastGroup)))
+        # Unfiltered, a long batch of routes would overflow the socket and hide a carrier loss.
+        pass_our_events(self._socket, own_port, settings)
+        self._socket.bind((0, sum(1 << group - 1 for group in _GROUPS)))
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -76,12 +83,12 @@ class NetlinkMonitor:
         while True:
             try:
                 for kind, _, payload, _ in read_queued(self._socket):
-                    _record_event(changes, kind, payload)
+                    _record_event(changes, kind, payload, self._settings)
                 return
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
-                changes.links = changes.forwarding = True  # Events were lost, so anything may have happened.
+                changes.lost = changes.links = changes.forwarding = True
 
 
 def _wait_for_link_changes() -> None:
@@ -94,13 +101,14 @@ def _wait_for_link_changes() -> None:
         list(exchange(handle, RTM_GETLINK, request, dump=False))
 
 
-def _record_event(changes: KernelChanges, kind: int, payload: bytes) -> None:
+def _record_event(changes: KernelChanges, kind: int, payload: bytes, settings: KernelSettings) -> None:
     is_ipv6 = payload[:1] == bytes([socket.AF_INET6])
     if kind in (RTM_NEWLINK, RTM_DELLINK):
         family, _, index, flags = unpack(LINK_HEADER, payload)
         # A bridge reports a port that leaves it as a deleted link of family AF_BRIDGE.
         if family == socket.AF_UNSPEC and (kind == RTM_DELLINK or not is_running(flags)):
             changes.went_down.add(index)
+        changes.devices.add(index)
         changes.links = changes.forwarding = True
     elif kind in (RTM_NEWADDR, RTM_DELADDR):
         changes.links = True
@@ -112,12 +120,6 @@ def _record_event(changes: KernelChanges, kind: int, payload: bytes) -> None:
     elif kind in (RTM_NEWNEXTHOP, RTM_DELNEXTHOP):
         changes.forwarding |= is_our_nexthop(payload)
     elif kind in (RTM_NEWROUTE, RTM_DELROUTE) and is_ipv6:
-        route = parse_route(payload)
-        if is_our_route(route):
-            changes.forwarding = True
-        elif kind == RTM_NEWROUTE:
-            changes.foreign_routes.append(route)
-        elif route.location.table == RT_TABLE_MAIN:
-            changes.forwarding = True  # A class's table may hold a throw route for it.
+        changes.forwarding = changes.forwarding or is_our_route(parse_route(payload), settings)
     else:
         changes.forwarding = True

@@ -35,7 +35,7 @@ class Mpls:
     """Manages the MPLS routes, the netdev table that filters and counts labels, and the MPLS sysctls."""
 
     def __init__(self, channel: Channel, nftables: Nftables, fwmarks: FwmarkRoutes) -> None:
-        self._channel = channel
+        self._channel, self._protocol = channel, channel.protocol
         self._fwmarks = fwmarks
         self._installed: dict[int, LabelHop] = {}
         self._wanted: dict[int, LabelHop] = {}
@@ -50,18 +50,20 @@ class Mpls:
     def probe(self) -> bool:
         """Returns True if MPLS is usable. Its trial route also makes the kernel load the MPLS modules."""
         location, prefix = TableAndMetric(FWMARK_TABLES[-1], METRIC), Prefix(0, 128)
-        push = put_route(location, prefix, (NextHop(_LOOPBACK, None),), push_label(PATH_LABELS.start))
+        push = put_route(
+            self._protocol, location, prefix, (NextHop(_LOOPBACK, None),), push_label(PATH_LABELS.start)
+        )
         if self._channel.attempt([push]):
             return False
-        self._channel.send([remove_route(location, prefix)])
+        self._channel.send([remove_route(self._protocol, location, prefix)])
         try:
             _sysctl_of(_PLATFORM).open("r+").close()
         except OSError:
             return False
-        return all(hop for _, hop in read_labels())  # Fails if another program uses our label range.
+        return all(hop for _, hop in read_labels(self._protocol))  # No other program may use our labels.
 
     def read_back(self) -> None:
-        self._installed = {label: hop for label, hop in read_labels() if hop}
+        self._installed = {label: hop for label, hop in read_labels(self._protocol) if hop}
         self._enabled.clear()
 
     def ruleset(
@@ -111,12 +113,14 @@ class Mpls:
         if self._wanted:
             self._enable({_PLATFORM})
         outdated = [label for label, hop in self._wanted.items() if self._installed.get(label) != hop]
-        self._channel.send([put_label(label, self._wanted[label]) for label in outdated])
+        self._channel.send([put_label(self._protocol, label, self._wanted[label]) for label in outdated])
         self._installed |= self._wanted
 
     def finish(self) -> None:
         """Removes old routes and enables MPLS input. Call it once the ruleset filters that input."""
-        self._channel.send([remove_label(label) for label in self._installed.keys() - self._wanted.keys()])
+        self._channel.send(
+            [remove_label(self._protocol, label) for label in self._installed.keys() - self._wanted.keys()]
+        )
         self._installed = dict(self._wanted)
         self._enable(self._inputs)
         self._enabled &= self._inputs

@@ -1,8 +1,7 @@
-"""Checks that the network namespace is fit for a router."""
+"""Keeps a second router out of the network namespace."""
 
 import errno
 import socket
-from pathlib import Path
 
 from qosd.base.errors import UserError
 
@@ -18,7 +17,3 @@ def claim_namespace() -> socket.socket:
             raise UserError("another qosd is running in this network namespace") from None
         raise
     return claim
-
-
-def forwarding_enabled() -> bool:
-    return Path("/proc/sys/net/ipv6/conf/all/forwarding").read_text().strip() != "0"

@@ -10,20 +10,19 @@ from collections.abc import Collection
 from socket import AF_INET6
 from typing import NamedTuple
 
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
+from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH
+from pyroute2.netlink.rtnl.ndmsg import NTF_USE, NUD_FAILED, NUD_INCOMPLETE, NUD_PERMANENT, ndmsg
+
 from packets.addresses import Prefix, format_address
 from qosd.base.driver import LabelHop
 from qosd.linux import netlink
-from qosd.linux.netlink import NLM_F_CREATE, NLM_F_REPLACE, Channel, NetlinkRequest, pack_attribute
+from qosd.linux.messages import encode
+from qosd.linux.netlink import Channel, NetlinkRequest
 from qosd.linux.nexthops import Gateway
 from qosd.linux.numbering import ALIASES
 
-RTM_NEWNEIGH, RTM_DELNEIGH, RTM_GETNEIGH = 28, 29, 30
-NDA_DST = 1
-NDA_LLADDR = 2
-NUD_PERMANENT = 0x80
-NUD_VALID = 0xDE
-NTF_USE = 0x01  # Starts address resolution, as if a packet were waiting for the neighbour.
-
+NDA_DST, NDA_LLADDR = 1, 2
 _HEADER = struct.Struct("=B3xiHBx")  # struct ndmsg
 
 
@@ -49,9 +48,10 @@ def label_of(alias: int) -> int:
 
 
 def parse_neighbor(payload: bytes) -> NeighborEntry:
+    """Sifts an entry without pyroute2: a lost carrier brings an event for each, ahead of the repair."""
     _, interface, state, _ = netlink.unpack(_HEADER, payload)
     found = netlink.attributes(payload, _HEADER.size)
-    mac = found.get(NDA_LLADDR, b"") if state & NUD_VALID else None
+    mac = found.get(NDA_LLADDR, b"") if state & ~(NUD_INCOMPLETE | NUD_FAILED) else None
     return NeighborEntry(Gateway(interface, found.big_endian(NDA_DST)), mac)
 
 
@@ -111,13 +111,14 @@ class NeighborCache:
         self._aliases = {alias: mac for alias, mac in self._aliases.items() if alias in aliases}
 
     def _solicit(self) -> bool:
+        # NTF_USE starts address resolution, as if a packet were waiting for the neighbour.
         requests = [_request(RTM_NEWNEIGH, NLM_F_CREATE, each, ntf_flags=NTF_USE) for each in self.unresolved]
         self._channel.send(requests)
         return bool(requests)
 
     @staticmethod
     def _read() -> list[NeighborEntry]:
-        return list(map(parse_neighbor, netlink.query(RTM_GETNEIGH, _HEADER.pack(AF_INET6, 0, 0, 0))))
+        return list(map(parse_neighbor, netlink.query(RTM_GETNEIGH, encode(ndmsg, family=AF_INET6))))
 
 
 def _put_alias(alias: Gateway, mac: bytes) -> NetlinkRequest:
@@ -127,7 +128,10 @@ def _put_alias(alias: Gateway, mac: bytes) -> NetlinkRequest:
 def _request(
     kind: int, flags: int, gateway: Gateway, state: int = 0, ntf_flags: int = 0, mac: bytes = b""
 ) -> NetlinkRequest:
-    payload = _HEADER.pack(AF_INET6, gateway.interface, state, ntf_flags)
-    payload += netlink.pack_address(NDA_DST, gateway.address)
-    payload += pack_attribute(NDA_LLADDR, mac) if mac else b""
-    return NetlinkRequest(kind, flags, payload, "the neighbour", format_address(gateway.address))
+    address = format_address(gateway.address)
+    payload = encode(
+        ndmsg, family=AF_INET6, ifindex=gateway.interface, state=state, flags=ntf_flags, NDA_DST=address
+    )
+    # pyroute2 cannot encode a link address of every length.
+    payload += netlink.pack_attribute(NDA_LLADDR, mac) if mac else b""
+    return NetlinkRequest(kind, flags, payload, "the neighbour", address)

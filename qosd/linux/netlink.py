@@ -1,4 +1,4 @@
-"""Netlink framing. pyroute2 is too slow for routes in bulk, and importing it would double the start-up."""
+"""Netlink sockets and framing, and the encoder for what pyroute2 is too slow for or does not know."""
 
 import contextlib
 import errno
@@ -8,22 +8,31 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from pyroute2.netlink import (
+    NETLINK_GET_STRICT_CHK,
+    NLA_F_NESTED,
+    NLA_F_NET_BYTEORDER,
+    NLM_F_ACK,
+    NLM_F_CREATE,
+    NLM_F_DUMP,
+    NLM_F_DUMP_INTR,
+    NLM_F_REQUEST,
+    NLMSG_DONE,
+    NLMSG_ERROR,
+    SOL_NETLINK,
+)
+
+from qosd.config.settings import RTPROT_OSPF
+
 BATCH = 128
 """The most requests in one write. An error for each still fits in the default receive buffer."""
 
-NLM_F_REPLACE = 0x100
-NLM_F_EXCL = 0x200
-NLM_F_CREATE = 0x400
-NLM_F_REQUEST, NLM_F_ACK = 0x1, 0x4
-NLM_F_DUMP, NLM_F_DUMP_INTR = 0x300, 0x10
-NLMSG_ERROR, NLMSG_DONE = 2, 3
-NLA_F_NESTED, NLA_TYPE_MASK = 0x8000, 0x3FFF
-SOL_NETLINK = 270
-NETLINK_CAP_ACK, NETLINK_GET_STRICT_CHK = 10, 12
+NETLINK_CAP_ACK = 10
+NLA_TYPE_MASK = ~(NLA_F_NESTED | NLA_F_NET_BYTEORDER)
 MAX_ERRNO = 4095
 
 _DUMP_TRIES = 10
-_HEADER = struct.Struct("=IHHII")  # struct nlmsghdr
+HEADER = struct.Struct("=IHHII")  # struct nlmsghdr
 _ATTRIBUTE = struct.Struct("=HH")  # struct nlattr
 _ERROR_CODE = struct.Struct("=i")
 _ALREADY_GONE = (errno.ESRCH, errno.ENOENT, errno.ENODEV)
@@ -69,7 +78,9 @@ class NetlinkRequest(NamedTuple):
 class Channel:
     """The rtnetlink socket for changes. The kernel has made or refused them when the write returns."""
 
-    def __init__(self) -> None:
+    def __init__(self, protocol: int = RTPROT_OSPF) -> None:
+        self.protocol = protocol
+        """Routes, rules and nexthop objects carry this number, to show that they are ours."""
         self._socket = open_socket()
         self._socket.setsockopt(SOL_NETLINK, NETLINK_CAP_ACK, 1)
         self._socket.bind((0, 0))
@@ -110,9 +121,14 @@ def open_socket(protocol: int = socket.NETLINK_ROUTE) -> socket.socket:
     return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
 
 
-def query(kind: int, payload: bytes) -> Iterator[bytes]:
-    """Dumps routing state on a socket of its own, so the result may be read slowly or abandoned."""
+def query(kind: int, payload: bytes, *, filtered: bool = False) -> Iterator[bytes]:
+    """Dumps routing state on a socket of its own, so the result may be read slowly or abandoned.
+
+    With `filtered`, the kernel leaves out what does not match the request.
+    """
     with open_socket() as handle:
+        if filtered:
+            handle.setsockopt(SOL_NETLINK, NETLINK_GET_STRICT_CHK, 1)
         yield from exchange(handle, kind, payload)
 
 
@@ -205,14 +221,14 @@ def attributes(data: bytes, offset: int = 0) -> Attributes:
 
 
 def _pack(kind: int, flags: int, payload: bytes, sequence: int) -> bytes:
-    return _HEADER.pack(_HEADER.size + len(payload), kind, NLM_F_REQUEST | flags, sequence, 0) + payload
+    return HEADER.pack(HEADER.size + len(payload), kind, NLM_F_REQUEST | flags, sequence, 0) + payload
 
 
 def _messages(data: bytes) -> Iterator[NetlinkMessage]:
     offset = 0
     while offset < len(data):
-        length, kind, flags, sequence, _ = unpack_sized(_HEADER, data, offset)
-        yield NetlinkMessage(kind, sequence, data[offset + _HEADER.size : offset + length], flags)
+        length, kind, flags, sequence, _ = unpack_sized(HEADER, data, offset)
+        yield NetlinkMessage(kind, sequence, data[offset + HEADER.size : offset + length], flags)
         offset += length + 3 & ~3
 
 

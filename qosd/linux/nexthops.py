@@ -1,4 +1,4 @@
-"""Nexthop objects as netlink messages.
+"""Nexthop objects as netlink messages, which pyroute2 does not know.
 
 When a link loses carrier, the kernel deletes its nexthop objects and takes them out of their groups.
 """
@@ -8,9 +8,11 @@ import struct
 from socket import AF_INET6, AF_UNSPEC
 from typing import NamedTuple
 
+from pyroute2.netlink import NLA_F_NESTED, NLM_F_CREATE, NLM_F_REPLACE
+
 from qosd.linux import netlink
-from qosd.linux.netlink import NLM_F_CREATE, NLM_F_REPLACE, NetlinkRequest, pack_attribute, pack_u32
-from qosd.linux.numbering import NEXTHOP_IDS, PROTOCOL
+from qosd.linux.netlink import NetlinkRequest, pack_attribute, pack_u32
+from qosd.linux.numbering import NEXTHOP_IDS
 
 RTM_NEWNEXTHOP, RTM_DELNEXTHOP, RTM_GETNEXTHOP = 104, 105, 106
 NHA_ID = 1
@@ -44,7 +46,7 @@ class NexthopGroup(NamedTuple):
 Nexthop = Gateway | NexthopGroup
 
 
-def put_nexthop(nhid: int, nexthop: Nexthop) -> NetlinkRequest:
+def put_nexthop(protocol: int, nhid: int, nexthop: Nexthop) -> NetlinkRequest:
     if isinstance(nexthop, Gateway):
         family = AF_INET6
         body = pack_u32(NHA_OIF, nexthop.interface)
@@ -57,8 +59,8 @@ def put_nexthop(nhid: int, nexthop: Nexthop) -> NetlinkRequest:
             # With an idle timer of 0, even busy buckets follow a change of members at once.
             timing = netlink.pack_u16(NHA_RES_GROUP_BUCKETS, _BUCKETS)
             timing += pack_u32(NHA_RES_GROUP_IDLE_TIMER, 0)
-            body += pack_attribute(NHA_RES_GROUP | netlink.NLA_F_NESTED, timing)
-    payload = _HEADER.pack(family, PROTOCOL) + pack_u32(NHA_ID, nhid) + body
+            body += pack_attribute(NHA_RES_GROUP | NLA_F_NESTED, timing)
+    payload = _HEADER.pack(family, protocol) + pack_u32(NHA_ID, nhid) + body
     return NetlinkRequest(RTM_NEWNEXTHOP, NLM_F_CREATE | NLM_F_REPLACE, payload, "nexthop", nhid)
 
 

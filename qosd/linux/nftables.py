@@ -8,6 +8,8 @@ import socket
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 
+from pyroute2.netlink import NETLINK_NETFILTER
+
 from qosd.base.driver import PacketCount
 from qosd.linux.netlink import attribute_list, attributes, exchange, open_socket, pack_attribute, read_queued
 from qosd.linux.rpf import RpfRule, find_rpf_rules, may_check_reverse_path
@@ -17,7 +19,6 @@ LABEL_TABLE = NftTable("ip6", "qosd")
 MPLS_TABLE = NftTable("netdev", "qosd")
 LOAD_TABLE = NftTable("inet", "qosd_load")
 
-NETLINK_NETFILTER = 12
 NFNLGRP_NFTABLES = 7
 NFNL_SUBSYS_NFTABLES = 10
 NFT_MSG_GETTABLE, NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_DELRULE = 1, 4, 7, 8
@@ -51,6 +52,16 @@ def frame_bytes(count: PacketCount) -> int:
 @cache
 def load_library() -> ctypes.CDLL:
     return ctypes.CDLL("libnftables.so.1")
+
+
+def has_foreign_tables() -> bool:
+    """Returns False too if the tables cannot be read, or the kernel has no nftables."""
+    try:
+        with open_socket(NETLINK_NETFILTER) as handle:
+            tables = exchange(handle, NFNL_SUBSYS_NFTABLES << 8 | NFT_MSG_GETTABLE, bytes(_HEADER_SIZE))
+            return not all(map(_table_in, tables))
+    except OSError:
+        return False
 
 
 class _Library:

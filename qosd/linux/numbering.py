@@ -2,9 +2,8 @@
 
 from packets.addresses import Prefix
 
-PROTOCOL = 188  # RTPROT_OSPF
 METRIC = 1100
-"""This metric and PROTOCOL mark a route as ours. Connected (256) and static (1024) routes win over it."""
+"""Routes in our own tables have this metric. `KernelSettings` gives that of the main table."""
 BACKUP_METRIC = 1101
 
 RT_TABLE_MAIN = 254

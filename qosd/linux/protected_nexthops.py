@@ -189,7 +189,8 @@ class ProtectedNexthops:
         for path_list in path_lists:
             wanted |= self._nexthops_of(path_list)
         outdated = [nhid for nhid, nexthop in wanted.items() if self._installed.get(nhid) != nexthop]
-        self._channel.send([nexthops.put_nexthop(nhid, wanted[nhid]) for nhid in outdated])
+        protocol = self._channel.protocol
+        self._channel.send([nexthops.put_nexthop(protocol, nhid, wanted[nhid]) for nhid in outdated])
         self._installed |= wanted
         return wanted
 

@@ -1,48 +1,49 @@
-"""IPv6 routes and rules as netlink messages."""
+"""IPv6 routes as netlink messages. They come and go in bulk, which pyroute2 is too slow for."""
 
 import struct
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from socket import AF_INET6
 from typing import NamedTuple
 
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE, rt_type
+from pyroute2.netlink.rtnl.rtmsg import RTNH_F_DEAD, RTNH_F_LINKDOWN
+
 from packets.addresses import Prefix
 from qosd.base.driver import NextHop, NextHops
+from qosd.config.settings import KernelSettings
 from qosd.linux import netlink
-from qosd.linux.netlink import NLM_F_CREATE, NLM_F_REPLACE, NetlinkRequest, pack_attribute, pack_u32
-from qosd.linux.numbering import PROTOCOL
+from qosd.linux.netlink import NetlinkRequest, pack_attribute, pack_u32
+from qosd.linux.numbering import (
+    BACKUP_METRIC,
+    BACKUP_TABLE,
+    CLASS_TABLES,
+    FWMARK_TABLES,
+    METRIC,
+    RT_TABLE_MAIN,
+)
 
-RTM_NEWROUTE, RTM_DELROUTE, RTM_GETROUTE = 24, 25, 26
-RTM_NEWRULE, RTM_DELRULE, RTM_GETRULE = 32, 33, 34
-RTM_F_CLONED = 0x200
 RTA_DST = 1
+RTA_SRC = 2
 RTA_OIF = 4
 RTA_GATEWAY = 5
 RTA_PRIORITY = 6
 RTA_MULTIPATH = 9
 RTA_TABLE = 15
 RTA_NH_ID = 30
-RTN_UNICAST = 1
-RTN_UNREACHABLE = 7
-RTN_THROW = 9
-FRA_PRIORITY = 6
-FRA_TABLE = 15
-FRA_PROTOCOL = 21
-FRA_FWMARK = 10
-FRA_FWMASK = 16
-FR_ACT_TO_TBL, FR_ACT_BLACKHOLE = 1, 6
+RTN_UNICAST: int = rt_type["unicast"]
 
-ROUTE_HEADER = struct.Struct("=BBxBxBxB4x")
-"""struct rtmsg or fib_rule_hdr: family, prefix length, traffic class, protocol, and type or action."""
-_FLAGS = slice(8, 12)
-_HOP = struct.Struct("=HxBI")  # struct rtnexthop
-_DUMP_ALL = ROUTE_HEADER.pack(AF_INET6, 0, 0, 0, 0)
+ROUTE_HEADER = struct.Struct("=BBBxBBxBI")
+"""struct rtmsg: family, the lengths of destination and source, table, protocol, type and flags."""
+_HOP = struct.Struct("=HBBI")  # struct rtnexthop
+_DOWN = RTNH_F_DEAD | RTNH_F_LINKDOWN
 
 Target = NextHops | int
 """A route points to next hops or to a nexthop object's ID. An empty tuple makes a throw route."""
 
 
 DISCARD = (NextHop(0, None),)
-_ROUTE_TYPES: dict[Target, int] = {(): RTN_THROW, DISCARD: RTN_UNREACHABLE}
+_ROUTE_TYPES: dict[Target, int] = {(): rt_type["throw"], DISCARD: rt_type["unreachable"]}
 _SPECIAL_TARGETS = {kind: target for target, kind in _ROUTE_TYPES.items()}
 
 
@@ -58,88 +59,65 @@ class KernelRoute(NamedTuple):
     location: TableAndMetric
     prefix: Prefix
     target: Target
+    source: Prefix | None
+    """A route with a source applies only to packets from there."""
+    link_down: bool
+    """None of its next hops has carrier."""
 
 
-class Rule(NamedTuple):
-    priority: int
-    table: int
-    """Table 0 makes a blackhole rule."""
-    dscp: int = 0
-    mark: int = 0
-    mask: int = 0
+def is_our_route(route: KernelRoute, settings: KernelSettings) -> bool:
+    table, metric = route.location
+    if route.protocol != settings.protocol:
+        return False
+    if table == RT_TABLE_MAIN:
+        return metric in (settings.metric, settings.backup_metric)
+    ours = table == BACKUP_TABLE or table in CLASS_TABLES or table in FWMARK_TABLES
+    return ours and metric in (METRIC, BACKUP_METRIC)
 
 
-def put_route(location: TableAndMetric, prefix: Prefix, target: Target, encap: bytes = b"") -> NetlinkRequest:
+def put_route(
+    protocol: int, location: TableAndMetric, prefix: Prefix, target: Target, encap: bytes = b""
+) -> NetlinkRequest:
     kind = _ROUTE_TYPES.get(target, RTN_UNICAST)
-    payload = _pack_route_key(location, prefix, kind) + (_pack_target(target) if kind == RTN_UNICAST else b"")
-    payload += encap
+    payload = _pack_route_key(protocol, location, prefix, kind)
+    payload += (_pack_target(target) if kind == RTN_UNICAST else b"") + encap
     return NetlinkRequest(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, payload, "the route to", prefix)
 
 
-def remove_route(location: TableAndMetric, prefix: Prefix) -> NetlinkRequest:
-    return NetlinkRequest(RTM_DELROUTE, 0, _pack_route_key(location, prefix, 0), "the route to", prefix)
+def remove_route(protocol: int, location: TableAndMetric, prefix: Prefix) -> NetlinkRequest:
+    payload = _pack_route_key(protocol, location, prefix, 0)
+    return NetlinkRequest(RTM_DELROUTE, 0, payload, "the route to", prefix)
 
 
-def read_routes() -> Iterator[KernelRoute]:
-    """Dumps the IPv6 routes, except the cached path MTUs that the kernel lists as host routes."""
-    payloads = netlink.query(RTM_GETROUTE, _DUMP_ALL)
-    return (parse_route(each) for each in payloads if not netlink.u32(each[_FLAGS]) & RTM_F_CLONED)
+def dump_routes(*, table: int = 0, protocol: int = 0) -> Iterator[bytes]:
+    """Has the kernel pick the IPv6 routes of one table or protocol. That also leaves out cached path MTUs."""
+    return netlink.query(
+        RTM_GETROUTE, ROUTE_HEADER.pack(AF_INET6, 0, 0, table, protocol, 0, 0), filtered=True
+    )
+
+
+def read_routes(*, table: int = 0, protocol: int = 0) -> Iterator[KernelRoute]:
+    return map(parse_route, dump_routes(table=table, protocol=protocol))
 
 
 def parse_route(payload: bytes) -> KernelRoute:
-    _, length, _, protocol, kind = netlink.unpack(ROUTE_HEADER, payload)
+    _, length, source_length, _, protocol, kind, flags = netlink.unpack(ROUTE_HEADER, payload)
     found = netlink.attributes(payload, ROUTE_HEADER.size)
     location = TableAndMetric(found.u32(RTA_TABLE), found.u32(RTA_PRIORITY))
     prefix = Prefix(found.big_endian(RTA_DST), length)
-    target = _SPECIAL_TARGETS[kind] if kind in _SPECIAL_TARGETS else _parse_target(found)
-    return KernelRoute(protocol, location, prefix, target)
+    source = Prefix(found.big_endian(RTA_SRC), source_length) if source_length else None
+    target: Target
+    if hops := _parse_multipath(found.get(RTA_MULTIPATH, b"")):
+        target, link_down = normalised(tuple(hops)), all(hops.values())
+    else:
+        target, link_down = (NextHop(found.u32(RTA_OIF), _gateway(found)),), bool(flags & _DOWN)
+    target = _SPECIAL_TARGETS.get(kind, found.u32(RTA_NH_ID) or target)
+    return KernelRoute(protocol, location, prefix, target, source, link_down)
 
 
-def dump_rules() -> Iterator[bytes]:
-    """Yields the IPv6 rules in the order in which the kernel tries them."""
-    return netlink.query(RTM_GETRULE, _DUMP_ALL)
-
-
-class Rules:
-    """Tracks and changes qosd's policy routing rules at the given priorities."""
-
-    def __init__(self, channel: netlink.Channel, priorities: Container[int]) -> None:
-        self._channel = channel
-        self._priorities = priorities
-        self._installed: set[Rule] = set()
-
-    def read_back(self) -> None:
-        self._installed = set()
-        for payload in dump_rules():
-            found = netlink.attributes(payload, ROUTE_HEADER.size)
-            priority, table, mark, mask = map(found.u32, (FRA_PRIORITY, FRA_TABLE, FRA_FWMARK, FRA_FWMASK))
-            if found.get(FRA_PROTOCOL) == bytes([PROTOCOL]) and priority in self._priorities:
-                dscp = netlink.unpack(ROUTE_HEADER, payload)[2] >> 2
-                self._installed.add(Rule(priority, table, dscp, mark, mask))
-
-    def add(self, rules: set[Rule]) -> None:
-        flags = NLM_F_CREATE | netlink.NLM_F_EXCL
-        self._channel.send([_rule(RTM_NEWRULE, flags, rule) for rule in rules - self._installed])
-        self._installed |= rules
-
-    def keep_only(self, rules: set[Rule]) -> None:
-        self._channel.send([_rule(RTM_DELRULE, 0, rule) for rule in self._installed - rules])
-        self._installed &= rules
-
-
-def _rule(kind: int, flags: int, rule: Rule) -> NetlinkRequest:
-    action = FR_ACT_TO_TBL if rule.table else FR_ACT_BLACKHOLE
-    payload = ROUTE_HEADER.pack(AF_INET6, 0, rule.dscp << 2, 0, action)
-    payload += pack_u32(FRA_PRIORITY, rule.priority) + pack_attribute(FRA_PROTOCOL, bytes([PROTOCOL]))
-    for attribute, value in ((FRA_TABLE, rule.table), (FRA_FWMARK, rule.mark), (FRA_FWMASK, rule.mask)):
-        if value:
-            payload += pack_u32(attribute, value)
-    return NetlinkRequest(kind, flags, payload, "the rule at priority", rule.priority)
-
-
-def _pack_route_key(location: TableAndMetric, prefix: Prefix, kind: int) -> bytes:
+def _pack_route_key(protocol: int, location: TableAndMetric, prefix: Prefix, kind: int) -> bytes:
     return (
-        ROUTE_HEADER.pack(AF_INET6, prefix.length, 0, PROTOCOL, kind)
+        ROUTE_HEADER.pack(AF_INET6, prefix.length, 0, 0, protocol, kind, 0)
         + netlink.pack_address(RTA_DST, prefix.address)
         + pack_u32(RTA_TABLE, location.table)
         + pack_u32(RTA_PRIORITY, location.metric)
@@ -153,24 +131,21 @@ def _pack_target(target: Target) -> bytes:
     if len(target) == 1:
         return pack_u32(RTA_OIF, target[0].interface) + gateways[0]
     hops = b"".join(
-        _HOP.pack(_HOP.size + len(gateway), hop.weight - 1, hop.interface) + gateway
+        _HOP.pack(_HOP.size + len(gateway), 0, hop.weight - 1, hop.interface) + gateway
         for hop, gateway in zip(target, gateways, strict=True)
     )
     return pack_attribute(RTA_MULTIPATH, hops) if hops else b""
 
 
-def _parse_target(found: netlink.Attributes) -> Target:
-    if RTA_NH_ID in found:
-        return netlink.u32(found[RTA_NH_ID])
-    if RTA_MULTIPATH not in found:
-        return (NextHop(found.u32(RTA_OIF), _gateway(found)),)
-    hops, rest = [], found[RTA_MULTIPATH]
+def _parse_multipath(rest: bytes) -> dict[NextHop, bool]:
+    """Maps each next hop to True if its link is down."""
+    hops = {}
     while rest:
-        length, extra_weight, interface = netlink.unpack_sized(_HOP, rest)
+        length, flags, extra_weight, interface = netlink.unpack_sized(_HOP, rest)
         gateway = _gateway(netlink.attributes(rest[:length], _HOP.size))
-        hops.append(NextHop(interface, gateway, extra_weight + 1))
+        hops[NextHop(interface, gateway, extra_weight + 1)] = bool(flags & _DOWN)
         rest = rest[length:]
-    return normalised(tuple(hops))
+    return hops
 
 
 def normalised(hops: NextHops) -> NextHops:

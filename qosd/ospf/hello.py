@@ -118,6 +118,7 @@ def _mismatch(interface: Interface, router_id: int, hello: Hello) -> str | None:
     theirs, ours = (options & (Options.E | Options.N) for options in (hello.options, interface.options))
     if theirs != ours:  # With RFC 3101 2.1.
         return f"it takes this for {_AREA_TYPES.get(theirs, 'two kinds of area')}, we for {_AREA_TYPES[ours]}"
-    if router_id not in interface.neighbors and len(interface.neighbors) >= _MAX_NEIGHBORS[settings.type]:
+    is_full = len(interface.neighbors) >= _MAX_NEIGHBORS[interface.network_type]
+    if is_full and router_id not in interface.neighbors:
         return f"the link already has {len(interface.neighbors)} neighbours"
     return None

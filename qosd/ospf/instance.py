@@ -20,6 +20,7 @@ from qosd.ospf.authentication import KeyChain
 from qosd.ospf.interface import Interface
 from qosd.ospf.lsdb import Lsdb
 from qosd.ospf.lsdb_limit import LsdbLimit
+from qosd.ospf.misconfiguration import Misconfigurations
 from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.origination import Originator
 from qosd.ospf.own_lsas import own_lsas
@@ -80,6 +81,7 @@ class Ospf:
         self.originator = Originator(context, self)
         self.ageing = Ageing(context, self)
         self.restart = GracefulRestart(context, self, memory.grace)
+        self.misconfigurations = Misconfigurations(context, self)
         self.summaries = SummaryOriginator(self)
         self.redistribution = Redistribution(context, self)
         self._scopes: dict[Lsdb, list[Interface]] = {}
@@ -296,6 +298,7 @@ class Ospf:
         self.restart.on_routes_change()
         for handler in self.route_handlers:
             handler()
+        self.misconfigurations.on_routes_change()
 
 
 @cache

@@ -13,7 +13,7 @@ from packets.packet import PACKET_HEADER_SIZE, Message, Packet
 from packets.trailer import TRAILER_SIZE
 from qosd.base.driver import LinkStatus, Outgoing
 from qosd.base.timers import Timer
-from qosd.config.settings import InterfaceSettings
+from qosd.config.settings import InterfaceSettings, LinkType
 from qosd.context import Context
 from qosd.ospf.authentication import Authenticator
 from qosd.ospf.election import Candidate, elect
@@ -63,6 +63,11 @@ class Interface:
     @property
     def cost(self) -> int:
         return self.settings.cost
+
+    @property
+    def network_type(self) -> LinkType:
+        """Unless it is configured, the device's flags choose it, as in FRR and BIRD."""
+        return self.settings.type or ("point-to-point" if self.link.point_to_point else "broadcast")
 
     @property
     def options(self) -> int:
@@ -216,7 +221,7 @@ class Interface:
             return State.LOOPBACK
         if self.settings.passive:
             return State.PASSIVE
-        if self.settings.type == "point-to-point":
+        if self.network_type == "point-to-point":
             return State.POINT_TO_POINT
         return State.WAITING if self.settings.priority else State.DR_OTHER
 

@@ -93,6 +93,9 @@ class GracefulRestart:
         """Ends the restart when all adjacencies are back, or the topology has changed (RFC 3623 2.2)."""
         if not self.in_progress:
             return
+        if stranger := next(filter(self._lacks_our_lsas, self._ospf.all_neighbors()), None):
+            self._finish(f"{format_id(stranger.router_id)} holds none of our old LSAs")
+            return
         interfaces = {each.name: each for each in self._ospf.all_interfaces()}
         restored = 0
         for name, router in self._awaited:
@@ -109,6 +112,11 @@ class GracefulRestart:
         else:
             self._settle_timer.stop()
 
+    def _lacks_our_lsas(self, neighbor: Neighbor) -> bool:
+        """Returns True if an exchange has ended without our old Router-LSA (RFC 3623 2.2 (2))."""
+        own = neighbor.interface.area.lsdb.get((LsType.ROUTER, 0, self._ospf.router_id))
+        return neighbor.state is NeighborState.FULL and (own is None or own.flushed)
+
     def _dropped_link(self, interface: Interface, router: int) -> bool:
         """Returns True if the neighbour's LSAs no longer list its link to us (RFC 3623 2.2 (2))."""
         lsdb, own = interface.area.lsdb, self._ospf.router_id
@@ -118,7 +126,7 @@ class GracefulRestart:
                 links.setdefault(origin, []).extend(lsa.links)
         if len(links) < 2:
             return False
-        if interface.settings.type == "point-to-point":
+        if interface.network_type == "point-to-point":
             return all(each.neighbor_router != own for each in links[router])
         ours = {_network(each) for each in links[own] if each.interface_id == interface.id}
         networks = (entry.contents for entry in map(lsdb.get, ours) if entry)

@@ -93,7 +93,7 @@ class FailureDetector:
         for neighbor, (adjacency, timer) in list(self._watched.items()):
             settings = neighbor.interface.settings
             # Elsewhere the carrier tells of a router's death sooner.
-            slow = settings.type == "broadcast" or settings.bfd
+            slow = neighbor.interface.network_type == "broadcast" or settings.bfd
             if slow and adjacency not in self.failures and now.has_missed_a_loss(neighbor.router_id, before):
                 self._begin(adjacency, neighbor, "another router has lost it, and it has not said so itself")
                 self._check(neighbor)

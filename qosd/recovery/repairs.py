@@ -59,5 +59,5 @@ def label_sources(ospf: Ospf, capabilities: CapabilityTable) -> LabelSources:
             each.address for each in neighbors if capabilities.can(each.router_id, Capability.FLOW_LABELS)
         )
         if able:
-            sources[interface.id] = None if interface.settings.type == "point-to-point" else able
+            sources[interface.id] = None if interface.network_type == "point-to-point" else able
     return sources

@@ -72,8 +72,8 @@ def test_the_qosd_of_the_image_accepts_its_configurations_with_the_libraries_lis
     source, *imported = done.stdout.splitlines()[-1].split()
     assert Path(source).is_relative_to(folder)
     assert "msgspec" in imported
-    # msgspec uses typing_extensions only if it is there.
-    assert set(imported) - {"typing_extensions"} <= {name.replace("-", "_") for name in listed}
+    # msgspec uses typing_extensions, and pyroute2 uses psutil, only if it is there.
+    assert set(imported) - {"typing_extensions", "psutil"} <= {name.replace("-", "_") for name in listed}
     copied = re.findall(r"^COPY (\S+)", (folder / "image/Dockerfile").read_text(), re.MULTILINE)
     assert {*copied, "Dockerfile"} == {path.name for path in (folder / "image").iterdir()}
 

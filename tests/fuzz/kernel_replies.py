@@ -7,8 +7,8 @@ from unittest import mock
 
 from packets.addresses import Prefix, parse_address
 from qosd.base.driver import LabelHop, NextHop
-from qosd.linux import links, main_table, monitor, mpls_routes, netlink, nexthops, nftables, routes
-from qosd.linux.neighbors import RTM_NEWNEIGH
+from qosd.config.settings import RTPROT_OSPF, KernelSettings
+from qosd.linux import links, main_table, monitor, mpls_routes, netlink, nexthops, nftables, routes, rules
 from qosd.linux.netlink import NetlinkRequest, pack_attribute
 from qosd.linux.numbering import NEXTHOP_IDS
 from qosd.linux.ruleset import Ruleset
@@ -52,14 +52,14 @@ def _nftables():
 
 
 _READERS = (
-    lambda: monitor.NetlinkMonitor(1).read(),
+    lambda: monitor.NetlinkMonitor(1, KernelSettings()).read(),
     lambda: netlink.Channel().send([_DONE]),
     lambda: list(routes.read_routes()),
-    lambda: routes.Rules(netlink.Channel(), range(2**32)).read_back(),
-    lambda: links.read_links({"eth0"}),
-    lambda: list(main_table._read().__await__()),
+    lambda: rules.Rules(netlink.Channel(), range(2**32)).read_back(),
+    lambda: links.LinkReader(lambda *_: False).read({"eth0"}),
+    lambda: list(main_table._read([2, 3, 4]).__await__()),
     nexthops.read_nexthops,
-    lambda: list(mpls_routes.read_labels()),
+    lambda: list(mpls_routes.read_labels(RTPROT_OSPF)),
     lambda: _nftables().read_counters(_TABLE),
     lambda: list(_nftables().read_set(_TABLE, "s")),
     lambda: _nftables()._generation(),
@@ -90,16 +90,16 @@ def _seeds():
         (2, struct.pack("=i", -17)),
         (16, struct.pack("=BxHiII", 0, 1, 2, 0x10041, 0) + device),
         (20, struct.pack("=4BI", 10, 64, 0, 0, 2) + pack_attribute(1, _GATEWAY.to_bytes(16))),
-        (RTM_NEWNEIGH, struct.pack("=B3xiHBx", 10, 2, 2, 0) + pack_attribute(1, _GATEWAY.to_bytes(16))),
+        (28, struct.pack("=B3xiHBx", 10, 2, 2, 0) + pack_attribute(1, _GATEWAY.to_bytes(16))),
+        (32, struct.pack("=8B4x", 10, 0, 0, 136, 0, 0, 0, 1) + pack_attribute(6, bytes(4))),
         (0xA12, table + pack_attribute(2, b"c\0") + pack_attribute(4, counter)),
         (0xA0C, table + pack_attribute(3, pack_attribute(1, element))),
     )
     requests = [
-        *(routes.put_route(location, prefix, each) for each in targets),
-        routes._rule(routes.RTM_NEWRULE, 0, routes.Rule(100, 7, 34, 1, 255)),
-        nexthops.put_nexthop(NEXTHOP_IDS[0], nexthops.Gateway(2, _GATEWAY)),
-        nexthops.put_nexthop(NEXTHOP_IDS[1], nexthops.NexthopGroup(((1, 2), (3, 4)), True)),
-        mpls_routes.put_label(16, LabelHop(2, _GATEWAY, 17, "mpls")),
+        *(routes.put_route(RTPROT_OSPF, location, prefix, each) for each in targets),
+        nexthops.put_nexthop(RTPROT_OSPF, NEXTHOP_IDS[0], nexthops.Gateway(2, _GATEWAY)),
+        nexthops.put_nexthop(RTPROT_OSPF, NEXTHOP_IDS[1], nexthops.NexthopGroup(((1, 2), (3, 4)), True)),
+        mpls_routes.put_label(RTPROT_OSPF, 16, LabelHop(2, _GATEWAY, 17, "mpls")),
         *(NetlinkRequest(kind, 0, payload, "", "") for kind, payload in others),
     ]
     return [_framed(each) for each in requests]

@@ -23,6 +23,7 @@ from packets.messages import LinkStateUpdate  # noqa: E402
 from packets.packet import Packet  # noqa: E402
 from packets.qos_lsa import QosLsa  # noqa: E402
 from tests.support.tools import require_tools  # noqa: E402
+from tests.support.wireshark import as_a_user  # noqa: E402
 
 SOURCE, DESTINATION = "fe80::1", "fe80::2"
 ADDRESSES = int(ip_address(SOURCE)), int(ip_address(DESTINATION))
@@ -61,9 +62,9 @@ def tshark(path, *options, plugin=True):
     if plugin:
         (script := path.parent / "qosd.lua").write_text(lua_plugin())
         options = ("-X", f"lua_script:{script}", *options)
-    # Without the user's own plug-ins and preferences.
-    environment = {"PATH": "/usr/bin:/bin:/usr/local/bin", "HOME": str(path.parent)}
-    done = subprocess.run(["tshark", "-nr", path, *options], capture_output=True, text=True, env=environment)
+    environment = {"PATH": "/usr/bin:/bin:/usr/local/bin"}
+    command = [*as_a_user(path.parent), "tshark", "-nr", path, *options]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0 and "Lua" not in done.stderr, done.stderr
     return done.stdout
 

@@ -4,6 +4,8 @@ import random
 import subprocess
 import sys
 
+import pytest
+
 from packets.codepoints import LsType
 from packets.declarations import DATAGRAMS, all_records, short_name
 from packets.lsa_bodies import RouterLsa
@@ -27,6 +29,7 @@ from tests.packets.outside import (
 )
 from tests.packets.test_layouts import PACKETS, TLV_BYTES
 from tests.packets.values import BODIES, draw, lsa, messages
+from tests.support.wireshark import as_a_user, as_root
 
 QOS_UPDATE = LinkStateUpdate((lsa(LsType.QOS, QosLsa(tuple(TLV_BYTES))),))
 
@@ -131,9 +134,16 @@ def test_a_short_snap_length_is_not_called_malformed(tmp_path):
 
 def test_once_installed_it_loads_by_itself_and_may_be_named_too(tmp_path):
     command = [sys.executable, "-m", "qosd", "dissector"]
-    subprocess.run([*command, "--install"], env={"HOME": str(tmp_path)}, check=True)
+    subprocess.run([*as_a_user(tmp_path), *command, "--install"], check=True)
     installed = tmp_path / ".local/lib/wireshark/plugins/qosd.lua"
     assert installed.read_bytes() == subprocess.check_output(command)
     path = capture(tmp_path, [wire(QOS_UPDATE)])
     for also_named in (False, True):
         assert tshark(path, "-Tfields", "-eqosd.link.free", plugin=also_named) == "64000\n"
+
+
+@pytest.mark.namespaces("tshark")
+def test_once_installed_it_loads_for_root_too(tmp_path):
+    script = '"$0" -m qosd dissector --install && tshark -nr "$1" -Tfields -eqosd.link.free'
+    command = [*as_root(tmp_path), "sh", "-c", script, sys.executable, capture(tmp_path, [wire(QOS_UPDATE)])]
+    assert subprocess.check_output(command) == b"64000\n"

@@ -27,6 +27,23 @@ def test_sequence_numbers_rise_though_the_clock_is_set_back(tmp_path, monkeypatc
     assert loaded(tmp_path / "state").memory.sequence > first.memory.sequence + 3 * 10**9
 
 
+@pytest.mark.parametrize("seconds_later", [0, 0.3, 3, 100, -100])
+@pytest.mark.parametrize("low_bits", [0, 0x7FFFFFFF, 0xFFFFFFF0])
+def test_both_halves_of_the_sequence_number_rise_across_a_graceful_restart(
+    tmp_path, monkeypatch, low_bits, seconds_later
+):
+    """FRR 10.3 takes a packet for a replay if either half is lower than before."""
+    now = 400_000_000 << 32 | low_bits
+    monkeypatch.setattr(time, "time_ns", lambda: now)
+    first = loaded(tmp_path / "state")
+    first.save(first.memory.sequence + 10**9, RestartState(99.0, (("e0", 2),)))
+    last_sent = first.memory.sequence + 10**9 + 1000
+    now += round(seconds_later * 1e9)
+    following = loaded(tmp_path / "state").memory.sequence
+    assert following >> 32 >= last_sent >> 32 and following % 2**32 > last_sent % 2**32
+    assert following >= loaded(tmp_path / "none").memory.sequence
+
+
 def test_a_grace_period_is_used_once_and_only_by_the_same_router(tmp_path):
     grace = RestartState(99.0, (("e0", 2),))
     for router_id, found in ((1, [grace, None]), (2, [None, None])):

@@ -11,9 +11,8 @@ from msgspec.structs import replace
 from qosd.base.driver import Forwarding
 from qosd.base.log import EventLog
 from qosd.base.timers import Clock
-from qosd.config.settings import InterfaceSettings, Settings
+from qosd.config.settings import RTPROT_OSPF, InterfaceSettings, Settings
 from qosd.linux.kernel import Kernel
-from qosd.linux.numbering import PROTOCOL
 from qosd.linux.routes import read_routes
 
 
@@ -49,7 +48,7 @@ class Driver:
         """Asks for a label once the state's routes have begun to go in; how many are in when it is?"""
 
         def installed():
-            return sum(route.protocol == PROTOCOL for route in read_routes())
+            return sum(route.protocol == RTPROT_OSPF for route in read_routes())
 
         self.kernel.set_forwarding(state)
         while not installed():

@@ -3,10 +3,13 @@
 import contextlib
 
 import pytest
+from pyroute2.netlink import NLM_F_CREATE
+from pyroute2.netlink.rtnl import RTM_NEWRULE
 
 from qosd.base.driver import DETOUR_LABELS, Branch, Selector, Steering
-from qosd.linux.netlink import NLM_F_CREATE, Channel, NetlinkRequest, pack_u32
-from qosd.linux.routes import FRA_PRIORITY, RTM_NEWRULE, dump_rules
+from qosd.linux.local_rule import FRA_PRIORITY
+from qosd.linux.netlink import Channel, NetlinkRequest, pack_u32
+from qosd.linux.rules import read_rules
 from tests.qosd.linux.bench import Bench, Stream, default_route
 from tests.support.polling import poll
 
@@ -190,5 +193,5 @@ def test_a_restart_finishes_a_move_of_the_local_rule_that_a_kill_interrupted(net
 def copy_first_rule():
     """The `ip` command refuses to add a rule twice."""
     with contextlib.closing(Channel()) as channel:
-        payload = next(dump_rules()) + pack_u32(FRA_PRIORITY, 0)
+        payload = next(read_rules()).payload + pack_u32(FRA_PRIORITY, 0)
         assert not channel.attempt([NetlinkRequest(RTM_NEWRULE, NLM_F_CREATE, payload, "", "")])

@@ -1,0 +1,1 @@
+"""Finds what on this machine will break routing or recovery, for `qosd doctor` and the daemon's log."""

@@ -1,0 +1,28 @@
+"""Runs every check. None of them changes anything on the machine."""
+
+from typing import get_args
+
+from qosd.config.settings import Settings
+from qosd.doctor import features, firewall, interfaces, other_daemons, sysctls
+from qosd.doctor.finding import Finding, Severity
+from qosd.linux.linkdown import IPV6_CONF
+
+
+def examine(settings: Settings | None, *, in_daemon: bool = False) -> list[Finding]:
+    """Returns the findings, the gravest first. Without settings, no interface is checked.
+
+    The daemon follows reverse-path filters as they come and go, so for it they are left out.
+    """
+    if not IPV6_CONF.exists():
+        return [Finding("error", "kernel", "IPv6 is switched off", "boot without ipv6.disable=1")]
+    findings = [
+        *features.check_privileges(),
+        *sysctls.check_forwarding(),
+        *(interfaces.check(settings) if settings else ()),
+        *features.check_kernel(settings),
+        *firewall.check_filters(settings),
+        *(() if in_daemon else firewall.check_reverse_path_filters()),
+        *other_daemons.check(settings),
+        *sysctls.check_limits(),
+    ]
+    return sorted(findings, key=lambda each: get_args(Severity).index(each.severity))

@@ -1,0 +1,39 @@
+"""Makes the kernel ignore the routes of our interfaces while they have no carrier.
+
+By default a connected or static route stays in force when its cable is pulled, and hides OSPF's way round.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+IPV6_CONF = Path("/proc/sys/net/ipv6/conf")
+SYSCTL = "ignore_routes_with_linkdown"
+_SET_BY_US = "188"
+"""Any value but 0 means yes. This one tells a later run, even after a crash, that it is to be put back."""
+
+
+class LinkdownSysctls:
+    """Sets the sysctl on our own interfaces. Where that is refused, `qosd doctor` says so."""
+
+    def __init__(self) -> None:
+        self._interfaces: set[tuple[str, int]] | None = None
+
+    def set_on(self, interfaces: Iterable[tuple[str, int]]) -> None:
+        """Takes the name and index of each interface, and puts the sysctl back on all others."""
+        before, self._interfaces = self._interfaces, set(interfaces)
+        if before is None or before - self._interfaces:
+            names = {name for name, _ in self._interfaces}
+            for path in IPV6_CONF.glob("*"):
+                if path.name not in names:
+                    _replace(path.name, _SET_BY_US, "0")
+        for name, _ in self._interfaces - (before or set()):
+            _replace(name, "0", _SET_BY_US)
+
+
+def _replace(interface: str, old: str, new: str) -> None:
+    path = IPV6_CONF / interface / SYSCTL
+    try:
+        if path.read_text().strip() == old:
+            path.write_text(new)
+    except OSError:
+        return  # The device has gone or has no IPv6, or /proc/sys is read-only.
