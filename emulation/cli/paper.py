@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import math
+import statistics
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 from emulation.cli.options import interrupt_on_termination
 from emulation.cli.topology_choice import add_demand_arguments, load_with_notes
 from emulation.papers import IN_NAMESPACES, PAPERS
+from emulation.topology.model import Topology
 from qosd.base.errors import UserError
 from qosd.base.units import format_fraction, format_rate
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
@@ -34,8 +36,8 @@ def register(commands: Commands) -> None:
         "--namespaces", action="store_true", help=f"in real labs, as root; for {', '.join(IN_NAMESPACES)}"
     )
     paper.add_argument("--seconds", type=int, metavar="N", help="of each of qosr's loads; the paper has 180")
-    summary = "find the best that any routing could do with a topology's demands"
-    example = "qoslab optimum xue\nqoslab optimum sndlib:nobel-us --out results    beside SPF and engineering"
+    summary = "find the lowest peak link use for a topology's demands, beside OSPF's"
+    example = "qoslab optimum xue\nqoslab optimum sndlib:nobel-us --out results    also XUE and balancing"
     optimum = add_command(commands, "optimum", _optimum, summary, example)
     optimum.add_argument("topology", metavar="TOPOLOGY", help="one that has demands")
     add_demand_arguments(optimum)
@@ -64,29 +66,52 @@ def _paper(arguments: argparse.Namespace) -> int:
 
 
 def _optimum(arguments: argparse.Namespace) -> int:
-    from emulation.papers import bound
-    from emulation.papers.optimum import lowest_peak, most_carried, scaled
+    from emulation.papers import bound, bound_series
+    from emulation.papers.baselines import at_load
 
     load = arguments.load
     if load is not None and not (math.isfinite(load) and 0.01 <= load <= 100):
         raise UserError("--load must be from 0.01 to 100")
     topology = load_with_notes(arguments.topology, arguments.demands, arguments.demand_scale)
     if arguments.out:
-        return _run(arguments, "optimum", partial(bound.study, topology, load))
+        study = bound_series.study if topology.demand_series else bound.study
+        return _run(arguments, "optimum", partial(study, topology, load))
     if arguments.quick or arguments.seeds is not None:
         raise UserError("--quick and --seeds are for the simulations that --out runs")
-    demands = topology.demands
-    if load:
-        demands = scaled(demands, load / lowest_peak(topology, demands))
-    peak, carried = lowest_peak(topology, demands), round(most_carried(topology, demands))
-    offered = sum(each.rate for each in demands)
-    if arguments.json:
-        print_json({"demands": len(demands), "offered": offered, "carried": carried, "peak": peak})
-    else:
-        use = format_fraction(peak) if peak < 10 else f"{peak:,.0%}"
-        row = len(demands), format_rate(offered), format_rate(carried), use
-        print_table(["DEMANDS", "OFFERED", "MOST CARRIED", "LOWEST PEAK USE"], [row])
+    _print_optimum(at_load(topology, load) if load else topology, arguments.json)
     return 0
+
+
+def _print_optimum(topology: Topology, as_json: bool) -> None:
+    from emulation.papers.baselines import OPTIMUM, OSPF, TUNED, baselines
+    from emulation.papers.optimum import most_carried
+
+    peaks, costs = baselines(topology)
+    demands, keys = topology.demands, {"peak": OPTIMUM, "ospf_peak": OSPF, "tuned_peak": TUNED}
+    offered, carried = sum(each.rate for each in demands), round(most_carried(topology, demands))
+    if as_json:
+        answer: dict[str, object] = {key: max(peaks[name]) for key, name in keys.items()}
+        answer |= {"demands": len(demands), "offered": offered, "carried": carried}
+        answer["tuned_costs"] = [
+            {"ends": link.ends, "costs": [costs[position, end] for end in link.ends]}
+            for position, link in enumerate(topology.links)
+        ]
+        if topology.demand_series:
+            answer["series"] = {key: peaks[name] for key, name in keys.items()}
+        print_json(answer)
+        return
+    rows = []
+    for name, found in peaks.items():
+        ratios = [peak / best for peak, best in zip(found, peaks[OPTIMUM], strict=True)]
+        summary = (statistics.median(ratios), max(ratios)) if topology.demand_series else ratios
+        use = format_fraction(max(found)) if max(found) < 10 else f"{max(found):,.0%}"
+        rows.append((name, use, *map("{:.2f}".format, summary)))
+    over = ["OVER THE OPTIMUM, MEDIAN", "WORST"] if topology.demand_series else ["OVER THE OPTIMUM"]
+    print_table(["ROUTING", "PEAK USE", *over], rows)
+    print()
+    print_table(
+        ["DEMANDS", "OFFERED", "MOST CARRIED"], [(len(demands), format_rate(offered), format_rate(carried))]
+    )
 
 
 def _run(arguments: argparse.Namespace, name: str, experiment: "Callable[[StudyOptions], Study]") -> int:

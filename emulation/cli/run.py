@@ -1,6 +1,8 @@
 """`qoslab run`."""
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -61,12 +63,10 @@ def _run(arguments: argparse.Namespace) -> int:
         raise UserError("--sim-model, --seeds and --loads need --sim")
     if arguments.seeds is not None and not 1 <= arguments.seeds <= _MOST_SEEDS:
         raise UserError(f"--seeds must be from 1 to {_MOST_SEEDS:,}")
-    scenario = load_scenario(
-        arguments.scenario,
-        seed=arguments.seed,
-        demands=arguments.demands,
-        demand_scale=arguments.demand_scale,
+    read = partial(
+        load_scenario, arguments.scenario, demands=arguments.demands, demand_scale=arguments.demand_scale
     )
+    scenario = read(seed=arguments.seed)
     for assumption in scenario.notes:
         note(f"note: {assumption}")
     if arguments.check:
@@ -74,7 +74,7 @@ def _run(arguments: argparse.Namespace) -> int:
         return 0
 
     if sweeping:
-        return _sweep(scenario, arguments)
+        return _sweep(read, scenario.seed, arguments)
 
     from emulation.scenario.runner import run_scenario
 
@@ -109,12 +109,12 @@ def _backend(arguments: argparse.Namespace) -> "Backend":
     return Namespaces(arguments.lab)
 
 
-def _sweep(scenario: "Scenario", arguments: argparse.Namespace) -> int:
+def _sweep(read: "Callable[..., Scenario]", first_seed: int, arguments: argparse.Namespace) -> int:
     from emulation.scenario.sweeps import sweep_scenario, sweep_table
 
-    seeds = range(scenario.seed, scenario.seed + (arguments.seeds or 1))
+    seeds = range(first_seed, first_seed + (arguments.seeds or 1))
     loads = arguments.loads or [1.0]
-    swept = sweep_scenario(arguments.scenario, seeds, loads, arguments.out, arguments.sim_model, note)
+    swept = sweep_scenario(read, seeds, loads, arguments.out, arguments.sim_model, note)
     if arguments.json:
         print_json(swept)
     else:

@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-from msgspec.structs import replace
 from scipy import sparse
 from scipy.optimize import linprog
 
@@ -46,10 +45,6 @@ def most_carried(topology: Topology, demands: Sequence[Demand]) -> float:
         exactly=(sparse.hstack([flows.balance, -flows.ends]), np.zeros(flows.rows)),
     )
     return float(solution[flows.count :].sum()) * flows.capacity_unit
-
-
-def scaled(demands: Sequence[Demand], factor: float) -> tuple[Demand, ...]:
-    return tuple(replace(each, rate=int(each.rate * factor)) for each in demands)
 
 
 class _Flows:

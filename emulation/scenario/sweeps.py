@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from emulation.report.page import Json
 from emulation.scenario.folders import check_replaceable
 from emulation.scenario.model import Progress, Scenario
 from emulation.scenario.output import write_csv
-from emulation.scenario.reader import load_scenario
 from emulation.scenario.runner import run_scenario
 from emulation.scenario.simulator import Model, Simulator
 from emulation.sim.sweep import sweep
@@ -28,7 +27,7 @@ _SHOWN = ("throughput", "loss", "delay", "outage")
 
 
 class _Job(NamedTuple):
-    spec: str
+    read: Callable[..., Scenario]
     seed: int
     load: float
     out: Path
@@ -36,16 +35,19 @@ class _Job(NamedTuple):
 
 
 def sweep_scenario(
-    spec: str,
+    read: Callable[..., Scenario],
     seeds: Sequence[int],
     loads: Sequence[float],
     out: Path,
     model: Model | None,
     progress: Progress,
 ) -> Json:
-    """Writes sweep.json, sweep.csv and a folder for each run, and returns the content of sweep.json."""
+    """Writes sweep.json, sweep.csv and a folder for each run, and returns the content of sweep.json.
+
+    `read(seed=...)` loads the scenario in each process.
+    """
     check_replaceable([out / "sweep.json", out / "sweep.csv"], _FORMAT, "sweep")
-    runs = sweep(_run, [_Job(spec, seed, load, out, model) for load in loads for seed in seeds], progress)
+    runs = sweep(_run, [_Job(read, seed, load, out, model) for load in loads for seed in seeds], progress)
     rows = [row for run in runs for row in run["rows"]]
     groups: dict[tuple[object, ...], list[Json]] = {}
     for row in rows:
@@ -88,7 +90,7 @@ def _cell(figure: str, estimate: Json | None) -> str | None:
 
 
 def _run(job: _Job) -> Json:
-    scenario = _scaled(load_scenario(job.spec, seed=job.seed), job.load)
+    scenario = _scaled(job.read(seed=job.seed), job.load)
     folder = job.out / f"load-{job.load:g}-seed-{job.seed}"
     results = run_scenario(scenario, folder, backend=Simulator(job.model))
     return {

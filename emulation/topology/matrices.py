@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -56,11 +57,13 @@ def with_demands(topology: Topology, path: Path, scale: float = 1.0) -> Topology
 
 
 def scale_demands(topology: Topology, factor: float) -> Topology:
-    def scaled(demands: tuple[Demand, ...]) -> tuple[Demand, ...]:
-        return tuple(replace(each, rate=round(each.rate * factor)) for each in demands)
+    series = tuple(scaled(each, factor) for each in topology.demand_series)
+    return replace(topology, demands=scaled(topology.demands, factor), demand_series=series)
 
-    series = tuple(map(scaled, topology.demand_series))
-    return replace(topology, demands=scaled(topology.demands), demand_series=series)
+
+def scaled(demands: Iterable[Demand], factor: float) -> tuple[Demand, ...]:
+    """Rounds down, so that demands that are scaled to fit do fit."""
+    return tuple(replace(each, rate=int(each.rate * factor + 1e-6)) for each in demands)
 
 
 def _demands(matrix: _Matrix) -> tuple[Demand, ...]:

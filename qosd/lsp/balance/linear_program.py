@@ -17,10 +17,10 @@ from qosd.lsp.balance.problem import WHOLE, DemandKey, Plan, Segment
 # The weights of the objective's terms, each of which is about 1 before it is weighted.
 _PEAK, _LENGTH, _CHANGE, _OVERLOAD = 1000.0, 5.0, 2.0, 300.0
 _FULL = 0.95  # If some port must be fuller than this, the others are still kept under it.
-_GAP = 0.1  # The search ends when the objective is provably this near the optimum.
+_GAP = 0.001  # The search ends when new columns could lower the peak by no more than this share.
 _MOST_ROUNDS = 300
 _MOST_PRUNINGS = 5
-_LEAST_COLUMNS_A_ROUND, _SHARE_OF_DEMANDS_A_ROUND = 100, 0.05
+_LEAST_COLUMNS_A_ROUND, _SHARE_OF_DEMANDS_A_ROUND = 100, 0.015
 _PRIMAL_SIMPLEX = 4  # New columns leave the basis primal feasible.
 _TINY = 1e-9
 
@@ -80,16 +80,14 @@ class PeakProgram:
         if values[0] * self._unit > _FULL:
             self._minimise_overload(values[0])
             values = self._generate_columns()
-            while self._prune(values, max_paths):
-                self._highs.changeColBounds(0, _FULL / self._unit, np.inf)
-                values = _run(self._highs)
         while self._prune(values, max_paths):
             values = _run(self._highs)
         return self._plan(values)
 
     def _minimise_overload(self, peak: float) -> None:
+        """Lets each port go beyond _FULL at a price, as far as the peak. Only pruning can need more."""
         full, capacity = _FULL / self._unit, self._model.capacity
-        self._highs.changeColBounds(0, full, full)
+        self._highs.changeColBounds(0, full, np.inf)
         self._highs.changeColCost(0, _PEAK * _OVERLOAD)
         for port in np.flatnonzero(np.isfinite(capacity)).tolist():
             self._highs.changeColBounds(1 + port, 0, peak - full + 1e-6)
@@ -105,7 +103,7 @@ class PeakProgram:
             savings = self._rates * (self._base_prices(prices) - np.concatenate([each for each, _ in offers]))
             savings -= self._change + np.where(self._rows >= 0, duals[self._rows], 0)
             savings[self._closed] = 0
-            if savings[savings > 0].sum() < _GAP:
+            if savings[savings > 0].sum() < _GAP * _PEAK * values[0]:
                 return values
             segments = [(segment_of, n) for lowest, segment_of in offers for n in range(len(lowest))]
             before = len(self._columns)

@@ -89,12 +89,12 @@ class Planner:
     def on_solution(self, solution: Solution, measured_peak: float, *, must_publish: bool) -> None:
         """`must_publish` says that the area holds no plan of ours, so even an unchanged one is flooded."""
         now = self._clock.now
-        took, self._asked_at = now - (self._asked_at or now), None
-        if self._topology_changed and self._not_before > now - took:
+        asked_at, self._asked_at = self._asked_at or now, None
+        if self._not_before > asked_at:
             return  # It was worked out for the old topology.
         urgent, self._topology_changed = self._topology_changed or solution.repairs, False
         self.solution, self._proposal = solution, None
-        self._not_before = now + max(self.interval, _REST_PER_SOLVING_TIME * took)
+        self._not_before = now + max(self.interval, _REST_PER_SOLVING_TIME * (now - asked_at))
         wanted = solution.reason and (urgent or not self.held_down_for)
         if must_publish or (wanted and (urgent or solution.confirmed)):
             self._adopt(solution, None if urgent else measured_peak)

@@ -12,6 +12,7 @@ from qosd.lsp.balance.problem import WHOLE, DemandKey, Plan, Problem, Segment, S
 
 # A new plan must gain one of these shares: of the peak, of the excess load, or of the paths' length.
 _PEAK_GAIN, _EXCESS_GAIN, _LENGTH_GAIN = 0.02, 0.02, 0.03
+_MOST_CLASS_DEMANDS = 1000
 _SAME_PEAK = 0.005
 _NEGLIGIBLE_USE = 0.002
 _NEGLIGIBLE_TRAFFIC = 0.0005  # This is a share of all demands.
@@ -26,15 +27,16 @@ class _Solver:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._model = model = AreaModel(problem)
+        self._segments = decode_segments(problem.plan)
+        self._flooded = splits_of(self._segments)
+        placed = self._class_demands()
         self._classes = {
-            dscp: ClassPaths(model, [key for key in model.rates if key.dscp == dscp], links)
+            dscp: ClassPaths(model, [key for key in placed if key.dscp == dscp], links)
             for dscp, links in problem.classes.items()
         }
         self._base = {key: path for each in self._classes.values() for key, path in each.shortest.items()}
-        # A class demand with no path inside its bounds is left to its own routes, and so is background.
+        # A class demand that gets no path is left to its own routes, and so is background.
         model.rates = {key: rate for key, rate in model.rates.items() if not key.dscp or key in self._base}
-        self._segments = decode_segments(problem.plan)
-        self._flooded = splits_of(self._segments)
         self._in_force = self._valid_part(self._flooded)
         self._background = self._estimate_background()
         self._before = self._outcome(self._in_force)
@@ -63,6 +65,17 @@ class _Solver:
             peak_after=self._outcome(plan).peak,
             background={port: load for port, n in model.ports.items() if (load := self._background.item(n))},
         )
+
+    def _class_demands(self) -> list[DemandKey]:
+        """Each needs a segment of its own, so only the largest are placed. One that is placed is favoured."""
+        rates = {
+            key: rate * (2 if key in self._flooded else 1)
+            for key, rate in self._model.rates.items()
+            if key.dscp
+        }
+        least = _NEGLIGIBLE_USE * self._model.capacity.min(initial=np.inf)
+        largest = sorted(rates, key=rates.__getitem__, reverse=True)[:_MOST_CLASS_DEMANDS]
+        return [key for key in largest if rates[key] >= least]
 
     def _valid_part(self, plan: Plan) -> Plan:
         def is_valid(key: DemandKey, segment: Segment) -> bool:
@@ -126,7 +139,9 @@ class _Solver:
             carried.update(
                 {segment: round(self._model.rates[key] * parts) for segment, parts in split.items()}
             )
-        kept = dict(carried.most_common(len(self._problem.labels) // 2))
+        of_classes = {segment for key, split in plan.items() if key.dscp for segment in split}
+        ranked = sorted(carried, key=lambda each: (each in of_classes, carried[each]), reverse=True)
+        kept = set(ranked[: len(self._problem.labels) // 2])
         splits = {key: {each: split[each] for each in split if each in kept} for key, split in plan.items()}
         return {key: split for key, split in splits.items() if split}
 

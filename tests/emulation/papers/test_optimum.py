@@ -1,5 +1,7 @@
 """The linear programs, against answers worked out on paper and networkx's maximum flow."""
 
+import csv
+import itertools
 import json
 import random
 
@@ -9,12 +11,16 @@ from msgspec.structs import replace
 
 from emulation.cli.main import main
 from emulation.papers import bound
-from emulation.papers.optimum import lowest_peak, most_carried, scaled
+from emulation.papers.baselines import baselines
+from emulation.papers.optimum import lowest_peak, most_carried
+from emulation.papers.tuned_costs import EcmpModel
+from emulation.topology.matrices import scaled
 from emulation.topology.model import Demand
 from emulation.topology.sources import load_topology
 from qosd.base.errors import UserError
 from qosd.config.lsp import EngineeringSettings
-from tests.support.virtual import link, topology
+from tests.support.tools import sample
+from tests.support.virtual import link, random_links, topology
 
 
 def demand(ends, rate):
@@ -57,7 +63,42 @@ def test_the_command_gives_the_cut_into_node_9(capsys):
     assert main(["optimum", "xue", "--json"]) == 0
     answer = json.loads(capsys.readouterr().out)
     # 3.3 Mbit/s must enter 9 by three links of 2.
-    assert answer == {"demands": 6, "offered": 5_800_000, "carried": 5_800_000, "peak": pytest.approx(0.55)}
+    assert (answer["demands"], answer["offered"], answer["carried"]) == (6, 5_800_000, 5_800_000)
+    assert answer["peak"] == pytest.approx(0.55)
+    assert answer["peak"] <= answer["tuned_peak"] < answer["ospf_peak"] == pytest.approx(1.65)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_calculated_peak_of_ospf_is_what_the_routers_do(seed):
+    network, chance = topology(random_links(seed)), random.Random(seed)
+    pairs = itertools.permutations([each.name for each in network.routers], 2)
+    network = replace(network, demands=tuple(demand(ends, chance.uniform(1e4, 1e6)) for ends in pairs))
+    model = EcmpModel(network)
+    assert model.peak(model.costs, network.demands) == pytest.approx(bound.simulate((network, 1)).peak)
+
+
+@pytest.mark.parametrize("name", ["Claranet", "Goodnet"])
+def test_real_and_tuned_costs_match_the_published_figures(name):
+    with sample("repetita/ratios.csv").open() as file:
+        published = next(row for row in csv.DictReader(file) if row["instance"] == name)
+    peaks = baselines(load_topology(str(sample(f"repetita/{name}.graph")))).peaks
+    (best,), (ospf,), (tuned,) = peaks.values()
+    assert ospf / best == pytest.approx(float(published["published_ecmp"]), abs=0.005)
+    assert 1 <= tuned / best <= float(published["published_igpwo"]) + 0.02
+
+
+def test_a_series_is_reported_matrix_by_matrix(tmp_path, capsys):
+    (tmp_path / "net.csv").write_text("a,b,10M\na,c,10M\nc,b,10M\n")
+    (tmp_path / "day.csv").write_text("time,from,to,rate\n1,a,b,4M\n2,b,a,8M\n")
+    words = ["optimum", str(tmp_path / "net.csv"), "--demands", str(tmp_path / "day.csv"), "--json"]
+    assert main(words) == 0
+    series = json.loads(capsys.readouterr().out)["series"]
+    assert (series["peak"], series["ospf_peak"]) == (pytest.approx([0.2, 0.4]), pytest.approx([0.4, 0.8]))
+    assert main([*words, "--out", str(tmp_path / "out")]) == 0
+    assert [each["verdict"] for each in json.loads(capsys.readouterr().out)["claims"]] == [
+        "holds",
+        "does not hold",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -152,3 +152,11 @@ def test_a_scenario_plays_a_series_in_equal_steps(tmp_path):
     assert np.histogram(times, [0, 1, 2, 3])[0].tolist() == [100, 0, 200]
     fluid = Simulator("fluid").run(trial, tmp_path, lambda _: None).flows[trial.flows[0].name]
     assert np.interp([1, 2, 3], fluid.times, fluid.offered) == pytest.approx([50e3, 50e3, 150e3])
+
+
+def test_a_sweep_takes_the_demands_of_the_command_line(tmp_path, capsys):
+    (tmp_path / "run.yaml").write_text("topology: xue\nduration: 1\ntraffic: [{demands: 1}]")
+    (tmp_path / "m.csv").write_text("from,to,rate\n0,9,400k\n")
+    words = f"run {tmp_path}/run.yaml --sim --seeds 1 --demands {tmp_path}/m.csv --out {tmp_path}/out --json"
+    assert main(words.split()) == 0
+    assert json.loads(capsys.readouterr().out)["runs"][0]["throughput"] == pytest.approx(400e3, rel=0.05)

@@ -6,9 +6,10 @@ import random
 import pytest
 from msgspec.structs import replace
 
-from emulation.papers.optimum import lowest_peak, scaled
+from emulation.papers.optimum import lowest_peak
 from emulation.sim.matrix_run import MatrixRun
 from emulation.sim.packet_traffic import PacketTraffic
+from emulation.topology.matrices import scaled
 from emulation.topology.model import Demand, External, Host
 from emulation.traffic.flow import Flow
 from qosd.base.driver import BALANCE_LABELS
