@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.wireshark import as_root
+
 TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
 
 
@@ -19,9 +21,8 @@ def test_the_tutorial_does_what_it_says(tmp_path, lab_name):
     preamble = f'qoslab() {{ command qoslab --lab {lab_name} "$@"; }}\n'
     assert len(blocks) > 10
     for block in blocks:
-        done = subprocess.run(
-            ["bash", "-ec", preamble + block], cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
+        command = [*(as_root(tmp_path) if "--install" in block else []), "bash", "-ec", preamble + block]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, block + done.stderr
         for expected in re.findall(r"# shows: (.*)", block):
             assert expected in done.stdout, block + done.stdout

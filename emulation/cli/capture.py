@@ -16,6 +16,7 @@ from emulation.cli.options import SECONDS, add_link_arguments, interrupt_on_term
 from emulation.lab.capture import calling_user
 from emulation.lab.lab import Lab
 from qosd.base.errors import UserError
+from qosd.cli.dissector import folders_for_root
 from qosd.cli.output import Commands, add_command, note, print_json
 
 
@@ -82,6 +83,8 @@ def open_wireshark() -> "subprocess.Popen[bytes]":
     program = shutil.which("wireshark")
     if not program:
         raise UserError("cannot find wireshark: run `apt-get install wireshark`, or write a file instead")
+    if not calling_user() and not all((each / "qosd.lua").exists() for each in folders_for_root()):
+        note("this Wireshark loads the dissector for root only once you have run `qosd dissector --install`")
     # A file in memory lasts exactly as long as Wireshark, which may outlive this command.
     with open(os.memfd_create("qosd.lua"), "w", encoding="ascii") as plugin:
         plugin.write(lua_plugin())

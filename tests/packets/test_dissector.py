@@ -62,7 +62,7 @@ def test_the_info_column_and_filters(tmp_path):
     path = capture(
         tmp_path, map(wire, [hello, stock_hello, description, *routers, QOS_UPDATE, PACKETS[4][1]])
     )
-    assert tshark(path, "-Tfields", "-e_ws.col.Info").splitlines() == [
+    assert tshark(path, "-o", 'gui.column.format:"Info","%i"').splitlines() == [
         "Hello Packet [Q]",
         "Hello Packet",
         "DB Description [Q]",
