@@ -20,6 +20,8 @@ _MODULES = {
     "view": "view",
     "down": "down",
     "run": "run",
+    "compare": "compare",
+    "report": "report",
     "paper": "paper",
     "optimum": "paper",
     "info": "info",

@@ -46,6 +46,11 @@ SECONDS = quantity(Seconds.parse)
 RATE = quantity(_rate)
 
 
+def add_scheduler_option(parser: argparse.ArgumentParser) -> None:
+    meaning = "simulate on the workers of this Dask scheduler, such as tcp://10.0.0.5:8786, and not here"
+    parser.add_argument("--scheduler", metavar="ADDRESS", help=meaning)
+
+
 def interrupt_on_termination() -> None:
     """Makes the first SIGINT, SIGTERM or SIGHUP raise KeyboardInterrupt.
 

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from emulation.cli.options import interrupt_on_termination
+from emulation.cli.options import add_scheduler_option, interrupt_on_termination
 from emulation.cli.topology_choice import add_demand_arguments, load_with_notes
 from emulation.papers import IN_NAMESPACES, PAPERS
 from emulation.topology.model import Topology
@@ -48,16 +48,19 @@ def register(commands: Commands) -> None:
 
 def _add_study_options(parser: argparse.ArgumentParser, *, required: bool) -> None:
     parser.add_argument(
-        "--out", type=Path, required=required, metavar="DIR", help="for report.html and results.json"
+        "--out", type=Path, required=required, metavar="DIR", help="for report.html, results.json and figures"
     )
     parser.add_argument("--quick", action="store_true", help="fewer seeds and cases")
     parser.add_argument("--seeds", type=int, metavar="N", help="how many, instead of the usual number")
+    add_scheduler_option(parser)
     parser.set_defaults(namespaces=False, seconds=None)
 
 
 def _paper(arguments: argparse.Namespace) -> int:
     if arguments.namespaces and arguments.name not in IN_NAMESPACES:
         raise UserError(f"{arguments.name} does not run in namespaces; {', '.join(IN_NAMESPACES)} do")
+    if arguments.namespaces and arguments.scheduler:
+        raise UserError("--scheduler is for simulations, and does not go with --namespaces")
     seconds = arguments.seconds
     if seconds is not None and not (arguments.name == "qosr" and 1 <= seconds <= _MOST_SECONDS):
         raise UserError(f"--seconds is for qosr, and must be from 1 to {_MOST_SECONDS}")
@@ -76,8 +79,8 @@ def _optimum(arguments: argparse.Namespace) -> int:
     if arguments.out:
         study = bound_series.study if topology.demand_series else bound.study
         return _run(arguments, "optimum", partial(study, topology, load))
-    if arguments.quick or arguments.seeds is not None:
-        raise UserError("--quick and --seeds are for the simulations that --out runs")
+    if arguments.quick or arguments.seeds is not None or arguments.scheduler:
+        raise UserError("--quick, --seeds and --scheduler are for the simulations that --out runs")
     _print_optimum(at_load(topology, load) if load else topology, arguments.json)
     return 0
 
@@ -121,7 +124,9 @@ def _run(arguments: argparse.Namespace, name: str, experiment: "Callable[[StudyO
     if arguments.seeds is not None and not 1 <= arguments.seeds <= _MOST_SEEDS:
         raise UserError(f"--seeds must be from 1 to {_MOST_SEEDS:,}")
     interrupt_on_termination()
-    options = StudyOptions(arguments.quick, arguments.namespaces, arguments.seeds, arguments.seconds, note)
+    options = StudyOptions(
+        arguments.quick, arguments.namespaces, arguments.seeds, arguments.seconds, note, arguments.scheduler
+    )
     study, data = run_study(name, experiment, options, arguments.out)
     if arguments.json:
         print_json(data)

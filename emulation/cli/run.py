@@ -1,12 +1,18 @@
 """`qoslab run`."""
 
 import argparse
-from collections.abc import Callable
-from functools import partial
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emulation.cli.options import add_lab_option, interrupt_on_termination
+from emulation.cli.sweeping import (
+    EXPECTATION_FAILED,
+    add_sweep_options,
+    checked_seed_count,
+    note_problems,
+    run_sweep,
+)
 from emulation.cli.topology_choice import add_demand_arguments
 from qosd.base.errors import UserError
 from qosd.cli.output import Commands, add_command, note, print_json, print_table
@@ -14,9 +20,6 @@ from topologies import built_in
 
 if TYPE_CHECKING:
     from emulation.scenario.model import Backend, Scenario
-
-EXPECTATION_FAILED = 3
-_MOST_SEEDS = 10_000
 
 
 def register(commands: Commands) -> None:
@@ -29,7 +32,7 @@ def register(commands: Commands) -> None:
     names = ", ".join(built_in("scenarios"))
     parser.add_argument("scenario", metavar="SCENARIO", help=f"a file, or a built-in name: {names}")
     add = parser.add_mutually_exclusive_group(required=True).add_argument
-    add("--out", type=Path, metavar="DIR", help="for report.html, results.json, CSV and captures")
+    add("--out", type=Path, metavar="DIR", help="for report.html, results.json, figures, CSV and captures")
     add("--check", action="store_true", help="only read it, and list its flows and events")
     parser.add_argument("--seed", type=int, metavar="N", help="instead of the scenario's own")
     add_demand_arguments(parser)
@@ -38,43 +41,37 @@ def register(commands: Commands) -> None:
     add("--sim", action="store_true", help="run in the simulator")
     meaning = "how data is modelled; by default as packets, unless there are millions"
     add("--sim-model", choices=("packets", "fluid"), help=meaning)
-    add("--seeds", type=int, metavar="N", help="repeat with N seeds, on all cores")
-    add("--loads", type=_loads, metavar="A,B,...", help="repeat with every flow's rate times each of these")
-
-
-def _loads(text: str) -> list[float]:
-    try:
-        loads = [float(word) for word in text.split(",")]
-    except ValueError:
-        loads = []
-    if not loads or not all(0.001 <= load <= 1000 for load in loads):
-        raise argparse.ArgumentTypeError("give numbers from 0.001 to 1000, such as 0.5,1,1.5")
-    return list(dict.fromkeys(loads))
+    add_sweep_options(parser, "repeat with every flow's rate times each of these")
 
 
 def _run(arguments: argparse.Namespace) -> int:
     from emulation.report.tables import summary_table
+    from emulation.scenario.pitfalls import setup_pitfalls
     from emulation.scenario.reader import load_scenario
 
     if arguments.seed is not None and arguments.seed < 0:
         raise UserError("--seed must be 0 or more")
     sweeping = arguments.seeds is not None or arguments.loads is not None
-    if (sweeping or arguments.sim_model) and not arguments.sim:
-        raise UserError("--sim-model, --seeds and --loads need --sim")
-    if arguments.seeds is not None and not 1 <= arguments.seeds <= _MOST_SEEDS:
-        raise UserError(f"--seeds must be from 1 to {_MOST_SEEDS:,}")
-    read = partial(
+    if (arguments.sim_model or arguments.scheduler) and not arguments.sim:
+        raise UserError("--sim-model and --scheduler need --sim")
+    if arguments.scheduler and not sweeping:
+        raise UserError("--scheduler is for a sweep; add --seeds or --loads")
+    seed_count = checked_seed_count(arguments)
+    load = functools.partial(
         load_scenario, arguments.scenario, demands=arguments.demands, demand_scale=arguments.demand_scale
     )
-    scenario = read(seed=arguments.seed)
+    scenario = load(seed=arguments.seed)
     for assumption in scenario.notes:
         note(f"note: {assumption}")
     if arguments.check:
         _print_schedule(scenario, arguments.json)
+        for trial in scenario.trials:
+            note_problems([f"{trial.name}: {each}" for each in setup_pitfalls(trial, scenario.trials)], [])
         return 0
 
     if sweeping:
-        return _sweep(read, scenario.seed, arguments)
+        others = (load(seed=scenario.seed + step) for step in range(1, seed_count))
+        return run_sweep([scenario, *others], _backend(arguments), arguments)
 
     from emulation.scenario.runner import run_scenario
 
@@ -84,18 +81,11 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         headings, rows = summary_table(results.data)
         print_table([each.upper() for each in headings], rows)
-    _note_problems(results.warnings, results.failures)
+    note_problems(results.warnings, results.failures)
     if total := sum(len(variant["expectations"]) for variant in results.data["variants"]):
         note(f"{total - len(results.failures)} of {total} expectations held")
     note(f"the report is {arguments.out / 'report.html'}")
     return EXPECTATION_FAILED if results.failures else 0
-
-
-def _note_problems(warnings: list[str], failures: list[str]) -> None:
-    for warning in warnings:
-        note(f"warning: {warning}")
-    for failure in failures:
-        note(f"failed: {failure}")
 
 
 def _backend(arguments: argparse.Namespace) -> "Backend":
@@ -107,21 +97,6 @@ def _backend(arguments: argparse.Namespace) -> "Backend":
 
     interrupt_on_termination()
     return Namespaces(arguments.lab)
-
-
-def _sweep(read: "Callable[..., Scenario]", first_seed: int, arguments: argparse.Namespace) -> int:
-    from emulation.scenario.sweeps import sweep_scenario, sweep_table
-
-    seeds = range(first_seed, first_seed + (arguments.seeds or 1))
-    loads = arguments.loads or [1.0]
-    swept = sweep_scenario(read, seeds, loads, arguments.out, arguments.sim_model, note)
-    if arguments.json:
-        print_json(swept)
-    else:
-        print_table(*sweep_table(swept))
-    _note_problems(swept["warnings"], swept["failures"])
-    note(f"the figures are in {arguments.out / 'sweep.csv'}, and each run's report in a folder beside it")
-    return EXPECTATION_FAILED if swept["failures"] else 0
 
 
 def _print_schedule(scenario: "Scenario", as_json: bool) -> None:

@@ -16,9 +16,13 @@ def add_topology_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--daemon", choices=get_args(Daemon), help="run this on every router")
 
 
-def add_demand_arguments(parser: argparse.ArgumentParser) -> None:
+def add_demands_argument(parser: argparse.ArgumentParser) -> None:
     meaning = "a traffic matrix, or a series of them, instead of the topology's own"
     parser.add_argument("--demands", type=_path, metavar="FILE", help=meaning)
+
+
+def add_demand_arguments(parser: argparse.ArgumentParser) -> None:
+    add_demands_argument(parser)
     parser.add_argument("--demand-scale", type=_factor, metavar="X", help="multiply every demand by this")
 
 

@@ -27,6 +27,7 @@ _MAP = """\
 # One size for both, as a queue that counts bytes favours the smaller packet.
 _VIDEO = Flow(name="video", source="h1", target="h6", rate=3_200_000, size=400, stop=60)
 _BULK = Flow(name="bulk", source="h2", target="h6", rate=10_000_000, size=400, stop=60, pattern="poisson")
+_DSCP = 3  # The AF queue would shield the fish's own class on any path. This one waits with best effort.
 _CUT = ("r3", "r4")
 _MEASURE_SECONDS = 3.0
 _TIMEOUT_SECONDS = 10.0
@@ -45,6 +46,7 @@ def run_demo(folder: Path, say: Say, lab_name: str | None = None) -> dict[str, A
     say(_MAP + "\n")
     started = time.monotonic()
     fish = load_topology("fish", Path(__file__).parent)  # Not a file of the user's that has the same name.
+    fish = replace(fish, classes=tuple(replace(each, dscp=_DSCP) for each in fish.classes))
     with Lab.up(fish, lab_name or f"demo-{os.getpid()}") as lab, Wiretap(lab) as wiretap:
         say(f"   OSPFv3 put every route in the kernels within {time.monotonic() - started:.1f} s.")
         figures = _Tour(lab, wiretap, say).run(_unused_name(folder))
@@ -93,6 +95,7 @@ class _Tour:
             f"\n3. The same video, now marked DSCP {wanted.dscp}. The routers measure their links' load,"
         )
         self._say(f"   and give this class a path with {format_rate(wanted.bandwidth)} free.")
+        self._say("   It gets no priority in any queue, so only the routing differs.")
         video = self._play(replace(_VIDEO, dscp=wanted.dscp))
         self._wait(lambda: self._path(video) not in ([], shortest), "the class to leave the full path")
         return video, self._measure(video)

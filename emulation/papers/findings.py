@@ -3,16 +3,16 @@
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 from msgspec import Struct
 
 from emulation.report.confidence import student_t
-from qosd.base.units import format_fraction, format_rate, format_time
+from emulation.report.units import Unit as Unit
+from emulation.report.units import show as show
 
-Unit = Literal["rate", "time", "share", "bytes", "number"]
 Relation = Literal["over", "under", "at least", "at most"]
 Verdict = Literal["holds", "does not hold", "undecided"]
 
@@ -22,17 +22,6 @@ _TALLIED: dict[Verdict, tuple[str, str]] = {
     "does not hold": ("does not hold", "do not hold"),
     "undecided": ("is undecided", "are undecided"),
 }
-_STYLES: dict[Unit, Callable[[float], str]] = {
-    "rate": format_rate,
-    "time": format_time,
-    "share": format_fraction,
-    "bytes": "{:,.0f} B".format,
-    "number": lambda value: f"{float(f'{value:.3g}'):g}",
-}
-
-
-def show(value: float, unit: Unit) -> str:
-    return ("-" if value < 0 else "") + _STYLES[unit](abs(value))
 
 
 class Estimate(Struct, frozen=True):

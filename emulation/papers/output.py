@@ -1,4 +1,4 @@
-"""Runs a study, and leaves its report.html and results.json."""
+"""Runs a study, and leaves its report.html, results.json and figures."""
 
 import importlib.metadata
 import json
@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from emulation.papers.findings import Study
 from emulation.papers.report import render_study
 from emulation.papers.running import StudyOptions
+from emulation.report.gallery import Gallery
 from emulation.report.page import Json
 from emulation.scenario.folders import check_replaceable, make_folder, staged
 
@@ -34,7 +35,12 @@ def run_study(
         backend = "namespaces" if options.namespaces else "simulation"
         about = {"name": name, "qoslab": version, "backend": backend, "quick": options.quick}
         data = {"format": FORMAT, "version": VERSION, **about, **msgspec.to_builtins(study)}
-        provenance = f"qoslab {version}, {'quick' if options.quick else 'full'} run, in {backend}."
         (staging / "results.json").write_text(json.dumps(data) + "\n", encoding="utf-8")
-        (staging / "report.html").write_text(render_study(study, provenance), encoding="utf-8")
+        report = render_study(study, provenance(data), Gallery(staging))
+        (staging / "report.html").write_text(report, encoding="utf-8")
     return study, data
+
+
+def provenance(data: Json) -> str:
+    """Says what made the study whose results.json holds `data`."""
+    return f"qoslab {data['qoslab']}, {'quick' if data['quick'] else 'full'} run, in {data['backend']}."

@@ -1,12 +1,13 @@
 """Draws a Study: each claim beside its measurement, then the figures, tables and method."""
 
+import re
 from collections.abc import Iterator
-from functools import partial
 
-from emulation.papers.findings import Bars, Curve, Lines, PaperClaim, Study, show
-from emulation.report.charts import Series, bar_chart, line_chart
+from emulation.papers.findings import Bars, Curve, Lines, PaperClaim, Study
+from emulation.report.charts import BarChart, LineChart, Series
 from emulation.report.confidence import CONFIDENCE
-from emulation.report.page import Markup, figure, grid, page, table, tag
+from emulation.report.gallery import Gallery
+from emulation.report.page import Markup, grid, page, table, tag
 
 _HOW_JUDGED = (
     f"Brackets, bands and whiskers are {CONFIDENCE:.0%} confidence intervals over seeds. A claim holds if "
@@ -20,7 +21,7 @@ _NOT_EVIDENCE = (
 _COLOURS = {"holds": "held", "does not hold": "failed", "undecided": "undecided"}
 
 
-def render_study(study: Study, provenance: str) -> str:
+def render_study(study: Study, provenance: str, gallery: Gallery) -> str:
     body = [
         tag("h1", study.title),
         tag("p", f"{study.source} Made by {provenance}", class_="aside"),
@@ -30,7 +31,7 @@ def render_study(study: Study, provenance: str) -> str:
         _claim_table(study.evidence),
         *_code_checks(study.code_checks),
         tag("h2", "Figures"),
-        grid(figure(chart.caption, _draw(chart)) for chart in study.charts),
+        grid(gallery.add(chart.caption, _drawing(chart)) for chart in study.charts),
         *(
             part
             for each in study.tables
@@ -64,13 +65,19 @@ def _claim_rows(claim: PaperClaim) -> Iterator[Markup]:
         yield tag("tr", [] if position else heading, cells, tag("td", check.needed, class_=outcome))
 
 
-def _draw(chart: Lines | Bars) -> Markup:
-    series, style = list(map(_series, chart.curves)), partial(show, unit=chart.unit)
+def _drawing(chart: Lines | Bars) -> LineChart | BarChart:
+    series = list(map(_series, chart.curves))
+    # A caption such as "Figure 4: loss on link 4-9" names the quantity after the paper's number.
+    quantity = re.sub(r"^(Figure|Table)s? [^:]*: ", "", chart.caption)
     if isinstance(chart, Bars):
-        return bar_chart(chart.categories, series, title=chart.caption, style=style)
-    x_style = partial(show, unit=chart.x_unit)
-    return line_chart(
-        chart.xs, series, title=chart.caption, x_label=chart.x_label, y_style=style, x_style=x_style
+        return BarChart(series=series, quantity=quantity, unit=chart.unit, categories=chart.categories)
+    return LineChart(
+        series=series,
+        quantity=quantity,
+        unit=chart.unit,
+        xs=chart.xs,
+        x_label=chart.x_label,
+        x_unit=chart.x_unit,
     )
 
 

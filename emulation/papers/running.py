@@ -29,6 +29,8 @@ class StudyOptions:
     seconds: int | None = None
     """Each of qosr's loads lasts this long."""
     progress: Progress = lambda _: None
+    scheduler: str | None = None
+    """The simulations run on the workers of the Dask scheduler at this address."""
 
     @property
     def one_seed(self) -> bool:
@@ -41,7 +43,9 @@ class StudyOptions:
     def run(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> dict[Job, Result]:
         """Runs the jobs. Labs run one at a time, or they would disturb each other's timing."""
         if not self.namespaces:
-            return dict(zip(jobs, sweep(function, jobs, self.progress), strict=True))
+            return dict(
+                zip(jobs, sweep(function, jobs, self.progress, scheduler=self.scheduler), strict=True)
+            )
         results = {}
         for number, job in enumerate(jobs, 1):
             self.progress(f"lab {number} of {len(jobs)}")

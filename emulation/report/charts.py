@@ -1,28 +1,35 @@
-"""Line and bar charts as SVG. Each carries its own legend, so it can also be saved as a file."""
+"""Line and bar charts, a column wide. Dashes, markers and hatching tell the series apart in grey."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from emulation.report.page import Markup, tag
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from emulation.report.gallery import COLUMN, INK
+from emulation.report.units import Unit, axis_unit
+from emulation.traffic.flow import Floats
 
 Values = Sequence[float | None]
-Style = Callable[[float], str]
 
-WIDTH = 580
-LETTER = 6.6
-"""A character is about this wide on average."""
-INK, FAINT = "#1c2430", "#e4e8ed"
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes show lines that coincide.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-_DASHES = (None, "7 3", "2 3", "9 3 2 3")
-_ROW = 18
-_PLOT_HEIGHT = 160
-_MOST_DOTS = 20
-_LONGEST_LABEL = 30
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#000000", "#e69f00", "#56b4e9")
+_DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (8, 2), (3, 1, 1, 1, 1, 1))
+_MARKERS = "os^Dv<>p"
+_FILLS = ("#0072b2", "#f0b95c", "#8fd6c1", "#cc79a7", "#ffffff", "#d55e00", "#56b4e9")
+_HATCHES = ("", "", "//////", "\\\\\\\\\\\\", "......", "xxxxx")
+_MOST_MARKED_POINTS = 20
+_LONGEST_LABEL = 40
+_LEGEND_LETTERS = 58
+"""About this many letters of a legend fit in a column, and the sample of a line takes nine."""
+_LEGEND_ROW, _BAR, _PLOT_HEIGHT = 0.16, 0.125, 1.95  # Inches
 
 
 @dataclass(frozen=True)
@@ -39,9 +46,10 @@ class Series:
     xs: Sequence[float] = ()
     """A line that does not share the chart's x values has its own here."""
 
-    def interval(self, position: int) -> tuple[float, float] | None:
-        low, high = (self.low[position], self.high[position]) if self.low else (None, None)
-        return None if low is None or high is None else (low, high)
+    def rows(self, places: Sequence[object]) -> Iterable[Sequence[object]]:
+        blank = [None] * len(self.values)
+        columns = places, self.values, self.low or blank, self.high or blank
+        return ((self.label, *row) for row in zip(*columns, strict=True))
 
 
 class Mark(NamedTuple):
@@ -49,152 +57,201 @@ class Mark(NamedTuple):
 
     x: float
     label: str
-    meaning: str
 
 
-def colour(position: int) -> str:
-    return _COLOURS[position % len(_COLOURS)]
+class _Scale:
+    """The range and unit of an axis. It starts at 0, so that small differences look small."""
+
+    def __init__(self, unit: Unit, values: Values, interval_ends: Values = (), least_top: float = 0) -> None:
+        means, ends = _finite(values), _finite(interval_ends)
+        # Student's t does not know that a share ends at 100%, or that a delay is never negative.
+        self._floor = 0 if means.min(initial=0) >= 0 else -math.inf
+        self._ceiling = 1 if unit == "share" and means.max(initial=0) <= 1 + 1e-9 else math.inf
+        shown = np.clip(np.concatenate([means, ends, [0, least_top]]), self._floor, self._ceiling)
+        self._symbol, self._size = axis_unit(unit, float(np.abs(shown).max()))
+        low, high = shown.min() / self._size, shown.max() / self._size
+        margin = 0.04 * (high - low) or 1
+        self.limits = (low - margin if low else 0, high + margin)
+
+    def __call__(self, values: Values) -> Floats:
+        return np.clip(np.array(values, np.float64), self._floor, self._ceiling) / self._size
+
+    def label(self, quantity: str, letters: int) -> str:
+        text = f"{quantity} ({self._symbol})" if self._symbol else quantity
+        return textwrap.fill(text, letters, break_on_hyphens=False)
 
 
-def shorten(label: str) -> str:
-    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "\u2026"
+@dataclass(frozen=True, kw_only=True)
+class LineChart:
+    """Draws a line for each series, with whiskers or a band for its intervals."""
+
+    series: Sequence[Series]
+    quantity: str
+    unit: Unit
+    xs: Sequence[float] = ()
+    x_label: str
+    x_unit: Unit = "number"
+    x_range: tuple[float, float] | None = None
+    least_top: float = 0.0
+    """The y axis reaches at least this, so that noise does not look like an effect."""
+    marks: Sequence[Mark] = ()
+    markers: bool = True
+
+    def draw(self) -> Figure:
+        figure, axes = _figure(_PLOT_HEIGHT, self.series)
+        up = _value_scale(self.series, self.unit, self.least_top)
+        across = _Scale(self.x_unit, [x for each in self.series for x in each.xs or self.xs])
+        lines = []
+        for number, each in enumerate(self.series):
+            xs, style = across(each.xs or self.xs), line_style(number)
+            few = self.markers and len(xs) <= _MOST_MARKED_POINTS
+            marked = np.ones(len(xs), bool) if few else _isolated(up(each.values))
+            if marked.any():
+                style |= {"marker": _MARKERS[number % len(_MARKERS)], "markevery": marked.tolist()}
+            lines += axes.plot(xs, up(each.values), markersize=4, markerfacecolor="none", **style)
+            if each.low and few:
+                _whiskers(axes, xs, up(each.low), up(each.high), style["color"], upright=True)
+            elif each.low:
+                axes.fill_between(xs, up(each.low), up(each.high), color=style["color"], alpha=0.2, lw=0)
+        low, high = up.limits
+        axes.set_ylim(low - 0.025 * (high - low), high)  # A line at 0 stays clear of the axis.
+        if self.x_range:
+            axes.set_xlim(*across(self.x_range))
+        axes.set(xlabel=across.label(self.x_label, 42), ylabel=up.label(self.quantity, 26))
+        axes.yaxis.set_major_locator(_ticks())
+        axes.xaxis.set_major_locator(_ticks(7))
+        axes.grid(axis="y")
+        _draw_marks(axes, self.marks)
+        add_legend(figure, lines, [each.label for each in self.series])
+        return figure
+
+    def data(self) -> tuple[Sequence[str], Iterable[Sequence[object]]]:
+        rows = (row for each in self.series for row in each.rows(each.xs or self.xs))
+        return ("series", "x", "value", "low", "high"), rows
 
 
-def svg(height: float, title: str, parts: Iterable[str]) -> Markup:
-    font = {"font_family": "system-ui, sans-serif", "font_size": 12, "fill": INK}
-    box = f"0 0 {WIDTH} {height:.0f}"
-    return tag(
-        "svg", parts, xmlns="http://www.w3.org/2000/svg", viewBox=box, role="img", aria_label=title, **font
-    )
+@dataclass(frozen=True, kw_only=True)
+class BarChart:
+    """Draws horizontal bars, with a group for each category and in it a bar for each series.
+
+    The values stand in a column at the right, where none can be taken for the end of a whisker.
+    """
+
+    series: Sequence[Series]
+    quantity: str
+    unit: Unit
+    categories: Sequence[str]
+
+    def draw(self) -> Figure:
+        labels = [textwrap.fill(shorten(each), 20) for each in self.categories]
+        lines = max((label.count("\n") + 1 for label in labels), default=1)
+        pitch = max(len(self.series), lines) + 0.6
+        starts = pitch * np.arange(len(labels))
+        figure, axes = _figure(0.6 + _BAR * pitch * max(len(labels), 2), self.series)
+        scale = _value_scale(self.series, self.unit)
+        keys = []
+        for number, each in enumerate(self.series):
+            style: dict[str, Any] = {"edgecolor": INK, "linewidth": 0.4}
+            style |= {"facecolor": _FILLS[number % len(_FILLS)], "hatch": _HATCHES[number % len(_HATCHES)]}
+            keys.append(Patch(**style))
+            ys, values = starts + number, scale(each.values)
+            known = np.isfinite(values)
+            axes.barh(ys[known], values[known], 0.86, **style)
+            if each.low:
+                _whiskers(axes, ys, scale(each.low), scale(each.high), "black", upright=False)
+            for y, value in zip(ys[known], values[known], strict=True):
+                text = f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 4):.3g}"
+                axes.text(1.02, y, text, transform=axes.get_yaxis_transform(), va="center", size=7)
+        middle = (len(self.series) - 1) / 2
+        axes.set_yticks(starts + middle, labels)
+        axes.set_ylim(middle + pitch * (max(len(labels), 1) - 0.5), middle - pitch / 2)
+        axes.set(xlim=scale.limits, xlabel=scale.label(self.quantity, 32))
+        axes.xaxis.set_major_locator(_ticks())
+        axes.tick_params(axis="y", length=0)
+        axes.grid(axis="x")
+        add_legend(figure, keys, [each.label for each in self.series])
+        return figure
+
+    def data(self) -> tuple[Sequence[str], Iterable[Sequence[object]]]:
+        rows = (row for each in self.series for row in each.rows(self.categories))
+        return ("series", "category", "value", "low", "high"), rows
 
 
-def legend(entries: Iterable[tuple[str, dict[str, object]]], y: float = 0) -> tuple[list[Markup], float]:
-    """Draws a legend from labels and stroke attributes, and also returns the y at which it ends."""
-    parts, x = [], 0.0
-    for label, stroke in entries:
-        width = 44 + LETTER * len(shorten(label))
-        if x and x + width > WIDTH:
-            x, y = 0, y + _ROW
-        parts.append(tag("line", x1=x + 2, x2=x + 26, y1=y + 10, y2=y + 10, **stroke))
-        parts.append(tag("text", shorten(label), x=x + 31, y=y + 14))
-        x += width
-    return parts, y + (_ROW if parts else 0)
+def line_style(number: int) -> dict[str, Any]:
+    dashes = _DASHES[number % len(_DASHES)]
+    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": (0, dashes), "linewidth": 1.2}
 
 
-def line_chart(
-    xs: Sequence[float],
-    series: Sequence[Series],
-    *,
-    title: str,
-    x_label: str,
-    y_style: Style = "{:g}".format,
-    x_style: Style = "{:g}".format,
-    x_range: tuple[float, float] | None = None,
-    least_top: float = 0.0,
-    marks: Sequence[Mark] = (),
-) -> Markup:
-    """The y axis starts at 0 and reaches at least `least_top`, so that noise does not look like an effect."""
-    strokes: list[dict[str, object]] = [
-        {"stroke": colour(n), "stroke_width": 2, "stroke_dasharray": dashes, "fill": "none"}
-        for n, dashes in zip(range(len(series)), itertools.cycle(_DASHES))
-    ]
-    parts, top = legend(zip((each.label for each in series), strokes, strict=True))
-    top += 22 if marks else 10
-    bottom = top + _PLOT_HEIGHT
-    y_ticks = _ticks(0, max(least_top, _highest(series)) or 1, 4)
-    left, right = 14 + LETTER * max(len(y_style(tick)) for tick in y_ticks), WIDTH - 14
-    first, last = x_range or (min(xs), max(xs))
-    across, up = _scale(first, last, left, right), _scale(0, y_ticks[-1], bottom, top)
-
-    for tick in y_ticks:
-        parts.append(tag("line", x1=left, x2=right, y1=up(tick), y2=up(tick), stroke=FAINT))
-        parts.append(tag("text", y_style(tick), x=left - 6, y=up(tick) + 4, text_anchor="end"))
-    for tick in _ticks(first, last, 10):
-        if first <= tick <= last:
-            parts.append(tag("line", x1=across(tick), x2=across(tick), y1=bottom, y2=bottom + 4, stroke=INK))
-            parts.append(tag("text", x_style(tick), x=across(tick), y=bottom + 17, text_anchor="middle"))
-    parts.append(tag("text", x_label, x=(left + right) / 2, y=bottom + 33, text_anchor="middle"))
-    parts += _marks(marks, across, top, bottom)
-    for each, stroke in zip(series, strokes, strict=True):
-        parts += _line([across(x) for x in each.xs or xs], each, up, stroke)
-    return svg(bottom + 40, title, parts)
+def shorten(label: str, most: int = _LONGEST_LABEL) -> str:
+    """Cuts the middle out of a long label, as names that start alike often differ at the end."""
+    return label if len(label) <= most else f"{label[: most // 2]}\u2026{label[-(most // 2 - 1) :]}"
 
 
-def bar_chart(
-    categories: Sequence[str], series: Sequence[Series], *, title: str, style: Style = "{:g}".format
-) -> Markup:
-    """Draws horizontal bars, with a group for each category and in it a bar for each series."""
-    parts, y = legend(
-        (each.label, {"stroke": colour(n), "stroke_width": 10}) for n, each in enumerate(series)
-    )
-    left = 12 + LETTER * max((len(shorten(each)) for each in categories), default=0)
-    across = _scale(0, _highest(series) or 1, left, WIDTH - 90)
-    for position, category in enumerate(categories):
-        y += 8
-        parts.append(tag("line", x1=left, x2=left, y1=y - 2, y2=y + 14 * len(series), stroke=INK))
-        parts.append(tag("text", shorten(category), x=left - 6, y=y + 7 * len(series) + 3, text_anchor="end"))
-        for n, each in enumerate(series):
-            if (value := each.values[position]) is not None:
-                end = across(value)
-                parts.append(tag("rect", x=left, y=y, width=end - left, height=12, fill=colour(n)))
-                if interval := each.interval(position):
-                    low, end = map(across, interval)
-                    whisker = f"M{low:.1f} {y + 2}v8m0 -4H{end:.1f}m0 -4v8"
-                    parts.append(tag("path", d=whisker, stroke=INK, fill="none"))
-                parts.append(tag("text", style(value), x=end + 5, y=y + 10, font_size=11))
-            y += 14
-    return svg(y + 8, title, parts)
+def add_legend(figure: Figure, keys: Sequence[Artist], labels: Sequence[str]) -> None:
+    """Puts the legend along the top of the figure, where it covers nothing."""
+    if any(labels):
+        columns = _legend_columns(labels, figure.get_figwidth())
+        spacing = {"handlelength": 2.6, "handletextpad": 0.5, "columnspacing": 1.1, "borderaxespad": 0.1}
+        figure.legend(keys, list(map(shorten, labels)), loc="outside upper center", ncols=columns, **spacing)
 
 
-def _line(
-    xs: list[float], series: Series, up: Callable[[float], float], stroke: dict[str, object]
-) -> Iterator[Markup]:
-    points = [(n, xs[n], math.nan if value is None else up(value)) for n, value in enumerate(series.values)]
-    for is_gap, group in itertools.groupby(points, key=lambda point: math.isnan(point[2])):
-        if is_gap:
-            continue
-        run = list(group)
-        if band := [(x, interval) for n, x, _ in run if (interval := series.interval(n))]:
-            outline = [(x, up(low)) for x, (low, _) in band]
-            outline += [(x, up(high)) for x, (_, high) in reversed(band)]
-            yield tag("polygon", points=coordinates(outline), fill=stroke["stroke"], opacity=0.18)
-        line = coordinates((x, y) for _, x, y in run)
-        yield tag("polyline", points=line, stroke_linejoin="round", **stroke)
-        if len(run) == 1 or len(points) <= _MOST_DOTS:
-            yield from (tag("circle", cx=x, cy=y, r=2.5, fill=stroke["stroke"]) for _, x, y in run)
+def legend_height(labels: Sequence[str], width: float) -> float:
+    """Returns the inches that `add_legend` needs in a figure of this width."""
+    return _LEGEND_ROW * math.ceil(len(labels) / _legend_columns(labels, width)) if any(labels) else 0
 
 
-def coordinates(points: Iterable[tuple[float, float]]) -> str:
-    return " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
+def _legend_columns(labels: Sequence[str], width: float) -> int:
+    def letters(columns: int) -> int:
+        lengths = np.array_split([len(shorten(each)) + 9 for each in labels], columns)
+        return sum(map(max, lengths))
+
+    room = _LEGEND_LETTERS * width / COLUMN
+    return next((columns for columns in range(len(labels), 1, -1) if letters(columns) <= room), 1)
 
 
-def _marks(
-    marks: Sequence[Mark], across: Callable[[float], float], top: float, bottom: float
-) -> Iterator[Markup]:
-    free_from = -math.inf
-    for mark in sorted(marks):
-        x, half = across(mark.x), LETTER * len(mark.label) / 2
-        parts = [tag("line", x1=x, x2=x, y1=top - 4, y2=bottom, stroke="#7a8494", stroke_dasharray="3 3")]
+def _figure(height: float, series: Sequence[Series]) -> tuple[Figure, Axes]:
+    height += legend_height([each.label for each in series], COLUMN)
+    figure = Figure((COLUMN, height), layout="constrained")
+    return figure, figure.add_subplot()
+
+
+def _value_scale(series: Sequence[Series], unit: Unit, least_top: float = 0) -> _Scale:
+    values = [value for each in series for value in each.values]
+    return _Scale(unit, values, [end for each in series for end in (*each.low, *each.high)], least_top)
+
+
+def _ticks(most: int = 5) -> MaxNLocator:
+    return MaxNLocator(most + 1, steps=[1, 2, 5, 10])
+
+
+def _finite(values: Values) -> Floats:
+    numbers = np.array(values, np.float64)
+    return numbers[np.isfinite(numbers)]
+
+
+def _isolated(values: Floats) -> Any:
+    """Returns which values have a gap on both sides, as a line alone would not show them."""
+    known = np.pad(np.isfinite(values), 1)
+    return known[1:-1] & ~known[:-2] & ~known[2:]
+
+
+def _whiskers(axes: Axes, places: Floats, low: Floats, high: Floats, colour: str, *, upright: bool) -> None:
+    wide = high > low
+    places, middle, reach = places[wide], (low + high)[wide] / 2, (high - low)[wide] / 2
+    style: dict[str, Any] = {"fmt": "none", "ecolor": colour, "lw": 0.7, "capsize": 1.8, "capthick": 0.7}
+    if upright:
+        axes.errorbar(places, middle, yerr=reach, **style)
+    else:
+        axes.errorbar(middle, places, xerr=reach, **style)
+
+
+def _draw_marks(axes: Axes, marks: Sequence[Mark]) -> None:
+    """A mark loses its label if that would touch the one before."""
+    first, last = axes.get_xlim()
+    along_top, free_from = axes.get_xaxis_transform(), -math.inf
+    axes.vlines([x for x, _ in marks], 0, 1, "#7a8494", "dashed", transform=along_top, linewidth=0.6)
+    for x, label in sorted(marks):
+        half = (len(label) + 1) * (last - first) / 80
         if x - half > free_from:
-            parts.append(tag("text", mark.label, x=x, y=top - 7, text_anchor="middle", font_weight="bold"))
-            free_from = x + half + 4
-        yield tag("g", tag("title", mark.meaning), parts)
-
-
-def _highest(series: Sequence[Series]) -> float:
-    values = (value for each in series for value in (*each.values, *each.high))
-    return max((value for value in values if value is not None), default=0)
-
-
-def _scale(first: float, last: float, start: float, end: float) -> Callable[[float], float]:
-    span = (last - first) or 1
-    return lambda value: start + (end - start) * (min(max(value, first), last) - first) / span
-
-
-def _ticks(first: float, last: float, most_steps: int) -> list[float]:
-    """Returns round numbers that cover the range."""
-    least = ((last - first) or 1) / most_steps
-    power = 10.0 ** math.floor(math.log10(least))
-    step = next(factor * power for factor in (1, 2, 2.5, 5, 10) if factor * power >= least * 0.999999)
-    steps = range(math.floor(first / step + 1e-9), math.ceil(last / step - 1e-9) + 1)
-    return [float(f"{n * step:.12g}") for n in steps]
+            axes.text(x, 1.01, label, transform=along_top, ha="center", va="bottom", size=7)
+            free_from = x + half

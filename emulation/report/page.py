@@ -1,4 +1,4 @@
-"""Builds HTML and SVG in which a plain string is always text."""
+"""Builds HTML in which a plain string is always text."""
 
 import html
 from collections.abc import Iterable, Sequence
@@ -14,9 +14,11 @@ p { max-width: 62em } .aside { color: #586273 }
 table { border-collapse: collapse; margin: .8em 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25em 1.2em .25em .4em; border-bottom: 1px solid #e4e8ed }
 td { vertical-align: top } th { background: #f2f4f7 }
-.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr));
+.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 380px), 1fr));
   gap: .8em 1.5em; margin: 1em 0 }
 figure { margin: 0; break-inside: avoid } figcaption { font-weight: 600 } svg { width: 100%; height: auto }
+.large { grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)) }
+.wide { grid-column: 1 / -1; max-width: 1000px } small { display: block; overflow-wrap: anywhere }
 .good, .bad, .warning { padding: .5em 1em; border-left: 5px solid; max-width: none }
 .good { background: #e8f5ec; border-color: #25834a } .bad { background: #fdecea; border-color: #c62f22 }
 .warning { background: #fff5dc; border-color: #d99400 }
@@ -32,7 +34,7 @@ class Markup(str):
 def tag(name: str, *children: str | Iterable[str], **attributes: object) -> Markup:
     """In an attribute's name, a trailing underscore is dropped and the others become hyphens."""
     settings = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{html.escape(_plain(value))}"'
+        f' {key.rstrip("_").replace("_", "-")}="{html.escape(str(value))}"'
         for key, value in attributes.items()
         if value is not None
     )
@@ -46,12 +48,12 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str | None]]) -> Mark
     return tag("table", tag("tr", (tag("th", each) for each in headings)), body)
 
 
-def figure(caption: str, drawing: Markup) -> Markup:
-    return tag("figure", tag("figcaption", caption), drawing)
+def aside(text: str) -> Markup:
+    return tag("p", text, class_="aside")
 
 
-def grid(figures: Iterable[Markup]) -> Markup:
-    return tag("div", figures, class_="grid")
+def grid(figures: Iterable[Markup], *, large: bool = False) -> Markup:
+    return tag("div", figures, class_="grid large" if large else "grid")
 
 
 def folded(summary: str, *children: str | Iterable[str]) -> Markup:
@@ -63,7 +65,3 @@ def page(title: str, body: Iterable[str]) -> str:
     head = tag("head", Markup(meta), tag("title", title), tag("style", Markup(_STYLE)))
     whole = tag("html", head, tag("body", body), lang="en")
     return f"<!DOCTYPE html>\n{whole}\n"
-
-
-def _plain(value: object) -> str:
-    return f"{round(value, 2):g}" if isinstance(value, float) else str(value)

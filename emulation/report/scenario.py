@@ -1,13 +1,16 @@
 """The report of a scenario. It is drawn from results.json alone."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from emulation.report.charts import Mark, Series, Style, bar_chart, line_chart
-from emulation.report.network_map import MOST_NODES, NetworkMap
-from emulation.report.page import Json, Markup, figure, folded, grid, page, table, tag
-from emulation.report.tables import summary_table
-from emulation.traffic.measures import STYLES
+from emulation.report.charts import BarChart, LineChart, Mark, Series
+from emulation.report.gallery import Gallery
+from emulation.report.link_use import link_use, mean_after_warm_up, peak_use
+from emulation.report.network_map import LINK_LABELS, MapLayout, NetworkMap
+from emulation.report.page import Json, Markup, aside, folded, grid, page, table, tag
+from emulation.report.placement import MOST_NODES
+from emulation.report.tables import network_table, summary_table
+from emulation.report.units import UNITS, Unit
 from qosd.base.units import format_rate, format_time
 
 _CHARTS = {
@@ -18,6 +21,7 @@ _CHARTS = {
     "reordering": ("Packets overtaken by a later one", 0.01),
 }
 """Each chart has a caption, and a value that its y axis reaches at least."""
+_LINK_SETTINGS = {"rate": "bandwidth", "cost": "cost", "delay": "delay"}
 _MOST_PHASES = 4
 _MOST_CHARTED = 12
 _MOST_ROWS = 8
@@ -25,14 +29,11 @@ _MOST_ROUTER_EVENTS = 500
 _CAUSE_SECONDS = 1.0
 
 
-def render_report(results: Json) -> str:
-    report = _Report(results)
-    sections = [report.head, report.timeline, report.maps, report.traffic, report.outages, report.control]
-    return page(results["name"], itertools.chain(*(section() for section in sections), report.details()))
-
-
-def _aside(text: str) -> Markup:
-    return tag("p", text, class_="aside")
+def render_report(results: Json, gallery: Gallery, link_labels: Sequence[str] = ("use",)) -> str:
+    report = _Report(results, gallery, link_labels)
+    sections = [report.head, report.timeline, report.maps, report.traffic, report.links, report.outages]
+    sections += [report.control, report.details]
+    return page(results["name"], [part for section in sections for part in section()])
 
 
 def _seconds(time: float) -> str:
@@ -40,19 +41,21 @@ def _seconds(time: float) -> str:
 
 
 class _Report:
-    def __init__(self, results: Json) -> None:
+    def __init__(self, results: Json, gallery: Gallery, link_labels: Sequence[str]) -> None:
         self._results = results
+        self._gallery = gallery
+        self._link_labels = link_labels
         self._variants: list[Json] = results["variants"]
         self._events: dict[tuple[float, str], dict[str, Json]] = {}
         for variant in self._variants:
             for event in variant["events"]:
                 self._events.setdefault((event["time"], event["text"]), {})[variant["name"]] = event
-        self._marks = [Mark(time, str(n), text) for n, (time, text) in enumerate(sorted(self._events), 1)]
+        self._marks = [Mark(time, str(n)) for n, (time, _) in enumerate(sorted(self._events), 1)]
 
     def head(self) -> Iterator[Markup]:
         results = self._results
         yield tag("h1", results["name"])
-        yield _aside(
+        yield aside(
             f"qoslab {results['qoslab']}, seed {results['seed']}. Run in {results['backend']} "
             f"at {results['started']}, on {results['machine']}."
         )
@@ -67,8 +70,11 @@ class _Report:
             outcome = "good" if results["passed"] else "bad"
             yield tag("p", f"{held} of {len(verdicts)} expectations held.", class_=outcome)
         yield tag("h2", "Summary")
-        yield _aside("Over each flow's whole life. The outage is the longest run of lost packets.")
+        warm_up = self._variants[0].get("warm_up")
+        period = f"From {_seconds(warm_up)} on" if warm_up else "Over each flow's whole life"
+        yield aside(f"{period}. The outage is the longest run of lost packets.")
         yield table(*summary_table(results))
+        yield table(*network_table(results))
         if verdicts:
             yield tag("h2", "Expectations")
             headings = ["", "variant", "of", "when", "expected", "measured"]
@@ -78,17 +84,17 @@ class _Report:
         if not self._marks:
             return
         rows = []
-        for time, number, text in self._marks:
+        for number, (time, text) in enumerate(sorted(self._events), 1):
             outcomes = self._events[time, text]
             refusals = [
                 f"refused in {name}: {each['refusal']}" for name, each in outcomes.items() if each["refusal"]
             ]
             where = "all" if len(outcomes) == len(self._variants) else ", ".join(outcomes)
-            rows.append([number, _seconds(time), "; ".join([text, *refusals]), where])
+            rows.append([str(number), _seconds(time), "; ".join([text, *refusals]), where])
         yield tag("h2", "Timeline")
-        yield _aside("Time starts when routing has converged. The numbers mark these events in the charts.")
+        yield aside("Time starts when routing has converged. The numbers mark these events in the charts.")
         yield table(["", "time", "event", "variants"], rows)
-        for time, number, text in self._marks:
+        for number, (time, text) in enumerate(sorted(self._events), 1):
             for name, each in self._events[time, text].items():
                 if each.get("output"):
                     yield tag(
@@ -97,15 +103,19 @@ class _Report:
 
     def maps(self) -> Iterator[Markup]:
         yield tag("h2", "Paths and loads")
-        yield _aside(
-            "Each map shows the second half of a stretch between events. A link's colour and figure are "
-            "the load of its busier direction. A flow's line is where its packets were seen to go."
+        yield aside(
+            "Each map shows the second half of a stretch between events. A link's width and percentage are "
+            "the use of its busier direction. A flow's line is where its packets were seen to go."
         )
         if any(len(variant["nodes"]) > MOST_NODES for variant in self._variants):
-            yield _aside(f"A map has at most {MOST_NODES} nodes; links.csv has the loads.")
+            yield aside(f"A map has at most {MOST_NODES} nodes; links.csv has the loads.")
             return
-        rows = [list(_maps(variant)) for variant in self._variants]
-        yield from [grid(row[0] for row in rows)] if max(map(len, rows)) == 1 else map(grid, rows)
+        layouts = [MapLayout(variant) for variant in self._variants]
+        rows = [list(self._phase_maps(layout)) for layout in layouts]
+        if max(map(len, rows)) == 1:
+            rows = [[row[0] for row in rows]]
+        yield from (grid(row, large=True) for row in rows)
+        yield folded("The links' rates, costs and delays", grid([self._settings_map(layouts[0])], large=True))
 
     def traffic(self) -> Iterator[Markup]:
         first = self._variants[0]
@@ -115,19 +125,39 @@ class _Report:
             total = format_rate(sum(flow["rate"] for flow in flows))
             yield tag("h2", f"Traffic: {item['name']}")
             about = f"{len(flows)} flows together, {total} in all" if is_matrix else flows[0]["description"]
-            yield _aside(f"{about}.")
+            yield aside(f"{about}.")
             charts = []
             for key, (caption, least_top) in _CHARTS.items():
                 series = [
                     Series(each["name"], each["traffic"][position]["series"][key]) for each in self._variants
                 ]
                 if any(value is not None for each in series for value in each.values):
-                    charts.append(self._over_time(caption, series, STYLES[key], least_top))
-            yield grid(charts)
+                    chart = self._over_time(series, key, UNITS[key], least_top)
+                    charts.append(self._gallery.add(caption, chart, f"{item['name']} {key}"))
+            yield grid([*charts, *self._delay_distribution(position)])
             if not is_matrix and (paths := list(self._paths(item["name"]))):
-                yield figure("Paths taken", table(["variant", "from", "path"], paths))
+                yield table(["variant", "from", "path taken"], paths)
         if (rest := len(first["traffic"]) - _MOST_CHARTED) > 0:
-            yield _aside(f"{rest} more flows are not drawn; series.csv has them all.")
+            yield aside(f"{rest} more flows are not drawn; series.csv has them all.")
+
+    def links(self) -> Iterator[Markup]:
+        peaks = [Series(each["name"], peak_use(each).tolist()) for each in self._variants]
+        over_time = self._over_time(peaks, "peak link use", "share", 1)
+        spreads = []
+        for variant in self._variants:
+            uses = sorted(mean_after_warm_up(variant, use) for use in link_use(variant).values())
+            # Each use stands twice, which makes the steps of an empirical distribution.
+            shares = [(rank + step) / len(uses) for rank in range(len(uses)) for step in (0, 1)]
+            spreads.append(Series(variant["name"], shares, xs=[use for use in uses for _ in range(2)]))
+        spread = _distribution(spreads, "links", "mean use", "share")
+        yield tag("h2", "Use of the links")
+        yield aside("A link's use is what it sent, as a share of its bandwidth. Each direction counts alone.")
+        yield grid(
+            [
+                self._gallery.add("The busiest link in each interval", over_time, "peak use"),
+                self._gallery.add("Distribution over the links", spread, "link use distribution"),
+            ]
+        )
 
     def outages(self) -> Iterator[Markup]:
         rows: list[list[str]] = []
@@ -141,7 +171,7 @@ class _Report:
                     _outage_row(variant, name, each) for each, name in found[:3] if each["duration"] > least
                 ]
         yield tag("h2", "Outages")
-        yield _aside(
+        yield aside(
             "Three or more packets of a flow lost in a row, by a failure or in a full queue: "
             f"{'the longest of each item of traffic' if rows else 'there were none'}."
         )
@@ -156,11 +186,16 @@ class _Report:
             for name, control in controls.items()
         ]
         lines = [Series(name, control["rate"]) for name, control in controls.items()]
-        caption = "Bytes by packet type"
+        by_type = BarChart(series=bars, quantity="control traffic", unit="bytes", categories=types)
+        together = self._over_time(lines, "control traffic", "rate", 1000)
         yield tag("h2", "Control traffic")
-        yield _aside("What routing cost during the run: whole Ethernet frames, summed over all links.")
-        by_type = figure(caption, bar_chart(types, bars, title=caption, style="{:,.0f}".format))
-        yield grid([by_type, self._over_time("All types together", lines, format_rate, 1000)])
+        yield aside("What routing cost during the run: whole Ethernet frames, summed over all links.")
+        yield grid(
+            [
+                self._gallery.add("Bytes by packet type", by_type, "control by type"),
+                self._gallery.add("All types together", together, "control rate"),
+            ]
+        )
 
     def details(self) -> Iterator[Markup]:
         yield tag("h2", "Details")
@@ -173,22 +208,52 @@ class _Report:
                 yield folded(summary, table(["time", "router", "event"], rows))
         yield folded("The scenario's file", tag("pre", self._results["scenario"]))
         if captures := [name for variant in self._variants for name in variant["captures"]]:
-            yield _aside(f"Captures beside this file: {', '.join(captures)}")
-        yield from (_aside(f"Assumed on reading: {note}.") for note in self._results["notes"])
+            yield aside(f"Captures beside this file: {', '.join(captures)}")
+        yield from (aside(f"Assumed on reading: {note}.") for note in self._results["notes"])
 
-    def _over_time(self, caption: str, series: list[Series], style: Style, least_top: float) -> Markup:
+    def _over_time(self, series: list[Series], quantity: str, unit: Unit, least_top: float) -> LineChart:
         edges = self._variants[0]["edges"]
-        chart = line_chart(
-            [(start + stop) / 2 for start, stop in itertools.pairwise(edges)],
-            series,
-            title=caption,
+        return LineChart(
+            series=series,
+            quantity=quantity,
+            unit=unit,
+            xs=[round((start + stop) / 2, 6) for start, stop in itertools.pairwise(edges)],
             x_label="time (s)",
-            y_style=style,
             x_range=(edges[0], edges[-1]),
             least_top=least_top,
             marks=self._marks,
         )
-        return figure(caption, chart)
+
+    def _delay_distribution(self, position: int) -> Iterator[Markup]:
+        items = {variant["name"]: variant["traffic"][position] for variant in self._variants}
+        found = {name: item.get("delay_distribution") for name, item in items.items()}
+        if any(found.values()):
+            series = [
+                Series(name, each["shares"], xs=each["delays"]) if each else Series(name, ())
+                for name, each in found.items()
+            ]
+            name = f"{self._variants[0]['traffic'][position]['name']} delay distribution"
+            chart = _distribution(series, "packets", "delay", "time")
+            yield self._gallery.add("Distribution of the delivered packets' delay", chart, name)
+
+    def _phase_maps(self, layout: MapLayout) -> Iterator[Markup]:
+        name = layout.variant["name"]
+        for number, phase in enumerate(_mapped_phases(layout.variant["phases"]), 1):
+            since = (phase["start"] + phase["stop"]) / 2  # By then routing has usually settled.
+            after = f", after {' and '.join(phase['after'])}" if phase["after"] else ""
+            caption = f"{name}, {round(since, 2):g} to {_seconds(phase['stop'])}{after}"
+            drawing = NetworkMap(layout, self._link_labels, phase, since)
+            yield self._gallery.add(caption, drawing, f"map {name} {number}")
+
+    def _settings_map(self, layout: MapLayout) -> Markup:
+        """The map shows the settings in which the links differ, and its caption gives the others."""
+        links = [link for link in layout.variant["links"] if link["bandwidth"]]
+        values = {label: {link.get(key) for link in links} - {None} for label, key in _LINK_SETTINGS.items()}
+        alike = [LINK_LABELS[label](*each) for label, each in values.items() if len(each) == 1]
+        caption = f"The network of {layout.variant['name']}"
+        caption += f"; all links between routers have {', '.join(alike)}" if alike else ""
+        differing = [label for label, each in values.items() if len(each) > 1]
+        return self._gallery.add(caption, NetworkMap(layout, differing), "map")
 
     def _paths(self, name: str) -> Iterator[list[str]]:
         for variant in self._variants:
@@ -199,14 +264,19 @@ class _Report:
                 yield [variant["name"], "", f"and {len(paths) - _MOST_ROWS} more changes"]
 
 
-def _maps(variant: Json) -> Iterator[Markup]:
-    drawing = NetworkMap(variant)
-    longest = sorted(variant["phases"], key=lambda each: each["start"] - each["stop"])[:_MOST_PHASES]
-    for phase in sorted(longest, key=lambda each: each["start"]):
-        since = (phase["start"] + phase["stop"]) / 2  # By then routing has usually settled.
-        after = f", after {' and '.join(phase['after'])}" if phase["after"] else ""
-        caption = f"{variant['name']}, {round(since, 2):g} to {_seconds(phase['stop'])}{after}"
-        yield figure(caption, drawing.draw(phase, since, caption))
+def _mapped_phases(phases: list[Json]) -> list[Json]:
+    """Returns the longest phases in order of time. One of them has a failure, if any phase has."""
+    longest = sorted(phases, key=lambda each: each["start"] - each["stop"])
+    failures = [each for each in longest if each["failed_links"] or each["failed_nodes"]][:1]
+    chosen = [*failures, *(each for each in longest if each not in failures)][:_MOST_PHASES]
+    return sorted(chosen, key=lambda each: each["start"])
+
+
+def _distribution(series: list[Series], things: str, quantity: str, unit: Unit) -> LineChart:
+    share = f"{things} at or below"
+    return LineChart(
+        series=series, quantity=share, unit="share", x_label=quantity, x_unit=unit, markers=False
+    )
 
 
 def _verdict(variant: str, each: Json) -> list[str]:

@@ -7,6 +7,7 @@ reader, schema, flows, timeline   read and check the file
 trace                             reads a CSV trace of a link
 namespaces, simulator             the two backends; only namespaces.py needs root or Linux
 analysis, expectations, results   compute the figures, and judge the expectations
+router_health, pitfalls           find what voids a run, and what would make a comparison mislead
 output, folders, termination      write the files, and clean up after a signal
 sweeps                            repeat a scenario over seeds and loads
 """

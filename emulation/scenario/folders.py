@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from emulation.report.files import FIGURES, earlier_figures
 from qosd.base.errors import UserError
 
 
@@ -44,10 +45,19 @@ def give_to_caller(path: Path) -> None:
 @contextlib.contextmanager
 def staged(out: Path, obsolete: Iterable[Path] = ()) -> Iterator[Path]:
     """Yields a folder whose files move to `out` at the end, so a failed run leaves an earlier one whole."""
+    figures = out / FIGURES
+    if not earlier_figures(out) and not (figures.is_dir() and not any(figures.iterdir())):
+        check_absent([figures], "report")
     with tempfile.TemporaryDirectory(prefix=".running-", dir=out) as folder:
         yield Path(folder)
-        for file in obsolete:
+        for file in (*obsolete, *earlier_figures(out)):
             file.unlink(missing_ok=True)
-        for file in Path(folder).iterdir():
+        for file in sorted(Path(folder).rglob("*")):
+            target = out / file.relative_to(folder)
+            if file.is_dir():
+                make_folder(target)
+                continue
+            if target.parent == figures and os.path.lexists(target):  # The user put it there.
+                target.replace(target.with_name(f"{target.name}~"))
             give_to_caller(file)
-            file.replace(out / file.name)
+            file.replace(target)

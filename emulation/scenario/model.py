@@ -38,6 +38,8 @@ class Trial:
     """The events are in order of time."""
     captures: tuple[CapturePoint, ...]
     expectations: tuple[ExpectationEntry, ...]
+    warm_up: float = 0.0
+    """The summaries leave out the traffic that was sent before this time."""
 
     @property
     def flows(self) -> list[Flow]:
@@ -102,6 +104,8 @@ class Observations:
     outputs: dict[RunCommand, str] = field(default_factory=dict)
     """Maps each command of the timeline to what it printed."""
     router_events: list[RouterEvent] = field(default_factory=list)
+    fallbacks: dict[str, float] = field(default_factory=dict)
+    """Maps each class that has flows to the share of its traffic for which it found no path."""
     warnings: list[str] = field(default_factory=list)
     """Each warning is a reason not to trust the figures."""
     model: str | None = None

@@ -5,7 +5,7 @@ import functools
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,8 +19,10 @@ from emulation.lab.preflight import check_machine
 from emulation.plan.conditions import Conditions
 from emulation.plan.faults import Impair, SetLink, SetNode
 from emulation.plan.plan import LabPlan
+from emulation.report.page import Json
 from emulation.scenario.events import AddRouter, Event, PathCommand, RunCommand, TraceStep
 from emulation.scenario.model import ControlPacket, EventOutcome, Observations, Progress, RouterEvent, Trial
+from emulation.scenario.router_health import FallbackSampler, check_log
 from qosd.base.errors import UserError
 from qosd.base.units import format_time
 
@@ -51,11 +53,25 @@ class Namespaces:
         try:
             for name in trial.added_routers:
                 lab.fail_node(name)
-            lab.wait_converged()
+            with _checking_logs(lab, trial):
+                lab.wait_converged()
             progress(f"converged; running for {format_time(trial.duration)}")
-            return _LabRun(lab, trial, progress).observe(folder)
+            with _checking_logs(lab, trial):
+                return _LabRun(lab, trial, progress).observe(folder)
         finally:
             _take_down(lab)
+
+
+@contextlib.contextmanager
+def _checking_logs(lab: Lab, trial: Trial) -> Iterator[None]:
+    """A fault in a router's code is reported ahead of any other error, as it is the likely cause."""
+    try:
+        yield
+    finally:
+        for router in trial.topology.routers:
+            with contextlib.suppress(FileNotFoundError):
+                if router.daemon == "qosd":
+                    check_log(trial, router.name, lab.log(router.name).read_text("utf-8", "replace"))
 
 
 def _take_down(lab: Lab) -> None:
@@ -76,6 +92,9 @@ class _LabRun:
         self._path_executor = ThreadPoolExecutor(1)
         self._path_commands: list[Future[None]] = []
         self._commands: dict[RunCommand, Command] = {}
+        self._fallbacks = FallbackSampler(trial)
+        self._sampling_executor = ThreadPoolExecutor(1)
+        self._samples: list[Future[None]] = []
 
     def observe(self, folder: Path) -> Observations:
         lab, trial, seen = self._lab, self._trial, self._seen
@@ -84,6 +103,7 @@ class _LabRun:
         with contextlib.ExitStack() as stack:
             stack.callback(self._path_executor.shutdown, wait=False, cancel_futures=True)
             stack.callback(self._collect_commands)
+            stack.callback(self._sampling_executor.shutdown, wait=False, cancel_futures=True)
             transfers = [stack.enter_context(Transfer(lab, flow, trial.interval)) for flow in tcp]
             player = stack.enter_context(Player(lab, udp))
             wiretap = stack.enter_context(Wiretap(lab))
@@ -96,7 +116,7 @@ class _LabRun:
             seen.origin = player.origin
             self._follow_timeline(transfers)
             player.finish(_LINGER_SECONDS + self._longest_delay())
-            for command in self._path_commands:
+            for command in (*self._path_commands, *self._samples):
                 command.result()
 
         for flow in udp:
@@ -106,6 +126,7 @@ class _LabRun:
             seen.flows[transfer.flow.name] = volumes = transfer.volumes()
             if len(volumes.times) == 1:
                 seen.warnings.append(f"iperf3 could not connect, so {transfer.flow.name!r} carried nothing")
+        seen.fallbacks = self._fallbacks.shares
         seen.links = meters.links(seen.origin)
         seen.control = [
             ControlPacket(moment - seen.origin, kind, size) for moment, kind, size in wiretap.control
@@ -128,6 +149,7 @@ class _LabRun:
         duration = self._trial.duration
         steps: list[tuple[float, Callable[[], object]]] = [(duration, lambda: None)]
         steps += [(event.time, functools.partial(self._begin, event)) for event in self._trial.events]
+        steps += [(moment, functools.partial(self._sample, moment)) for moment in self._fallbacks.times]
         for transfer in transfers:
             steps.append((transfer.flow.start, functools.partial(self._start_transfer, transfer)))
             steps.append((transfer.flow.stop, transfer.stop))
@@ -141,6 +163,15 @@ class _LabRun:
 
     def _start_transfer(self, transfer: Transfer) -> None:
         transfer.start(self._now)
+
+    def _sample(self, moment: float) -> None:
+        self._samples.append(self._sampling_executor.submit(self._fallbacks.sample, moment, self._show_qos))
+
+    def _show_qos(self, router: str) -> Json | None:
+        try:
+            return dict(self._lab.show(router, "qos"))
+        except UserError:  # The timeline has failed it.
+            return None
 
     def _begin(self, event: Event) -> None:
         if isinstance(event.action, PathCommand):

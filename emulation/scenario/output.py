@@ -1,19 +1,19 @@
-"""Writes the files of a run: results.json, report.html and the CSV tables."""
+"""Writes the files of a run: results.json, report.html, the figures and the CSV tables."""
 
 import contextlib
-import csv
 import json
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from emulation.report.files import write_csv
 from emulation.report.page import Json
-from emulation.report.scenario import render_report
+from emulation.scenario.analysis import DELAY_PERCENTILES
 from emulation.scenario.folders import check_absent, make_folder, staged
 from emulation.scenario.results import FORMAT, Results
 from emulation.traffic.measures import MEASURES
 
-_FIGURES = ("sent", "lost", *MEASURES, "outage")
+_FIGURES = ("sent", "lost", *MEASURES, "outage", *DELAY_PERCENTILES)
 _HEADINGS = {
     "flows.csv": ("flow", "source", "target", *_FIGURES),
     "series.csv": ("flow", "time", *MEASURES),
@@ -22,7 +22,6 @@ _HEADINGS = {
     "events.csv": ("time", "router", "event"),
 }
 _FILES = ("results.json", "report.html", *_HEADINGS)
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @contextlib.contextmanager
@@ -37,24 +36,17 @@ def staging_folder(out: Path | None) -> Iterator[Path]:
         yield staging
 
 
-def write_results(results: Results, folder: Path) -> None:
+def write_results(results: Results, folder: Path, *, figure_files: bool = True) -> None:
+    # matplotlib takes half a second to import, which a run without files need not spend.
+    from emulation.report.gallery import Gallery
+    from emulation.report.scenario import render_report
+
     (folder / "results.json").write_text(json.dumps(results.data) + "\n", encoding="utf-8")
-    (folder / "report.html").write_text(render_report(results.data), encoding="utf-8")
+    report = render_report(results.data, Gallery(folder if figure_files else None))
+    (folder / "report.html").write_text(report, encoding="utf-8")
     for name, headings in _HEADINGS.items():
         rows = ((each["name"], *row) for each in results.data["variants"] for row in _rows(name, each))
         write_csv(folder / name, ("variant", *headings), rows)
-
-
-def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(headings)
-        writer.writerows(map(_escape_formula, row) for row in rows)
-
-
-def _escape_formula(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS) else value
 
 
 def _rows(name: str, variant: Json) -> Iterator[Sequence[object]]:

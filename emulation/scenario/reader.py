@@ -101,6 +101,10 @@ def _trials(file: ScenarioFile, shared: Topology, folder: Path, notes: list[str]
         raise SchemaError(
             ("interval",), f"this must be at least 10ms, and fit 1 to {_MOST_INTERVALS:,} times"
         )
+    if file.warm_up and file.warm_up >= min(
+        [file.duration, *(each.stop for each in file.traffic if each.stop)]
+    ):
+        raise SchemaError(("warm_up",), "this must end before the run does, and before any flow stops")
     variants = file.variants or (VariantEntry(name=Name("default")),)
     names = _variant_names(file, variants)
     trials = []
@@ -125,6 +129,7 @@ def _trials(file: ScenarioFile, shared: Topology, folder: Path, notes: list[str]
                 seed=file.seed,
                 duration=float(file.duration),
                 interval=float(interval),
+                warm_up=float(file.warm_up),
                 traffic=traffic,
                 events=events,
                 captures=_captures(file, plan, name, position),

@@ -121,6 +121,7 @@ class ScenarioFile(Section, frozen=True, kw_only=True):
     topology: TopologyEntry
     duration: Seconds
     interval: Seconds | None = None
+    warm_up: Seconds = Seconds(0)
     seed: Annotated[int, Meta(ge=0)] = 1
     traffic: tuple[TrafficEntry, ...] = ()
     timeline: tuple[TimelineEntry, ...] = ()

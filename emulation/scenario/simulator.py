@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import IO, Literal
@@ -11,6 +12,7 @@ import numpy as np
 from emulation.plan.conditions import Conditions
 from emulation.plan.faults import Impair, SetLink, SetNode
 from emulation.plan.plan import LabPlan
+from emulation.report.page import Json
 from emulation.scenario.events import AddRouter, Event, PathCommand, RunCommand, TraceStep
 from emulation.scenario.model import (
     CapturePoint,
@@ -21,6 +23,7 @@ from emulation.scenario.model import (
     RouterEvent,
     Trial,
 )
+from emulation.scenario.router_health import FallbackSampler, router_fault
 from emulation.sim.capture import SimCapture, frame_size
 from emulation.sim.fluid_traffic import FluidTraffic
 from emulation.sim.network import Network
@@ -32,6 +35,7 @@ from qosd.base.driver import Outgoing
 from qosd.base.errors import UserError
 from qosd.base.units import format_time
 from qosd.config.settings import CONTROL_DSCP
+from qosd.control import qos_views
 from qosd.control.pending import Pending
 from qosd.qos.load import SAMPLE_INTERVAL
 
@@ -57,6 +61,10 @@ class Simulator:
         self._model = model
         self._reaction = reaction
 
+    def with_one_model(self, trials: Iterable[Trial]) -> "Simulator":
+        """Returns a simulator that models all of these trials alike, so that their figures compare."""
+        return Simulator(self._model or _usual_model(max(trials, key=_packet_count)), self._reaction)
+
     def check(self, trial: Trial) -> None:
         Conditions.initial(LabPlan(trial.topology))
         for flow in trial.flows:
@@ -75,7 +83,7 @@ class Simulator:
         network.converge()
         # A real lab takes a second or two to notice convergence, and to start its instruments.
         network.run(1 + network.random.random() * trial.topology.hello)
-        model = self._model or ("packets" if _packet_count(trial) <= _USUAL_PACKETS else "fluid")
+        model = self._model or _usual_model(trial)
         with contextlib.ExitStack() as files:
             run = _SimulatedRun(network, trial, model)
             for point in trial.captures:
@@ -94,6 +102,9 @@ class _SimulatedRun:
         network.taps.append(self._count_control)
         for event in trial.events:
             network.after(event.time, partial(self._carry_out, event))
+        self._fallbacks = FallbackSampler(trial)
+        for moment in self._fallbacks.times:
+            network.after(moment, partial(self._fallbacks.sample, moment, self._show_qos))
 
     def capture(self, point: CapturePoint, file: IO[bytes]) -> None:
         ends = self._network.ends(point.a, point.b, point.link)
@@ -121,6 +132,7 @@ class _SimulatedRun:
         )[-len(network.machines) :]
         network.run(_LINGER_SECONDS + sum(slowest))
 
+        seen.fallbacks = self._fallbacks.shares
         for flow in trial.flows:
             seen.flows[flow.name] = self._traffic.record(flow.name)
             seen.paths[flow.name] = self._traffic.paths(flow.name)
@@ -140,14 +152,21 @@ class _SimulatedRun:
     def _now(self) -> float:
         return self._network.now - self._seen.origin
 
+    def _show_qos(self, name: str) -> Json | None:
+        router = self._network.routers().get(name)
+        return qos_views.qos(router) if router else None
+
     def _catch_up(self) -> None:
         if isinstance(self._traffic, FluidTraffic):
             self._traffic.catch_up()
         for name, router in self._network.routers().items():
             if self._network.machines[name].node.daemon == "qosd":
+                events = router.log.take_events()
+                if fault := next((each for each in events if each.level == "error"), None):
+                    raise router_fault(self._trial, name, fault.message)
                 self._seen.router_events += [
                     RouterEvent(each.time - self._seen.origin, name, each.level, each.message)
-                    for each in router.log.take_events()
+                    for each in events
                     if each.time >= self._seen.origin
                 ]
 
@@ -197,6 +216,10 @@ class _SimulatedRun:
         except UserError as error:
             refusal = str(error)
         self._seen.outcomes.append(EventOutcome(event, event.time, self._now, refusal))
+
+
+def _usual_model(trial: Trial) -> Model:
+    return "packets" if _packet_count(trial) <= _USUAL_PACKETS else "fluid"
 
 
 def _packet_count(trial: Trial) -> int:

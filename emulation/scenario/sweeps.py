@@ -1,108 +1,162 @@
-"""Repeats a scenario in the simulator over seeds and loads, and sums the runs up."""
+"""Repeats a scenario over seeds and loads, and sums the runs up."""
 
 import dataclasses
 import json
-import math
-import statistics
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from emulation.report.confidence import student_t
+from emulation.report.confidence import mean_and_margin
+from emulation.report.files import write_csv
+from emulation.report.gallery import Gallery
 from emulation.report.page import Json
-from emulation.scenario.folders import check_replaceable
-from emulation.scenario.model import Progress, Scenario
-from emulation.scenario.output import write_csv
-from emulation.scenario.runner import run_scenario
-from emulation.scenario.simulator import Model, Simulator
-from emulation.sim.sweep import sweep
-from emulation.traffic.measures import MEASURES, STYLES
+from emulation.report.sweep import render_sweep
+from emulation.scenario.analysis import DELAY_PERCENTILES
+from emulation.scenario.folders import check_replaceable, make_folder, staged
+from emulation.scenario.model import Backend, Progress, Scenario
+from emulation.scenario.output import staging_folder, write_results
+from emulation.scenario.runner import run_variants
+from emulation.scenario.simulator import Simulator
+from emulation.scenario.termination import unwinding_on_termination
+from emulation.sim.sweep import as_finished
+from emulation.traffic.measures import MEASURES
+from qosd.base.errors import UserError
 
-_FORMAT = "qoslab-sweep"
-_FIGURES = (*MEASURES, "outage")
+FORMAT = "qoslab-sweep"
+VERSION = 1
+
+_FLOW_FIGURES = (*MEASURES, "outage", *DELAY_PERCENTILES)
+_FIGURES = (*_FLOW_FIGURES, "peak_use")
 _KEYS = ("flow", "variant", "load")
-_SHOWN = ("throughput", "loss", "delay", "outage")
 
 
 class _Job(NamedTuple):
-    read: Callable[..., Scenario]
-    seed: int
+    scenario: Scenario
     load: float
-    out: Path
-    model: Model | None
+    backend: Backend
+
+
+class _Run(NamedTuple):
+    about: Json
+    rows: list[Json]
+    warnings: list[tuple[str, str]]
+    """Each warning follows the name of its variant."""
+    failures: list[str]
 
 
 def sweep_scenario(
-    read: Callable[..., Scenario],
-    seeds: Sequence[int],
+    scenarios: Sequence[Scenario],
     loads: Sequence[float],
     out: Path,
-    model: Model | None,
+    backend: Backend,
     progress: Progress,
+    scheduler: str | None = None,
 ) -> Json:
-    """Writes sweep.json, sweep.csv and a folder for each run, and returns the content of sweep.json.
+    """Runs one scenario for each seed at every load, and returns the content of sweep.json.
 
-    `read(seed=...)` loads the scenario in each process.
+    It writes that file, sweep.csv, the report with its figures, and a folder for each run.
     """
-    check_replaceable([out / "sweep.json", out / "sweep.csv"], _FORMAT, "sweep")
-    runs = sweep(_run, [_Job(read, seed, load, out, model) for load in loads for seed in seeds], progress)
-    rows = [row for run in runs for row in run["rows"]]
+    heaviest = [trial for each in scenarios for trial in _scaled(each, max(loads)).trials]
+    if isinstance(backend, Simulator):
+        backend = backend.with_one_model(heaviest)
+    for trial in heaviest:
+        backend.check(trial)
+    make_folder(out)
+    check_replaceable([out / "sweep.json", out / "sweep.csv", out / "report.html"], FORMAT, "sweep")
+    jobs = [_Job(scenario, load, backend) for load in loads for scenario in scenarios]
+    runs = {}
+    with staged(out) as staging:
+        for position, (run, files) in _finished(jobs, progress, scheduler):
+            runs[position], job = run, jobs[position]
+            with staging_folder(out / f"load-{job.load:g}-seed-{job.scenario.seed}") as folder:
+                for name, content in files.items():
+                    (folder / name).write_bytes(content)
+        swept = _summed_up(scenarios, loads, jobs, [runs[position] for position in range(len(jobs))])
+        (staging / "sweep.json").write_text(json.dumps(swept) + "\n", encoding="utf-8")
+        headings = (*_KEYS, "seed", *_FIGURES)
+        write_csv(staging / "sweep.csv", headings, ([row[key] for key in headings] for row in swept["runs"]))
+        (staging / "report.html").write_text(render_sweep(swept, Gallery(staging)), encoding="utf-8")
+    return swept
+
+
+def _finished(
+    jobs: list[_Job], progress: Progress, scheduler: str | None
+) -> Iterator[tuple[int, tuple[_Run, dict[str, bytes]]]]:
+    if isinstance(jobs[0].backend, Simulator):
+        yield from as_finished(_run, jobs, progress, scheduler)
+        return
+    # Labs run one at a time, or they would disturb each other's timing.
+    for position, job in enumerate(jobs):
+        progress(f"run {position + 1} of {len(jobs)}: load {job.load:g}, seed {job.scenario.seed}")
+        yield position, _run(job)
+
+
+def _run(job: _Job) -> tuple[_Run, dict[str, bytes]]:
+    """Also returns the run's files, as a worker on another machine cannot write them where they belong."""
+    seed = job.scenario.seed
+    with unwinding_on_termination(), tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        try:
+            results = run_variants(_scaled(job.scenario, job.load), job.backend, folder, lambda _: None)
+        except UserError as error:
+            raise UserError(f"load {job.load:g}, seed {seed}: {error}") from None
+        write_results(results, folder, figure_files=False)
+        files = {file.name: file.read_bytes() for file in folder.iterdir()}
+    rows = [
+        {"flow": item["name"], "variant": variant["name"], "load": job.load, "seed": seed}
+        | {figure: item["summary"][figure] for figure in _FLOW_FIGURES}
+        | {"peak_use": variant["peak_use"]}
+        for variant in results.data["variants"]
+        for item in variant["traffic"]
+    ]
+    warnings = [(each["name"], text) for each in results.data["variants"] for text in each["warnings"]]
+    about = {key: results.data[key] for key in ("qoslab", "backend")}
+    return _Run(about, rows, warnings, [f"seed {seed}: {each}" for each in results.failures]), files
+
+
+def _summed_up(
+    scenarios: Sequence[Scenario], loads: Sequence[float], jobs: list[_Job], runs: list[_Run]
+) -> Json:
+    first, rows = scenarios[0], [row for run in runs for row in run.rows]
     groups: dict[tuple[object, ...], list[Json]] = {}
     for row in rows:
         groups.setdefault(tuple(row[key] for key in _KEYS), []).append(row)
-    swept = {
-        "format": _FORMAT,
-        "version": 1,
-        "seeds": list(seeds),
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "name": first.name,
+        "description": first.description,
+        **runs[0].about,
+        "notes": list(first.notes),
+        "scenario": first.text,
+        "seeds": [each.seed for each in scenarios],
         "loads": list(loads),
-        **{
-            key: list(dict.fromkeys(text for run in runs for text in run[key]))
-            for key in ("warnings", "failures")
-        },
+        "warnings": _warnings(jobs, runs),
+        "failures": [failure for run in runs for failure in run.failures],
         "summary": [
             dict(zip(_KEYS, key, strict=True))
-            | {figure: _estimate([row[figure] for row in groups[key]]) for figure in _FIGURES}
+            | {figure: mean_and_margin([row[figure] for row in groups[key]]) for figure in _FIGURES}
             for key in sorted(groups)
         ],
         "runs": rows,
     }
-    (out / "sweep.json").write_text(json.dumps(swept) + "\n", encoding="utf-8")
-    headings = (*_KEYS, "seed", *_FIGURES)
-    write_csv(out / "sweep.csv", headings, ([row[key] for key in headings] for row in rows))
-    return swept
 
 
-def sweep_table(swept: Json) -> tuple[list[str], list[list[str | None]]]:
-    rows = [
-        [row["flow"], row["variant"], f"{row['load']:g}", *(_cell(figure, row[figure]) for figure in _SHOWN)]
-        for row in swept["summary"]
-    ]
-    return [heading.upper() for heading in (*_KEYS, *_SHOWN)], rows
-
-
-def _cell(figure: str, estimate: Json | None) -> str | None:
-    if estimate is None:
-        return None
-    mean, margin, style = estimate["mean"], estimate["margin"], STYLES[figure]
-    return style(mean) if margin is None else f"{style(mean)} ± {style(margin)}"
-
-
-def _run(job: _Job) -> Json:
-    scenario = _scaled(job.read(seed=job.seed), job.load)
-    folder = job.out / f"load-{job.load:g}-seed-{job.seed}"
-    results = run_scenario(scenario, folder, backend=Simulator(job.model))
-    return {
-        "rows": [
-            {"flow": item["name"], "variant": variant["name"], "load": job.load, "seed": job.seed}
-            | {figure: item["summary"][figure] for figure in _FIGURES}
-            for variant in results.data["variants"]
-            for item in variant["traffic"]
-        ],
-        "warnings": results.warnings,
-        "failures": [f"seed {job.seed}: {failure}" for failure in results.failures],
-    }
+def _warnings(jobs: list[_Job], runs: list[_Run]) -> list[str]:
+    """Returns each warning once, with its variants, and with the runs that had it unless all did."""
+    loads: dict[tuple[str, str], list[float]] = {}
+    for job, run in zip(jobs, runs, strict=True):
+        for warning in dict.fromkeys(run.warnings):
+            loads.setdefault(warning, []).append(job.load)
+    variants: dict[str, list[str]] = {}
+    for (variant, text), found in loads.items():
+        listed = ", ".join(f"{load:g}" for load in sorted(set(found)))
+        where = f" (in {len(found)} of {len(runs)} runs, at load {listed})" if len(found) < len(runs) else ""
+        variants.setdefault(text + where, []).append(variant)
+    return [f"{', '.join(names)}: {text}" for text, names in variants.items()]
 
 
 def _scaled(scenario: Scenario, load: float) -> Scenario:
@@ -111,18 +165,10 @@ def _scaled(scenario: Scenario, load: float) -> Scenario:
         return scenario
     trials = []
     for trial in scenario.trials:
+        # A TCP flow without a limit has a rate of 0, and keeps it.
         traffic = {
-            name: tuple(replace(flow, rate=max(1, round(flow.rate * load))) for flow in flows)
+            name: tuple(replace(flow, rate=flow.rate and max(1, round(flow.rate * load))) for flow in flows)
             for name, flows in trial.traffic.items()
         }
         trials.append(dataclasses.replace(trial, traffic=traffic, expectations=()))
     return dataclasses.replace(scenario, name=f"{scenario.name}, load {load:g}", trials=tuple(trials))
-
-
-def _estimate(figures: list[float | None]) -> Json | None:
-    """Returns the mean, and half the width of its confidence interval."""
-    values = [value for value in figures if value is not None]
-    if len(values) < 2:
-        return {"mean": values[0], "margin": None} if values else None
-    error = statistics.stdev(values) / math.sqrt(len(values))
-    return {"mean": statistics.fmean(values), "margin": student_t(len(values)) * error}

@@ -1,4 +1,4 @@
-"""Runs many independent simulations on all cores."""
+"""Runs many independent simulations on all cores, or on a cluster."""
 
 import multiprocessing
 import os
@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
 
+from emulation.sim.dask_cluster import as_finished_on
 from qosd.base.errors import UserError
 
 Job = TypeVar("Job")
@@ -19,19 +20,35 @@ _PROGRESS_SECONDS = 2
 
 
 def sweep(
-    function: Callable[[Job], Result], jobs: Iterable[Job], progress: Callable[[str], None] = lambda _: None
+    function: Callable[[Job], Result],
+    jobs: Iterable[Job],
+    progress: Callable[[str], None] = lambda _: None,
+    *,
+    scheduler: str | None = None,
 ) -> list[Result]:
-    """Returns `function(job)` for each job, in order. The function, jobs and results must pickle."""
-    jobs = list(jobs)
-    results: dict[int, Result] = {}
+    """Returns `function(job)` for each job, in order. The function, jobs and results must pickle.
+
+    The jobs run on this machine's cores, or on the workers of the Dask scheduler at the given address.
+    """
+    results = dict(as_finished(function, list(jobs), progress, scheduler))
+    return [results[position] for position in range(len(results))]
+
+
+def as_finished(
+    function: Callable[[Job], Result], jobs: list[Job], progress: Callable[[str], None], scheduler: str | None
+) -> Iterator[tuple[int, Result]]:
+    """Runs the jobs as `sweep` does, and yields each one's position and result as soon as it has them."""
+    if scheduler is None:
+        finished = _as_finished_here(function, jobs, min(process_count(), len(jobs)))
+    else:
+        finished = as_finished_on(scheduler, function, jobs, progress)
     started = told = time.monotonic()
-    for position, result in _as_finished(function, jobs, min(process_count(), len(jobs))):
-        results[position] = result
-        now, left = time.monotonic(), len(jobs) - len(results)
+    for done, outcome in enumerate(finished, 1):
+        yield outcome
+        now, left = time.monotonic(), len(jobs) - done
         if now - told >= _PROGRESS_SECONDS or not left:
-            told, forecast = now, f"; about {(now - started) / len(results) * left:.0f} s to go"
-            progress(f"{len(results)} of {len(jobs)} runs done{forecast if left else ''}")
-    return [results[position] for position in range(len(jobs))]
+            told, forecast = now, f"; about {(now - started) / done * left:.0f} s to go"
+            progress(f"{done} of {len(jobs)} runs done{forecast if left else ''}")
 
 
 def process_count() -> int:
@@ -43,7 +60,7 @@ def process_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _as_finished(
+def _as_finished_here(
     function: Callable[[Job], Result], jobs: list[Job], processes: int
 ) -> Iterator[tuple[int, Result]]:
     if processes <= 1:

@@ -20,8 +20,8 @@ from emulation.plan.faults import (
     failure_mode,
 )
 from emulation.plan.plan import LabPort, NetworkSegment
-from emulation.report.network_map import MOST_NODES, place_nodes
 from emulation.report.page import Json
+from emulation.report.placement import MOST_NODES, place_nodes
 from emulation.view.feed import Feed, FeedEntry, prefix_covers
 from emulation.view.tracer import PROBES, Tracer
 from qosd.base.errors import UserError

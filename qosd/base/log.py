@@ -14,7 +14,8 @@ _REPEAT_AFTER = 10.0
 _LINE_BURST = 200
 _LINES_PER_SECOND = 2
 
-Level = Literal["info", "warning"]
+Level = Literal["info", "warning", "error"]
+"""An error is a fault in code, ours or a plug-in's. It voids an experiment."""
 
 
 class LogEvent(NamedTuple):
@@ -48,12 +49,12 @@ class EventLog:
         else:
             self.count_fault("log.lines_left_out", place, "too much happens here to log it all")
 
-    def count_fault(self, counter: str, place: str, message: str) -> None:
+    def count_fault(self, counter: str, place: str, message: str, level: Level = "warning") -> None:
         """Counts a fault, and reports it now and then: a neighbour must not be able to fill the log."""
         self.counters[counter] += 1
         if self._clock.now >= self._quiet_until.get((counter, place), -math.inf):
             self._quiet_until[counter, place] = self._clock.now + _REPEAT_AFTER
-            self.record(f"{place}: {message}", "warning")
+            self.record(f"{place}: {message}", level)
 
     def take_events(self) -> list[LogEvent]:
         events = list(self._unreported)

@@ -336,5 +336,5 @@ class Daemon:
     def _report_bug(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         error = context.get("exception")
         details = "".join(traceback.format_exception(error)) if error else context["message"]
-        self._log.count_fault("daemon.internal_errors", "internal error", details)
+        self._log.count_fault("daemon.internal_errors", "internal error", details, "error")
         self._apply_output()

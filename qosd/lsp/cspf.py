@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 
-from qosd.base.errors import UserError
+from qosd.base.errors import PluginError, UserError
+from qosd.base.log import EventLog
 from qosd.base.units import format_rate
 from qosd.config.lsp import MAX_HOPS, PathSettings
 from qosd.lsp.te_database import ExplicitRoute, LinkId, Refusals, TeDatabase, links_of
@@ -19,7 +20,12 @@ class Cspf:
     """One computation for one path. Its methods raise UserError with the reason when nothing fits."""
 
     def __init__(
-        self, ted: TeDatabase, path: PathSettings, held: Mapping[LinkId, int], refusals: Refusals
+        self,
+        ted: TeDatabase,
+        path: PathSettings,
+        held: Mapping[LinkId, int],
+        refusals: Refusals,
+        log: EventLog,
     ) -> None:
         """`held` is the bandwidth that the path has already reserved on each link, and may reuse."""
         self.ted = ted
@@ -28,6 +34,7 @@ class Cspf:
         self.egress = ted.egress(path.selector.destination)
         self._held = held
         self._refusals = refusals
+        self._log = log
 
     def graphs(self) -> Iterator[Graph]:
         """Yields ever more optimistic graphs. Load steers the choice, but only a hop's refusal is final."""
@@ -110,9 +117,13 @@ class Cspf:
         raise UserError("no backup route fits that shares no link with the working route")
 
     def _search(self, keep: Callable[[Link], bool]) -> tuple[ExplicitRoute, ...]:
-        algorithm, request = self.path.algorithm, self.request
+        algorithm, request, source = self.path.algorithm, self.request, self.ted.source
         for graph in self.graphs():
-            paths = find_algorithm(algorithm).paths(graph.where(keep), self.ted.source, self.egress, request)
+            try:
+                paths = find_algorithm(algorithm).paths(graph.where(keep), source, self.egress, request)
+            except PluginError as error:
+                self._log.count_fault("paths.algorithm_failures", "explicit paths", error.with_cause, "error")
+                raise
             if paths and all(graph.hop_count(each) < MAX_HOPS for each in paths):
                 return self.ted.split_bandwidth(paths, request.bandwidth)
         return ()

@@ -120,7 +120,8 @@ class NamedPath:
         return self.placements > 0 and self.wanted == self.settings and not self.awaits_answer
 
     def _find(self, refusals: Refusals, found: PlacementCallback) -> None:
-        cspf = Cspf(self._ted(), self.wanted, self.tunnel.own_reservations(), refusals)
+        log = self._signalling.context.log
+        cspf = Cspf(self._ted(), self.wanted, self.tunnel.own_reservations(), refusals, log)
         shortcomings: tuple[str, ...] = ()
         if self.wanted.via:
             try:

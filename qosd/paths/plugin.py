@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import EntryPoint
 
-from qosd.base.errors import UserError
+from qosd.base.errors import PluginError
 from qosd.paths.algorithm import EXPLICIT_INSTEAD, OPTIONS, Algorithm, FirstHops
 from qosd.paths.constraints import Weight, broken
 from qosd.paths.dijkstra import then_hops
@@ -37,10 +37,10 @@ def by_search(function: SearchFunction) -> Plugin:
 
 
 def load_plugin(entry: EntryPoint) -> Algorithm:
-    with _as_user_error(entry.name, f"could not be loaded from {entry.value}"):
+    with _as_plugin_error(entry.name, f"could not be loaded from {entry.value}"):
         plugin = entry.load()
     if not isinstance(plugin, Plugin):
-        raise UserError(
+        raise PluginError(
             f"the plug-in {entry.name!r} is no algorithm; "
             f"decorate {entry.value} with by_weight or by_search from qosd.paths.plugin"
         )
@@ -71,10 +71,10 @@ class _ByWeight(Algorithm):
         return graph.where(lambda link: self._link_weight(link, request) < math.inf)
 
     def _link_weight(self, link: Link, request: Request) -> float:
-        with _as_user_error(self.name, "failed"):
+        with _as_plugin_error(self.name, "failed"):
             weight = float(self._function(link, request))
         if not weight >= 0:
-            raise UserError(
+            raise PluginError(
                 f"the plug-in {self.name!r} gave a link the weight {weight}; it must be 0 or more"
             )
         return weight
@@ -94,12 +94,12 @@ class _BySearch(Algorithm):
         )
 
     def search(self, graph: Graph, source: int, target: int, request: Request) -> list[Path]:
-        with _as_user_error(self.name, "failed"):
+        with _as_plugin_error(self.name, "failed"):
             # A copy, so that the plug-in may remove links as it works.
             path = self._function(graph.where(lambda _: True), source, target, request)
             fault = None if path is None else _path_error(graph, source, target, request, path)
         if fault:
-            raise UserError(f"the plug-in {self.name!r} returned {fault}")
+            raise PluginError(f"the plug-in {self.name!r} returned {fault}")
         return [] if path is None else [Path(tuple(path.links))]
 
 
@@ -121,8 +121,8 @@ def _path_error(graph: Graph, source: int, target: int, request: Request, path: 
 
 
 @contextmanager
-def _as_user_error(name: str, what: str) -> Iterator[None]:
+def _as_plugin_error(name: str, what: str) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        raise UserError(f"the plug-in {name!r} {what}: {type(error).__name__}: {error}") from error
+        raise PluginError(f"the plug-in {name!r} {what}: {type(error).__name__}: {error}") from error

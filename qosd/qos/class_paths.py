@@ -147,5 +147,5 @@ class ClassPaths:
         try:
             return search.algorithm.first_hops(search.graph, router, search.request)
         except UserError as error:  # A plug-in's fault must not take best effort down with it.
-            self.failure = str(error)
+            self.failure = error.with_cause
             return [()] * len(self.graph)

@@ -64,7 +64,7 @@ class ClassRouting:
     def _log_changes(self, before: ClassRoutes | None, now: ClassRoutes) -> None:
         log, place = self._context.log, f"class {now.traffic_class.name}"
         if now.failure:
-            log.count_fault("qos.algorithm_failures", place, now.failure)
+            log.count_fault("qos.algorithm_failures", place, now.failure, "error")
         old, missed = (before.fallbacks, before.nearest) if before else (set(), set())
         for prefixes, news in (
             (now.fallbacks - old, "no path fits, so best effort carries it to"),

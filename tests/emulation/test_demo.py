@@ -37,7 +37,7 @@ def test_the_demo_shows_loss_then_none_then_a_recovery(tmp_path, lab_name):
     assert (tmp_path / "qoslab-demo.pcapng").read_text() == "mine"
     assert capture.stat().st_uid == 1234
     assert frames(capture, "ospf") > 10
-    assert frames(capture, "udp && ipv6.tclass.dscp == 34") > 5000
+    assert frames(capture, "udp && ipv6.tclass.dscp == 3") > 5000
     assert not LabDirectory(lab_name).path.exists()
 
 

@@ -3,6 +3,7 @@ from scipy import stats
 
 from emulation.papers.findings import Bars, Study, StudyTable, check, claim, curve, estimate
 from emulation.papers.report import render_study
+from emulation.report.gallery import Gallery
 
 
 def test_the_interval_is_students():
@@ -43,7 +44,7 @@ def test_names_stay_text_and_a_failed_claim_is_shown():
         charts=[Bars(name, "rate", [curve(name, [[1e6], [2e6]])], [name])],
         tables=[StudyTable(name, [name], [[name]])],
     )
-    page = render_study(study, "")
+    page = render_study(study, "", Gallery())
     assert "<script>" not in page
     assert (
         "1 claim: 1 does not hold" in page
@@ -66,5 +67,5 @@ def test_a_check_of_our_code_is_shown_apart_and_not_counted():
     claims = [claim("a", good), claim("b", wide), claim("c", wide), claim("fitted", good, evidence=False)]
     study = Study(title="t", source="s", method=[], claims=claims, charts=[])
     assert study.tally == "3 claims: 1 holds, 2 are undecided"
-    counted, apart = render_study(study, "").split("Checks of our code")
+    counted, apart = render_study(study, "", Gallery()).split("Checks of our code")
     assert "fitted" not in counted and "fitted" in apart and ">passes<" in apart

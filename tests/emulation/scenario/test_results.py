@@ -61,11 +61,54 @@ def run(more="", out=None, backend=None):
 def test_the_figures_are_those_of_the_packets():
     results = run()
     expected = {"sent": 10_000, "lost": 500, "loss": 0.05, "throughput": 7.6e6, "outage": 0.5, "delay": 0.005}
+    expected |= dict.fromkeys(("delay_p50", "delay_p95", "delay_p99"), 0.005)
     assert results.summary('@"><b>f') == pytest.approx(expected | {"jitter": 0, "reordering": 0})
     (variant,) = results.data["variants"]
     assert variant["flows"][0]["series"]["loss"][39:46] == [0, 1, 1, 1, 1, 1, 0]
     assert variant["control"]["types"] == {"hello": {"packets": 2, "bytes": 188}}
     assert [phase["failed_links"] for phase in variant["phases"]] == [[], [1, 2]]
+
+
+def test_delay_percentiles_and_peak_link_use():
+    class Varied(Scripted):
+        """Delays are spread evenly up to 100 ms, and the first link carries 8 Mbit/s for 4 s."""
+
+        def run(self, trial, folder, progress):
+            seen = super().run(trial, folder, progress)
+            for name, packets in seen.flows.items():
+                seen.flows[name] = Packets(
+                    packets.sent, packets.sent + np.linspace(0.1, 0, len(packets.sent))
+                )
+            return seen
+
+    halved = SCENARIO.replace(
+        "timeline: [", "timeline: [{at: 2s, impair: [<b>x</b>, =1+1], bandwidth: 16M}, "
+    )
+    (variant,) = run_scenario(parse_scenario(halved), backend=Varied()).data["variants"]
+    (item,) = variant["traffic"]
+    percentiles = [item["summary"][f"delay_p{percent}"] for percent in (50, 95, 99)]
+    assert percentiles == pytest.approx([0.05, 0.095, 0.099])
+    distribution = item["delay_distribution"]
+    assert distribution["delays"] == pytest.approx([share / 10 for share in distribution["shares"]])
+    assert variant["peak_use"] == pytest.approx((2 * 8 / 100 + 2 * 8 / 16) / 10)
+
+
+def test_the_summaries_leave_out_the_warm_up():
+    results = run("warm_up: 5s")
+    figures = results.summary('@"><b>f')
+    assert (figures["sent"], figures["lost"], results.data["variants"][0]["peak_use"]) == (5000, 0, 0)
+    with pytest.raises(UserError, match="must end before the run does"):
+        run("warm_up: 10s")
+
+
+@pytest.mark.parametrize(
+    ("sender", "receiver", "peak"), [("<b>x</b>", "=1+1", 0.2), ("=1+1", "<b>x</b>", 0.032)]
+)
+def test_link_use_follows_a_trace_of_one_direction(tmp_path, sender, receiver, peak):
+    (tmp_path / "t.csv").write_text("time,bandwidth\n0,32M\n2,10.666667M\n")
+    step = f"timeline: [{{at: 0s, impair: [{sender}, {receiver}], trace: t.csv, one_way: true}}, "
+    scenario = parse_scenario(SCENARIO.replace("timeline: [", step), folder=tmp_path)
+    assert run_scenario(scenario, backend=Scripted()).data["variants"][0]["peak_use"] == pytest.approx(peak)
 
 
 def test_jitter_and_reordering():
@@ -117,10 +160,14 @@ def test_names_stay_text_and_the_report_stands_alone(tmp_path):
     assert attributes.isdisjoint({"src", "href"})
     assert {"<b>x</b>", "<b>news", "the machine was too busy.", "0 of 1 expectations held."} <= set(texts)
 
-    files = list(tmp_path.glob("*.csv"))
+    files = list(tmp_path.rglob("*.csv"))
     cells = {cell for file in files for row in csv.reader(file.read_text().splitlines()) for cell in row}
     assert {"'=1+1", "'-<b>v", "'@\"><b>f"} <= cells
     assert not any(cell.startswith(tuple("=+-@")) for cell in cells)
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 def test_a_run_replaces_only_an_earlier_run(tmp_path):
@@ -130,13 +177,14 @@ def test_a_run_replaces_only_an_earlier_run(tmp_path):
 
     run("seed: 5", tmp_path / "out")
     (tmp_path / "out/notes.txt").write_text("mine")
-    before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    (tmp_path / "out/figures/mine.pdf").write_text("mine")
+    before = contents(tmp_path / "out")
     with pytest.raises(KeyboardInterrupt):
         run("", tmp_path / "out", Broken())
-    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+    assert contents(tmp_path / "out") == before
     run("", tmp_path / "out")
     assert json.loads((tmp_path / "out/results.json").read_text())["seed"] == 1
-    assert {path.name for path in (tmp_path / "out").iterdir()} == before.keys()
+    assert contents(tmp_path / "out").keys() == before.keys()
 
     (tmp_path / "links.csv").write_text("mine")
     with pytest.raises(UserError, match=r"links\.csv is not from an earlier run"):

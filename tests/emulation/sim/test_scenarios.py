@@ -174,6 +174,11 @@ def test_a_sweep_over_seeds_and_loads(tmp_path, capsys, monkeypatch):
     assert heavy["loss"]["mean"] == pytest.approx(0.5, abs=0.03)
     assert "6 of 6 runs done" in err
     assert len(list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))) == 6
+    _, _, (_, load, mean, low, high) = csv.reader((tmp_path / "figures/f-loss.csv").read_text().splitlines())
+    assert (float(load), float(mean)) == (4, heavy["loss"]["mean"])
+    assert float(high) - float(low) == pytest.approx(2 * heavy["loss"]["margin"])
+    assert heavy["peak_use"]["mean"] == pytest.approx(1, abs=0.02)
+    assert (tmp_path / "load-4-seed-3/report.html").is_file()
     (tmp_path / "sweep.json").write_text("mine")
     assert main(words) == 1
     assert "not from an earlier sweep" in capsys.readouterr().err
