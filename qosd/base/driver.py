@@ -164,6 +164,8 @@ class Detour(Struct, frozen=True):
     """An active detour is used now. Any other is used from the moment that the link loses carrier."""
     bypasses: Mapping[int, LabelHop] = field(default_factory=dict)
     """These lead round that router too, to the merge point that is their key (node protection)."""
+    secondary: LabelHop | None = None
+    """It carries nothing. It is kept ready because it is the likely successor of `hop`."""
 
 
 def backups_for(next_hops: NextHops, detours: Mapping[tuple[int, int], Detour]) -> list[LabelHop]:

@@ -12,7 +12,8 @@ Detours = Mapping[tuple[int, int], Detour]
 def backup_hops(detours: Detours, up: Container[int]) -> Iterator[LabelHop]:
     """Yields the first hop of each link detour and bypass that leaves by a working interface."""
     for detour in detours.values():
-        yield from (hop for hop in (detour.hop, *detour.bypasses.values()) if hop and hop.interface in up)
+        hops = detour.hop, detour.secondary, *detour.bypasses.values()
+        yield from (hop for hop in hops if hop and hop.interface in up)
 
 
 class ReadyBackups:

@@ -24,10 +24,10 @@ from qosd.linux.nftables import Nftables
 from qosd.linux.protected_nexthops import ProtectedNexthops
 from qosd.linux.rpf import RpfRule
 from qosd.linux.steering_exceptions import with_exceptions
+from qosd.linux.tidy_hold import TidyHold
 from qosd.linux.traffic import TrafficCounter
 
 _AUDIT_DELAY = 0.1  # Lets the router's own reaction to a failure go first.
-_TIDY_DELAY = 0.005  # After a loss of carrier, SPF goes ahead of the removal of labels.
 _RETRY_DELAY = 1.0
 _RPF_DELAY = 0.1  # A firewall may load its rules in many transactions.
 _SLICE = 0.001  # How long a long job runs before packets, timers and urgent changes get a turn.
@@ -89,7 +89,7 @@ class Kernel:
         """The pending label write adds nothing that routes depend on, so it follows them."""
         self._audit_due = self._changed_externally = False
         self._audit_timer: asyncio.TimerHandle | None = None
-        self._tidy_timer: asyncio.TimerHandle | None = None
+        self._tidy_hold = TidyHold(self._apply_again)
         self._work = asyncio.Event()
         self._refused = self._closing = False
 
@@ -101,7 +101,7 @@ class Kernel:
             self._routes_stale,
             self._changed_externally,
             self._refused,
-            self._tidy_timer,
+            self._tidy_hold.running,
         )
         return self._applied is self._wanted and not any(pending)
 
@@ -218,17 +218,21 @@ class Kernel:
         if not retaining and self._version == version and self._nexthops.draining:
             self._nexthops.switch(wanted.detours, self._up, self._labels.aliases, drain=False)
             await self._run_sliced(self._fib.apply(wanted, self._up))
-        if self._tidy_timer and self._labels_deferred and self._labels.steers_as(self._wanted):
-            pass  # The write would only remove things, and SPF needs the CPU.
-        elif self._version == version:
-            await self._apply_labels(wanted)  # Lets go of the aliases that the old routes used.
-        elif self._labels_deferred:
-            await self._apply_labels(self._wanted)
+        if (self._version == version or self._labels_deferred) and not self._label_write_can_wait():
+            await self._apply_labels(self._wanted)  # Lets go of the aliases that the old routes used.
         self._applied = wanted if self._version == version else None
         self._run_callbacks(version)
         if newly := self._fib.crowded - crowded:
             cause = f"more than {MAX_EXCEPTIONS} routes of other programs lie inside"
             self._log.record(f"classes leave {summarize_prefixes(newly)} to best effort: {cause}", "warning")
+
+    def _label_write_can_wait(self) -> bool:
+        labels, wanted = self._labels, self._wanted
+        return (
+            self._tidy_hold.holds(removes_labels=not labels.switches_as(wanted))
+            and labels.holds_all_of(wanted, self._up)
+            and labels.steers_as(wanted)
+        )
 
     async def _apply_urgent_part(self) -> None:
         if self._labels_stale and not self._closing:
@@ -321,13 +325,6 @@ class Kernel:
         self._labels_stale = self._routes_stale = True
         self._work.set()
 
-    def _tidy_later(self) -> None:
-        def due() -> None:
-            self._tidy_timer = None
-            self._apply_again()
-
-        self._tidy_timer = self._tidy_timer or asyncio.get_running_loop().call_later(_TIDY_DELAY, due)
-
     def _repair_nftables(self) -> None:
         self._counters_stale = self._changed_externally = True
         self._audit_within(0)
@@ -363,7 +360,7 @@ class Kernel:
         changes = self._monitor.read()
         if changes.went_down:
             self._went_down |= changes.went_down
-            self._tidy_later()
+            self._tidy_hold.start()
             self._set_links(self._links)
         if changes.links:
             self._link_reader.forget(None if changes.lost else changes.devices)

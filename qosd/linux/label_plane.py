@@ -60,6 +60,9 @@ class LabelForwarding:
             and self.aliases.issuperset(map(gateway_of, labelled))
         )
 
+    def switches_as(self, wanted: Forwarding) -> bool:
+        return wanted.labels == self._installed.labels
+
     def steers_as(self, wanted: Forwarding) -> bool:
         return wanted.steering == self._installed.steering
 

@@ -98,7 +98,10 @@ class BackupTable:
         return [DetourTlv(*each) for each in sorted(backups, key=lambda each: each[0]) if len(each[1]) > 2]
 
     def usable(self, down: Container[Adjacency]) -> dict[BackupKey, Backup]:
-        """Returns the backups of which no link or router is known to be down."""
+        """Returns the backups of which no link or router is known to be down.
+
+        A secondary detour also stands in for a first one that is broken.
+        """
         adjacencies, links = self._detector.adjacencies(), self._capabilities.links
         dead = self._detector.dead_routers()
         intact = {
@@ -109,14 +112,16 @@ class BackupTable:
             and links.has_path(each.whole)
             and dead.isdisjoint(hop.router for hop in each.whole[1:-1])
         }
-        secondaries = {(key[0], 0): intact.pop(key) for key in list(intact) if key[1] == SECONDARY}
-        return secondaries | intact
+        return {(key[0], 0): each for key, each in intact.items() if key[1] == SECONDARY} | intact
 
     def detours(self, down: Container[Adjacency]) -> dict[Adjacency, Detour]:
         hops: dict[Adjacency, dict[int, LabelHop]] = {}
         for (adjacency, merge_point), each in self.usable(down).items():
             hops.setdefault(adjacency, {})[merge_point] = each.first_hop
-        return {key: Detour(each.pop(0, None), key in down, each) for key, each in hops.items()}
+        return {
+            key: Detour(each.pop(0, None), key in down, each, each.pop(SECONDARY, None))
+            for key, each in hops.items()
+        }
 
     def transit_labels(self, gone: Container[Adjacency]) -> dict[int, LabelHop]:
         """Returns the labels of other routers' backups that cross this router.

@@ -17,7 +17,7 @@ from qosd.qos.advertising import qos_lsas
 from qosd.qos.classes import ClassRoutes
 from qosd.qos.link_state import FIRST_RECOVERY_ID
 from qosd.qos.monitor import LinkMonitor
-from qosd.recovery.backups import BackupTable
+from qosd.recovery.backups import SECONDARY, BackupTable
 from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
 from qosd.recovery.convergence import Convergence
 from qosd.recovery.decision_log import DecisionLog
@@ -166,7 +166,12 @@ class Recovery:
         self._context.log.counters["recovery.suspicions"] += 1
         usable = self.backups.usable(self.detector.down())
         self._decision_log.suspected(
-            failure, [each for key, each in sorted(usable.items()) if key[0] == failure.adjacency]
+            failure,
+            [
+                each
+                for key, each in sorted(usable.items())
+                if key[0] == failure.adjacency and key[1] != SECONDARY
+            ],
         )
         self._offer_repairs()
         self._on_liveness(failure.neighbor, False)
