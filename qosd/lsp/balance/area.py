@@ -25,9 +25,7 @@ from qosd.paths.graph import Graph, Kind, Link
 from qosd.paths.request import Request
 
 _REPORT_INTERVAL = 2.0
-_SMALL_AREA_ROUTERS = (
-    50  # Beyond this, the interval grows with the area, as every report reaches every router.
-)
+_SMALL_AREA_ROUTERS = 50  # Beyond this the interval grows, as every report reaches every router.
 
 
 class SolverJob(NamedTuple):
@@ -85,7 +83,7 @@ class AreaBalancer:
             self._signalling.on_change()
         # A plan outlives its planner until the next one has spoken, unless there can be no next one.
         plan = self.lsas.plan or (self.forwarding.plan if self.lsas.planner else NO_PLAN)
-        if plan[:3] != self.forwarding.plan[:3]:
+        if (plan.planner, plan.bodies) != (self.forwarding.plan.planner, self.forwarding.plan.bodies):
             self.forwarding.adopt(plan)
         if self.lsas.planner != own:
             self.planner = None
@@ -100,7 +98,7 @@ class AreaBalancer:
         self.planner.interval = self.interval
         if topology_changed or before.planner != own:
             self.planner.on_topology_change()
-        elif self.lsas.reports != before.reports:
+        elif self.lsas.reports != before.reports or plan.planner != own:
             self.planner.on_reports()
 
     def measure(self, sample: Figures, slowest_link: int, *, can_plan: bool) -> None:
@@ -115,6 +113,7 @@ class AreaBalancer:
         if not (planner and (question := planner.question(self.measured_peak))):
             return None
         link_state = self._ted().link_state
+        flags = {router: link_state.capabilities.get(at, 0) for router, at in self._routers.items()}
         problem = Problem(
             routers=list(self._routers),
             links=self._measured_links(),
@@ -122,11 +121,8 @@ class AreaBalancer:
                 each.dscp: self._class_links(link_state.graph(each), each)
                 for each in self._context.settings.classes
             },
-            label_switching={
-                router
-                for router, at in self._routers.items()
-                if link_state.capabilities.get(at, 0) & Capability.FLOW_LABELS
-            },
+            label_switching={router for router in flags if flags[router] & Capability.FLOW_LABELS},
+            strict_rpf=any(each & Capability.STRICT_RPF for each in flags.values()),
             reports=self.lsas.reports,
             settings=settings,
             labels=labels_of(self.area.id),

@@ -149,9 +149,8 @@ class Report:
         pairs = ((mean.get(key, 0), self.figures.get(key, 0)) for key in mean.keys() | self.figures.keys())
         floor = _NEGLIGIBLE_USE * slowest_link
         moved = any(abs(new - old) > max(_CHANGE * old, floor) for new, old in pairs)
-        if not moved and sample.keys() - self.figures.keys() <= {
-            key for key in sample if not isinstance(key, int)
-        }:
+        has_new_link = any(isinstance(key, int) and key not in self.figures for key in sample)
+        if not (moved or has_new_link):
             return False
         self.figures, self._reported_at = mean, now
         return True

@@ -83,7 +83,7 @@ class AreaModel:
                     if link and 0 < link.capacity < UNLIMITED:
                         self.capacity[self.port(link)] = link.capacity
                         self.measured[self.port(link)] = tlv.load
-        self._members = set(problem.reports)
+        self._members = set() if problem.strict_rpf else set(problem.reports)
         self._colours = problem.settings.colours
         self.most_hops = problem.settings.hops or _MOST_HOPS
         self.arcs = self.usable(problem.links)

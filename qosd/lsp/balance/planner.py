@@ -29,9 +29,9 @@ class Question(NamedTuple):
     may_simplify: bool
 
 
-class _Promise(NamedTuple):
+class _Prediction(NamedTuple):
     measured_before: float
-    predicted_gain: float
+    gain: float
 
 
 class Planner:
@@ -49,11 +49,12 @@ class Planner:
         self._stale = True
         self._topology_changed = False
         self._asked_at: float | None = None
-        self._not_before = self._settled_at = self._clock.now
+        self._last_took = 0.0
+        self._not_before = self._loads_fresh_at = self._clock.now
         self._simplify_at = self._clock.now + _SIMPLIFY_AFTER
-        self._second_looks = [self._simplify_at]
+        self._rechecks = [self._simplify_at]
         self._proposal: list[bytes] | None = None
-        self._promise: _Promise | None = None
+        self._prediction: _Prediction | None = None
         self._hold_down, self._held_until, self._held_peak = 0.0, -math.inf, 0.0
 
     @property
@@ -65,25 +66,25 @@ class Planner:
 
     def on_topology_change(self) -> None:
         self._stale = self._topology_changed = True
-        self._proposal = self._promise = None
+        self._proposal = self._prediction = None
         self._hold_down, self._held_until = 0.0, -math.inf
         self._not_before = self._clock.now + _AFTER_TOPOLOGY_CHANGE
-        self._unsettle()
+        self._wait_for_fresh_loads()
 
     def question(self, measured_peak: Callable[[], float]) -> Question | None:
         """Returns what to ask the solver now, if anything."""
         now = self._clock.now
         if self._asked_at is not None or now < self._not_before:
             return None
-        if self._second_looks and now >= min(self._second_looks):
-            self._stale, self._second_looks = True, [each for each in self._second_looks if each > now]
+        if self._rechecks and now >= min(self._rechecks):
+            self._stale, self._rechecks = True, [each for each in self._rechecks if each > now]
         if not self._stale:
             return None
-        settled = now >= self._settled_at
-        if settled:
+        loads_are_fresh = now >= self._loads_fresh_at
+        if loads_are_fresh:
             self._review(measured_peak())
         self._asked_at, self._stale = now, False
-        background = None if settled else self.solution.background if self.solution else {}
+        background = None if loads_are_fresh else self.solution.background if self.solution else {}
         return Question(self._proposal, background, now >= self._simplify_at)
 
     def on_solution(self, solution: Solution, measured_peak: float, *, must_publish: bool) -> None:
@@ -94,7 +95,9 @@ class Planner:
             return  # It was worked out for the old topology.
         urgent, self._topology_changed = self._topology_changed or solution.repairs, False
         self.solution, self._proposal = solution, None
-        self._not_before = now + max(self.interval, _REST_PER_SOLVING_TIME * (now - asked_at))
+        # One slow answer may only mean that the solver's process had to start.
+        took, self._last_took = min(now - asked_at, self._last_took), now - asked_at
+        self._not_before = now + max(self.interval, _REST_PER_SOLVING_TIME * took)
         wanted = solution.reason and (urgent or not self.held_down_for)
         if must_publish or (wanted and (urgent or solution.confirmed)):
             self._adopt(solution, None if urgent else measured_peak)
@@ -111,29 +114,27 @@ class Planner:
             f"balancing: a new plan, as {solution.reason}; peak use goes from {before} to {after}"
         )
         gain = solution.peak_before - solution.peak_after
-        self._promise = _Promise(measured_peak, gain) if measured_peak else None
+        self._prediction = _Prediction(measured_peak, gain) if measured_peak else None
         self._simplify_at = self._clock.now + _SIMPLIFY_AFTER
-        self._unsettle()
+        self._wait_for_fresh_loads()
 
-    def _unsettle(self) -> None:
+    def _wait_for_fresh_loads(self) -> None:
         """The reported loads describe the old paths until each router has averaged and reported again."""
-        self._settled_at = self._clock.now + SWITCH_DELAY + 2 * self.interval + _FLOODING_TIME
-        self._second_looks = [self._settled_at, self._simplify_at]
+        self._loads_fresh_at = self._clock.now + SWITCH_DELAY + 2 * self.interval + _FLOODING_TIME
+        self._rechecks = [self._loads_fresh_at, self._simplify_at]
 
     def _review(self, peak: float) -> None:
         """TCP fills the room that a plan makes, so the peak stays where it was."""
         if self.held_down_for and abs(peak - self._held_peak) > _SAME_LOAD * self._held_peak:
             self._held_until = -math.inf
-        if promise := self._promise:
-            self._promise = None
-            fall = promise.measured_before - peak
-            if (
-                -_SAME_LOAD * peak < fall < max(_REALISED * promise.predicted_gain, _LEAST_FALL)
-                and peak > _SATURATED
-            ):
+        if prediction := self._prediction:
+            self._prediction = None
+            fall = prediction.measured_before - peak
+            has_worked = fall >= max(_REALISED * prediction.gain, _LEAST_FALL)
+            if peak > _SATURATED and not has_worked and -fall < _SAME_LOAD * peak:
                 self._hold_down = min(max(2 * self._hold_down, _FIRST_HOLD_DOWN), _LONGEST_HOLD_DOWN)
                 self._held_until, self._held_peak = self._clock.now + self._hold_down, peak
-                self._second_looks.append(self._held_until)
+                self._rechecks.append(self._held_until)
                 self._context.log.counters["balance.hold_downs"] += 1
             else:
                 self._hold_down = 0.0

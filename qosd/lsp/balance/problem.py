@@ -44,6 +44,8 @@ class Problem(NamedTuple):
     classes: dict[int, ClassLinks]
     label_switching: set[int]
     """Traffic from any other router is counted again where it next meets one of these."""
+    strict_rpf: bool
+    """Some router would drop traffic that leaves the shortest paths, so none may."""
     reports: dict[int, list[bytes]]
     settings: EngineeringSettings
     labels: range

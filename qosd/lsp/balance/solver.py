@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from qosd.lsp.balance.linear_program import PeakProgram, without_circulation
+from qosd.lsp.balance.linear_program import PeakProgram, SolverError, without_circulation
 from qosd.lsp.balance.lsas import decode_segments, encode_plan, splits_of
 from qosd.lsp.balance.model import AreaModel, Floats, Outcome
 from qosd.lsp.balance.pricing import BestEffortPaths, ClassPaths
@@ -19,8 +19,12 @@ _NEGLIGIBLE_TRAFFIC = 0.0005  # This is a share of all demands.
 _REPORTING_ERROR = 0.04  # The load and the demands may each be 2% out of date.
 
 
-def solve(problem: Problem) -> Solution:
-    return _Solver(problem).solution()
+def solve(problem: Problem) -> Solution | str:
+    """Returns the solution, or the reason why there is none."""
+    try:
+        return _Solver(problem).solution()
+    except SolverError as error:
+        return f"HiGHS ended with the status {error}"
 
 
 class _Solver:
@@ -35,6 +39,7 @@ class _Solver:
             for dscp, links in problem.classes.items()
         }
         self._base = {key: path for each in self._classes.values() for key, path in each.shortest.items()}
+        self._reported = set(model.rates)
         # A class demand that gets no path is left to its own routes, and so is background.
         model.rates = {key: rate for key, rate in model.rates.items() if not key.dscp or key in self._base}
         self._in_force = self._valid_part(self._flooded)
@@ -44,8 +49,10 @@ class _Solver:
     def solution(self) -> Solution:
         problem = self._problem
         if repair := self._needed_repair():
-            return self._answer(self._optimum(), repair, repairs=True)
-        if gain := self._gain(optimum := self._optimum()):
+            return self._answer(
+                self._within_labels(self._idle_classes() | self._optimum()), repair, repairs=True
+            )
+        if gain := self._gain(optimum := self._within_labels(self._optimum())):
             proposal = self._valid_part(splits_of(decode_segments(problem.proposal or [])))
             confirmed = problem.proposal is not None and self._gain(proposal) is not None
             return self._answer(optimum, gain, confirmed=confirmed)
@@ -90,6 +97,16 @@ class _Solver:
         }
         return {key: split for key, split in splits.items() if split}
 
+    def _idle_classes(self) -> Plan:
+        """A repair keeps these paths, or a class that sends in bursts would need a new plan for each."""
+        return {
+            key: split
+            for key, split in self._flooded.items()
+            if key not in self._reported
+            and key.dscp in self._classes
+            and all(map(self._classes[key.dscp].admits, split))
+        }
+
     def _places_all_classes(self, plan: Plan) -> bool:
         return all(sum(plan.get(key, {}).values()) == WHOLE for key in self._base)
 
@@ -130,16 +147,16 @@ class _Solver:
         program = PeakProgram(
             model, [best_effort, *self._classes.values()], self._base | largest, self._background
         )
-        return self._within_labels(program.solve(self._in_force, self._problem.settings.path_limit))
+        return program.solve(self._in_force, self._problem.settings.path_limit)
 
     def _within_labels(self, plan: Plan) -> Plan:
         """Keeps the busiest segments, since the labels must suffice for this plan and the one before."""
         carried: Counter[Segment] = Counter()
         for key, split in plan.items():
             carried.update(
-                {segment: round(self._model.rates[key] * parts) for segment, parts in split.items()}
+                {segment: round(self._model.rates.get(key, 0) * parts) for segment, parts in split.items()}
             )
-        of_classes = {segment for key, split in plan.items() if key.dscp for segment in split}
+        of_classes = {segment for key, split in plan.items() if key in self._base for segment in split}
         ranked = sorted(carried, key=lambda each: (each in of_classes, carried[each]), reverse=True)
         kept = set(ranked[: len(self._problem.labels) // 2])
         splits = {key: {each: split[each] for each in split if each in kept} for key, split in plan.items()}

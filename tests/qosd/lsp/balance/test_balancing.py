@@ -140,6 +140,15 @@ def test_a_class_is_balanced_within_its_bounds_and_leaves_a_path_that_breaks_the
     assert paths(network, "a", "b", dscp=34) == {"a b"}
 
 
+def test_class_flows_that_take_turns_do_not_need_a_plan_for_each_burst():
+    run = started(["ab"], classes=(traffic_class(),))
+    flows = [run.network.offer(*ends, 0, dscp=34) for ends in ("ab", "ba")]
+    for turn in range(5):
+        flows[turn % 2].rate, flows[1 - turn % 2].rate = MBIT, 0
+        run.run(6)
+    assert total(run, "balance.plans") == 2
+
+
 def test_a_named_path_stays_and_is_planned_around():
     run = started(TRIANGLE)
     add(run.network, "a", "b", "4Mbit", via="c")
@@ -171,6 +180,14 @@ def test_each_area_is_balanced_and_an_external_route_leaves_more_specific_ones_a
     assert run.run(14)[-1].peak == pytest.approx(0.3, abs=0.005)
     assert paths(run.network, "a", "h") == {"a b h", "a c b h"}
     assert paths(run.network, "a", "c") == {"a c"}
+
+
+def test_a_strict_reverse_path_filter_ends_all_detours():
+    run = started(TRIANGLE)
+    run.offer([demand("ab", 8)])
+    assert run.run(10)[-1].peak == pytest.approx(0.4, abs=0.005)
+    run.network.router("b").set_strict_rpf(run.network.now, True)
+    assert run.run(8)[-1].peak == pytest.approx(0.8)
 
 
 def test_one_large_flow_is_not_chased_from_path_to_path():
