@@ -100,3 +100,19 @@ def test_a_requested_path_carries_its_flow_until_it_is_removed():
           - {flow: v, by: 4s, via: r4}
     """)
     assert run_scenario(scenario).failures == []
+
+
+@pytest.mark.namespaces
+def test_a_sweep_over_seeds_runs_a_lab_for_each(tmp_path, lab_name):
+    (tmp_path / "s.yaml").write_text("""
+        topology: {routers: [a, b], links: [{ends: [a, b], bandwidth: 4Mbit}]}
+        duration: 1s
+        traffic: [{name: f, source: a, target: b, rate: 1Mbit, pattern: poisson}]
+    """)
+    words = ["run", "s.yaml", "--seeds", "2", "--loads", "2", "--out", "out", "--json"]
+    swept = json.loads(qoslab(*words, lab=lab_name, cwd=tmp_path).stdout)
+    (row,) = swept["summary"]
+    assert swept["backend"] == "namespaces" and (tmp_path / "out/figures/f-throughput.pdf").is_file()
+    assert row["throughput"]["mean"] == pytest.approx(2e6, rel=0.15) and row["throughput"]["margin"] > 0
+    assert row["peak_use"]["mean"] == pytest.approx(0.5, abs=0.1)
+    assert not LabDirectory(lab_name).path.exists()
