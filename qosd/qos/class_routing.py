@@ -25,6 +25,8 @@ class ClassRouting:
         self.classes: dict[str, ClassRoutes] = {}
         """The key is the class's name. Each computation replaces the dictionary."""
         self.throttle = Throttle(context.clock, self._update, _BURST, _INTERVAL)
+        # Ordered updates count from the computation, so a coordinator's routes must not wait behind figures.
+        self._spreading_throttle = Throttle(context.clock, self._update, _BURST, _INTERVAL)
         self._inputs: object = None
         self._coordinator = Coordinator(context, ospf, lambda: self.classes)
 
@@ -37,6 +39,8 @@ class ClassRouting:
     def on_qos_lsa(self, key: LsaKey) -> None:
         if key[1] in DEMAND_IDS:
             self._coordinator.request()
+        elif key[1] in ROUTE_IDS:
+            self._spreading_throttle.request()
         elif self._context.settings.classes or key[1] >= FIRST_RECOVERY_ID:
             self.throttle.request()
 

@@ -47,6 +47,7 @@ class ClassRoutes:
     ) -> None:
         """If `protected`, the next hops get merge points, which takes a search from each next router."""
         self.traffic_class, self.table = traffic_class, table
+        self._same_topology: bool = before is not None and before.table is table
         self.graph = link_state.graph(traffic_class)
         self.island: Island = _island(link_state, traffic_class, before.island if before else None)
         self.paths = ClassPaths(traffic_class, self.graph, self.island)
@@ -124,6 +125,10 @@ class ClassRoutes:
         """
         small = len(self.island.members) <= _MAX_TRACED_ROUTERS
         return bool(self.spread.get(vertex)) or (small and vertex in self._loaded)
+
+    def moves_by_load(self, vertex: int) -> bool:
+        """Returns whether traffic to the vertex may be moving without SPF, and so in the island alone."""
+        return self._same_topology and self.is_traced(vertex)
 
     def longest(self, vertex: int, measure: Callable[[Link], float]) -> float:
         """Returns the largest sum of `measure` among the class's paths to the vertex."""

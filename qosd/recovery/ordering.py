@@ -59,6 +59,8 @@ class OrderedUpdates:
             extra = 0.0
         elif route.area not in self.capabilities.capable_areas and self._may_go_last(old):
             extra = _STOCK_CONVERGENCE
+        elif dscp and self._is_calm and self.classes[dscp].moves_by_load(route.vertex):
+            extra = 0.0  # No stock router changes a route, so the others can keep their order.
         else:
             return 0.0
         if dscp and (prefix in computed[dscp] or self.classes[dscp].is_traced(route.vertex)):
@@ -125,6 +127,10 @@ class OrderedUpdates:
         adjacency, merge_point = key
         harmless = {self.ospf.router_id, self.down.get(adjacency) if merge_point else None}
         return all(each.lost and {each.router, each.peer} & harmless for each in self.convergence.changes)
+
+    @property
+    def _is_calm(self) -> bool:
+        return not (self.down or self.convergence.in_incident or self.convergence.requested)
 
     def _is_up(self, hop: NextHop) -> bool:
         return adjacency_of(hop) not in self.down and self._is_attached(hop)

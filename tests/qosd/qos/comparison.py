@@ -176,7 +176,11 @@ def main():
     outcomes = []
     for seed in range(arguments.first, arguments.first + arguments.cases):
         outcomes.append(outcome := run_case(seed, arguments.hashed)[1])
-        if outcome.steady > outcome.plain + ALLOWANCE or outcome.looping or outcome.late_changes:
+        if (
+            max(outcome.whole - outcome.plain, outcome.best_effort_extra) > ALLOWANCE
+            or outcome.looping
+            or outcome.late_changes
+        ):
             print(seed, outcome, flush=True)
     print(f"plain OSPF loses {statistics.fmean(each.plain for each in outcomes):.2%} on average")
     for name in ("steady", "whole"):
