@@ -2,7 +2,8 @@
 
 A search starts from the routes in force, from the algorithm's, and from SPF's. It moves traffic off the links
 that are too full, along augmenting paths, and only into bandwidth that is available. The routers' queueing
-discipline is unknown, so a result is taken only if it loses no more than SPF under each of several.
+discipline is unknown, so a result is taken only if it loses no more than SPF under each of several, and
+overloads no link more than SPF does.
 
 The searches are generators that yield between steps, so that the router can send its Hellos meanwhile.
 """
@@ -156,7 +157,13 @@ def improve(problem: Spreading, in_force: Routing) -> Steps[Improvement | None]:
     if not problem.above(loads, _BUSY):
         return None
     present, baseline = (yield from problem.losses(in_force)), (yield from problem.losses(problem.spf))
-    behind_spf = not _no_worse(present, baseline, _TOLERANCE_IN_FORCE)
+    spf_loads = problem.loads(problem.spf)
+
+    def crowds_out(loads: Mapping[Port, float]) -> bool:
+        """Other traffic must not pay for what the class gains."""
+        return any(loads[port] > OVERLOAD * spf_loads[port] for port in problem.above(loads, OVERLOAD))
+
+    behind_spf = crowds_out(loads) or not _no_worse(present, baseline, _TOLERANCE_IN_FORCE)
     candidates = []
     if problem.above(loads, OVERLOAD):
         starts = [in_force, problem.own, problem.spf]
@@ -164,6 +171,8 @@ def improve(problem: Spreading, in_force: Routing) -> Steps[Improvement | None]:
             candidates.append((yield from _Relief(problem, start).run()))
     best, least = None, 2.0
     for routing in [*candidates, problem.spf] if candidates or behind_spf else ():
+        if crowds_out(problem.loads(routing)):
+            continue
         losses = yield from problem.losses(routing)
         # An earlier candidate changes less, so a later one has to be clearly better.
         if _no_worse(losses, baseline, _TOLERANCE) and losses[0] < least - _TOLERANCE:

@@ -153,6 +153,8 @@ class _ClassInArea:
         ]:
             self._adopt({vertex: splits for vertex, splits in self._intended.items() if vertex not in broken})
         demands, overloads = _read_load(routes, area)
+        if overloads and not self._overloaded:  # The demands that explain it may still be on their way.
+            self._settled_at = max(self._settled_at, self._clock.now + SAMPLE_INTERVAL + _ORDERED_STEP)
         self._overloaded = bool(overloads)
         self._said_full &= self._overloaded
         total = sum(sum(each.values()) for each in demands.values())
