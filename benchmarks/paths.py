@@ -2,12 +2,14 @@
 
 python benchmarks/paths.py speed         exits with 1 when a ratio is over its target
 python benchmarks/paths.py heuristics
+python benchmarks/paths.py tables        requests answered from stored tables, beside computing each
 """
 
 import argparse
 import random
 import sys
 import time
+import timeit
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import combinations, pairwise
@@ -20,6 +22,7 @@ from qosd.paths.dijkstra import shortest_paths
 from qosd.paths.graph import Graph, Link, Path
 from qosd.paths.registry import find_algorithm
 from qosd.paths.request import Request
+from qosd.paths.stored_tables import StoredTables
 from qosd.paths.widest_table import WidestTable
 
 MBIT = 1_000_000
@@ -156,9 +159,48 @@ def heuristics() -> int:
     return 0
 
 
+def saving(name: str, routers: int) -> list[object]:
+    """Times 200 requests from one source, of which those that miss the table are computed on demand."""
+    rng, algorithm = random.Random(1), find_algorithm(name)
+    graph = random_graph(rng, routers, 3 * routers, lambda rng: rng.randrange(10 * MBIT))
+    requests = [
+        (rng.randrange(1, routers), Request(bandwidth=Rate(rng.randrange(4 * MBIT)))) for _ in range(200)
+    ]
+    stored = StoredTables(graph, 0)
+    algorithm.stored_path(stored, *requests[0])
+    runs: list[Callable[[], object]] = [
+        lambda: [algorithm.paths(graph, 0, *each) for each in requests],
+        lambda: [
+            algorithm.stored_path(stored, *each) or algorithm.paths(graph, 0, *each) for each in requests
+        ],
+        lambda: algorithm.stored_path(StoredTables(graph, 0), *requests[0]),
+    ]
+    on_demand, from_tables, renewal = (
+        min(timeit.repeat(run, timer=time.process_time, repeat=3, number=1)) for run in runs
+    )
+    hits = sum(bool(algorithm.stored_path(stored, *each)) for each in requests) / len(requests)
+    each = [f"{total / len(requests) * 1000:.3f} ms" for total in (on_demand, from_tables)]
+    return [
+        name,
+        routers,
+        *each,
+        f"{on_demand / from_tables:.0f}x",
+        f"{hits:.0%}",
+        f"{renewal * 1000:.2f} ms",
+    ]
+
+
+def tables() -> int:
+    rows = [saving(name, routers) for name in ("wsp", "ccpf") for routers in (50, 200)]
+    print_table(
+        ["algorithm", "routers", "on demand", "with tables", "saving", "from a table", "renewal"], rows
+    )
+    return 0
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=["speed", "heuristics"])
-    sys.exit({"speed": speed, "heuristics": heuristics}[parser.parse_args().what]())
+    parser.add_argument("what", choices=["speed", "heuristics", "tables"])
+    sys.exit({"speed": speed, "heuristics": heuristics, "tables": tables}[parser.parse_args().what]())

@@ -13,7 +13,7 @@ A detour stands in for a next hop of 5 or 6. Labels, steering and detours go in 
 in at once too, unless recovery has offered an order of updates. With OSPF's offer alone, this is plain OSPF.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import chain
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ class Rib:
         self._discards: frozenset[Prefix] = frozenset()
         self._overrides: Mapping[ClassPrefix, Override] = {}
         self._order: UpdateOrder | None = None
+        self._rerouted: set[ClassPrefix] = set()
         self._repairs = Forwarding()
         self._lsps = LspOffer(Forwarding(), ())
         self._build_lsps: Callable[[], LspOffer] | None = None
@@ -62,7 +63,9 @@ class Rib:
         self.computed = self.computed | {0: {prefix: hops for prefix, hops in routes.items() if hops}}
         self._after_spf = self._routes_offered = self._routes_changed = True
 
-    def offer_classes(self, tables: Tables) -> None:
+    def offer_classes(self, tables: Tables, rerouted: Collection[ClassPrefix] = ()) -> None:
+        """The `rerouted` routes have changed further on, so their waits start again, as after SPF."""
+        self._rerouted.update(rerouted)
         self.computed, self._routes_offered = {0: self.computed[0]} | tables, True
 
     def offer_overrides(self, overrides: Mapping[ClassPrefix, Override], order: UpdateOrder | None) -> None:
@@ -120,14 +123,14 @@ class Rib:
                     at_once[key] = new
                     continue
                 _, since, due = change = waiting.get(key) or _PendingChange(new, now, now + delay)
-                if change.next_hops != new or (
-                    self._after_spf and key not in overrides and order.restarts(key)
-                ):
+                restarts = key in self._rerouted or (self._after_spf and order.restarts(key))
+                if change.next_hops != new or (restarts and key not in overrides):
                     due = min(now, since + _LONGEST_POSTPONEMENT) + delay
                 self.pending[key] = _PendingChange(new, since, min(due, now + delay))
                 if old and (kept := order.interim_next_hops(old)) != old:
                     at_once[key] = kept
         self._routes_offered = self._after_spf = False
+        self._rerouted.clear()
         self._install(at_once)
 
     def _would_delay(self, key: ClassPrefix, override: Override) -> bool:

@@ -34,7 +34,9 @@ from qosd.ospf.states import NeighborState
 from qosd.qos.advertising import Advertiser
 from qosd.qos.class_load import ClassLoad
 from qosd.qos.class_routing import ClassRouting
+from qosd.qos.link_state import LinkState
 from qosd.qos.monitor import LinkMonitor
+from qosd.qos.precomputation import Precomputation
 from qosd.recovery.bfd import Bfd
 from qosd.recovery.service import Recovery
 from qosd.rib import Rib
@@ -68,6 +70,7 @@ class Router:
         self.monitor = LinkMonitor(context, ospf)
         self.advertiser = Advertiser(context, ospf, self.monitor)
         self.class_routing = ClassRouting(context, ospf, rib, self._on_class_routes)
+        self.precomputation = Precomputation(context, ospf, lambda: LinkState(ospf.table.topology).graph())
         self._class_load = ClassLoad(context, ospf, self.monitor)
         self.recovery = Recovery(context, ospf, self.monitor, rib, self._on_liveness)
         self.bfd = Bfd(context, ospf, self._on_bfd_failure)
@@ -272,7 +275,9 @@ class Router:
     def _register_extensions(self) -> None:
         ospf, parts = self.ospf, (self.monitor, self.bfd, self.recovery, self.paths, self.advertiser)
         ospf.adjacency_handlers += [part.on_adjacency_change for part in parts]
-        ospf.route_handlers += [self.class_routing.on_routes_change, self.paths.on_routes_change]
+        ospf.route_handlers += [
+            part.on_routes_change for part in (self.class_routing, self.paths, self.precomputation)
+        ]
         ospf.lsa_handlers[LsType.QOS] = self._on_qos_lsa
         for messages, handler in (
             (QosState | QosStateAck, self.monitor.receive),
@@ -292,6 +297,7 @@ class Router:
 
     def _on_qos_lsa(self, key: LsaKey) -> None:
         self.class_routing.on_qos_lsa(key)
+        self.precomputation.on_qos_lsa(key)
         self.recovery.on_qos_lsa(key)
         self.paths.on_qos_lsa(key)
 

@@ -128,6 +128,11 @@ def _qos(answer: Json) -> None:
         f"\nPolicy {cost['policy']}: {cost['updates']} updates ({triggers}) of {cost['bytes']} bytes in all."
     )
     print(f"The hold timer of {format_time(cost['hold'])} put off {cost['held_back']}.")
+    tables = answer["tables"]
+    print(
+        f"The pre-computed tables were renewed {tables['renewals']} times, and answered {tables['answers']} "
+        f"of {tables['answers'] + tables['misses']} requests."
+    )
 
 
 def _backup(answer: Json) -> None:

@@ -109,10 +109,16 @@ class QosSettings(Section, frozen=True, kw_only=True):
     hold: Seconds = Seconds(1)
     reservable: Fraction = Fraction(USUAL_RESERVABLE)
     """Explicit paths may reserve this share of each link."""
+    table_period: Seconds = Seconds(1)
+    """The pre-computed tables are renewed this long after the first update that they lack."""
+    table_updates: Annotated[int, Meta(ge=1)] = 1
+    """A request that finds them lacking this many updates renews them first."""
 
     def __post_init__(self) -> None:
         if self.period < 0.1:
             raise ValueError("period must be at least 100ms")
+        if self.table_period < 0.1:
+            raise ValueError("table_period must be at least 100ms")
         if self.class_width == 0:
             raise ValueError("class_width must be more than 0")
 

@@ -8,6 +8,7 @@ from qosd.base.schema import DottedId, Section, suggest
 from qosd.config.settings import TrafficClass
 from qosd.ospf.routing import RoutingTable
 from qosd.ospf.topology import SpfTopology
+from qosd.paths.describe import describe_path
 from qosd.paths.explain import explain
 from qosd.paths.request import Request
 from qosd.qos.link_state import NO_VIRTUAL_LINKS, LinkState, as_advertised
@@ -23,14 +24,17 @@ class RouteQuery(Section, frozen=True, kw_only=True):
 
 
 def find_route(router: Router, query: RouteQuery) -> dict[str, Any]:
-    link_state = LinkState(router.ospf.table.topology)
-    topology = link_state.topology
+    topology = router.ospf.table.topology
     source = topology.source if query.source is None else _router_vertex(topology, query.source)
     target = _destination_vertex(router.ospf.table, query.destination)
     traffic_class = None if query.traffic_class is None else _class_named(router, query.traffic_class)
     algorithm = traffic_class.algorithm if traffic_class else query.algorithm
-    graph = link_state.graph(traffic_class)
     request = as_advertised(traffic_class or query.request, algorithm)
+    is_stored = source == topology.source and traffic_class is None
+    if is_stored and (path := router.precomputation.path(algorithm, target, request)):
+        return {"algorithm": algorithm, "paths": [describe_path(topology.graph, source, path)]}
+    link_state = LinkState(topology)
+    graph = link_state.graph(traffic_class)
     answer = explain(graph, source, target, algorithm, request)
     outsiders = link_state.non_transit_routers(traffic_class)
     if outsiders and not answer["paths"]:

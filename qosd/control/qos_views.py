@@ -6,7 +6,6 @@ from qosd.control.ospf_views import Json, interface_names
 from qosd.ospf.interface import Interface
 from qosd.paths.graph import UNLIMITED, Kind
 from qosd.paths.widest_table import WidestTable
-from qosd.qos.link_state import LinkState
 from qosd.qos.probing import ProbeSession
 from qosd.router import Router
 
@@ -39,6 +38,7 @@ def qos(router: Router) -> Json:
             }
             for name, each in router.class_routing.classes.items()
         ],
+        "tables": {name: counters[f"qos.table_{name}"] for name in ("answers", "misses", "renewals")},
         "advertising": {
             "policy": settings.policy,
             "hold": float(settings.hold),
@@ -54,9 +54,9 @@ def qos(router: Router) -> Json:
 
 
 def table(router: Router) -> Json:
-    """Returns the QoS routing table of qosr 5.3, computed from the advertised free bandwidth."""
-    graph, names = LinkState(router.ospf.table.topology).graph(), interface_names(router)
-    widest = WidestTable(graph, router.ospf.table.topology.source)
+    """Returns the QoS routing table of qosr 5.3, from which route queries are answered."""
+    tables, names = router.precomputation.tables(), interface_names(router)
+    graph, widest = tables.graph, tables.get(WidestTable)
     return {
         "table": [
             {

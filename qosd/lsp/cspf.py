@@ -38,21 +38,14 @@ class Cspf:
 
     def graphs(self) -> Iterator[Graph]:
         """Yields ever more optimistic graphs. Load steers the choice, but only a hop's refusal is final."""
-        ted = self.ted
-
-        def own(link: Link) -> int:
-            return self._held.get(ted.link_id(link), 0)
-
-        def unreserved(link: Link) -> int:
-            return max(ted.reservable(link) - max(ted.guaranteed(link) - own(link), 0), 0)
-
-        yield ted.graph(lambda link: min(link.free + own(link), unreserved(link)), self._refusals)
+        ted, held = self.ted, self._held
+        yield ted.available_graph(held, self._refusals)
         if self.path.guaranteed:
-            yield ted.graph(unreserved, self._refusals)
+            yield ted.graph(lambda link: ted.unreserved(link, held.get(ted.link_id(link), 0)), self._refusals)
         yield ted.graph(ted.reservable, self._refusals)
 
     def routes(self) -> tuple[ExplicitRoute, ...]:
-        if routes := self._search(lambda _: True):
+        if routes := self._stored_routes() or self._search(lambda _: True):
             return routes
         raise UserError(self.explain_no_route())
 
@@ -115,6 +108,15 @@ class Cspf:
             if routes := self._search(avoiding(excluded)):
                 return routes[0]
         raise UserError("no backup route fits that shares no link with the working route")
+
+    def _stored_routes(self) -> tuple[ExplicitRoute, ...]:
+        """The stored tables know nothing of a path's own reservations, or of the links that refused it."""
+        ted, request = self.ted, self.request
+        if self._refusals or any(self._held.values()):
+            return ()
+        path = ted.precomputation.path(self.path.algorithm, self.egress, request)
+        fits = path and ted.topology.graph.hop_count(path) < MAX_HOPS
+        return ted.split_bandwidth([path], request.bandwidth) if path and fits else ()
 
     def _search(self, keep: Callable[[Link], bool]) -> tuple[ExplicitRoute, ...]:
         algorithm, request, source = self.path.algorithm, self.request, self.ted.source

@@ -32,6 +32,7 @@ from qosd.ospf.instance import Ospf
 from qosd.ospf.neighbor import Neighbor
 from qosd.qos.link_state import LinkState
 from qosd.qos.monitor import LinkMonitor
+from qosd.qos.precomputation import Precomputation
 
 _MESSAGES_PER_SECOND = 20_000
 
@@ -42,6 +43,7 @@ class ExplicitPaths:
     def __init__(self, context: Context, ospf: Ospf, monitor: LinkMonitor, rib: RibInput) -> None:
         self._context, self._ospf = context, ospf
         self._ted: TeDatabase | None = None
+        self._precomputation = Precomputation(context, ospf, lambda: self.ted().available_graph({}, {}))
         self.signalling = Signalling(context, ospf, monitor, lambda: rib.offer_lsps(self._offer))
         self.spiders = Spiders(self.signalling)
         self.protection = Protection(self.signalling, self.spiders)
@@ -62,7 +64,9 @@ class ExplicitPaths:
 
     def ted(self) -> TeDatabase:
         if self._ted is None:
-            self._ted = TeDatabase(self._ospf.table, LinkState(self._ospf.table.topology))
+            self._ted = TeDatabase(
+                self._ospf.table, LinkState(self._ospf.table.topology), self._precomputation
+            )
         return self._ted
 
     def configure(self, settings: Settings) -> None:
@@ -95,11 +99,13 @@ class ExplicitPaths:
             self.signalling.on_change()
 
     def on_routes_change(self) -> None:
+        self._precomputation.on_routes_change()
         self._ted = None
         self.path_table.on_routes_change()
         self.balancing.on_routes_change()
 
     def on_qos_lsa(self, key: LsaKey) -> None:
+        self._precomputation.on_qos_lsa(key)
         self._ted = None
         self.balancing.on_qos_lsa(key)
 

@@ -16,6 +16,7 @@ from qosd.ospf.routing import RoutingTable
 from qosd.paths.dijkstra import shortest_paths
 from qosd.paths.graph import Graph, Kind, Link, Path
 from qosd.qos.link_state import LinkState
+from qosd.qos.precomputation import Precomputation
 
 LinkId = tuple[int, int]
 """A router ID, and the interface by which the link leaves that router."""
@@ -40,7 +41,9 @@ def links_of(hops: tuple[RouteHop, ...]) -> list[LinkId]:
 class TeDatabase:
     """A snapshot of the topology, with each link's load and reservations and each router's label planes."""
 
-    def __init__(self, table: RoutingTable, link_state: LinkState) -> None:
+    def __init__(self, table: RoutingTable, link_state: LinkState, precomputation: Precomputation) -> None:
+        self.precomputation = precomputation
+        """Its tables are built over `available_graph`, and outlast a snapshot."""
         self.topology = table.topology
         self.link_state = link_state
         self.source = self.topology.source
@@ -113,6 +116,18 @@ class TeDatabase:
                 if (limit := refusals.get(self.link_id(link), 2 * link.capacity)) is not None
             ]
         return graph
+
+    def available_graph(self, held: Mapping[LinkId, int], refusals: Refusals) -> Graph:
+        """Returns the graph of what is both free and unreserved. A path may reuse what it has `held`."""
+
+        def width(link: Link) -> int:
+            own = held.get(self.link_id(link), 0)
+            return min(link.free + own, self.unreserved(link, own))
+
+        return self.graph(width, refusals)
+
+    def unreserved(self, link: Link, own: int) -> int:
+        return max(self.reservable(link) - max(self.guaranteed(link) - own, 0), 0)
 
     @cached_property
     def measured(self) -> Graph:

@@ -14,6 +14,7 @@ from qosd.paths.dijkstra import lightest_paths
 from qosd.paths.graph import FirstHop, Graph, Path
 from qosd.paths.request import Request
 from qosd.paths.search import SearchLimitError, best_path
+from qosd.paths.stored_tables import StoredTables
 
 FirstHops = list[tuple[FirstHop, ...]]
 """The list gives, for each vertex, the first hops of all its equal-cost paths."""
@@ -49,6 +50,8 @@ class Algorithm:
     """
 
     options: ClassVar[tuple[str, ...]] = ()
+    has_tables: ClassVar[bool] = False
+    """An algorithm that can answer from pre-computed tables sets this, and overrides `look_up`."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -71,6 +74,19 @@ class Algorithm:
 
             fallback = h_mcop(prune(graph, request), source, target, request)
             return SearchResult(path_list(fallback), cut_short=True)
+
+    def stored_path(self, tables: StoredTables, target: int, request: Request) -> Path | None:
+        """Returns a path as good as `paths` would, or None if the tables cannot tell.
+
+        They are built over all links, so their best path is the best of those that fit, if it fits itself.
+        """
+        if target == tables.source or self.option_error(request):
+            return None
+        path = self.look_up(tables, target, request)
+        return path if path and not broken(tables.graph, path, self.per_path(request)) else None
+
+    def look_up(self, tables: StoredTables, target: int, request: Request) -> Path | None:
+        return None
 
     def class_refusal(self, request: Request) -> str | None:
         """Returns why routers cannot forward by this algorithm hop by hop, or None if they can."""

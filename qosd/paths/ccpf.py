@@ -11,6 +11,7 @@ from qosd.paths.constraints import Weight, broken
 from qosd.paths.dijkstra import ShortestPathTree, lightest_paths, then_hops
 from qosd.paths.graph import Graph, Link, Medium, Path
 from qosd.paths.request import Request, Service
+from qosd.paths.stored_tables import StoredTables
 
 _COST_SCALE = 10**9
 
@@ -22,6 +23,13 @@ class Ccpf(Algorithm):
     """
 
     options = ("bands", "service")
+    has_tables = True
+
+    def look_up(self, tables: StoredTables, target: int, request: Request) -> Path | None:
+        trees = tables.get(self.band_trees, Request(bands=request.bands))
+        too_narrow = sum(limit <= request.bandwidth for limit in sorted(set(request.bands))[1:])
+        choices = _rbar(trees[too_narrow:], target, request.service)
+        return choices[0].path(target) if choices else None
 
     def per_path(self, request: Request) -> Request:
         if request.service == "guaranteed-low-delay" and Medium.SATELLITE not in request.avoid_media:

@@ -7,6 +7,7 @@ from qosd.paths.constraints import broken
 from qosd.paths.graph import Graph, Path
 from qosd.paths.request import Request
 from qosd.paths.search import best_path, widest_path
+from qosd.paths.stored_tables import StoredTables
 from qosd.paths.widest_table import WidestTable
 
 _NEARLY = 0.75
@@ -14,6 +15,11 @@ _NEARLY = 0.75
 
 class WidestShortest(Algorithm):
     """This is loop-free hop by hop: on any of the equal paths, the next router is one hop nearer."""
+
+    has_tables = True
+
+    def look_up(self, tables: StoredTables, target: int, request: Request) -> Path | None:
+        return tables.get(WidestTable).path(target, request.bandwidth)
 
     def minimises(self, request: Request) -> str:
         return "hops"

@@ -61,7 +61,8 @@ class ClassRouting:
                         before=before.get(each.name),
                     )
                     self._log_changes(before.get(each.name), self.classes[each.name])
-            self._rib.offer_classes({each.traffic_class.dscp: each.routes for each in self.classes.values()})
+            tables = {each.traffic_class.dscp: each.routes for each in self.classes.values()}
+            self._rib.offer_classes(tables, [key for each in self.classes.values() for key in each.respread])
             self._coordinator.request()
         self._updated()
 

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from packets.addresses import Prefix
 from packets.qos_lsa import ClassDemandsTlv, ClassRouteTlv, LinkTlv
 from qosd.base.driver import NextHops
+from qosd.base.offers import ClassPrefix
 from qosd.base.units import Rate
 from qosd.config.settings import TrafficClass
 from qosd.ospf.route import RouteType, merge
@@ -54,7 +55,7 @@ class ClassRoutes:
         self.request = self.paths.request
         self.areas = link_state.current_areas if traffic_class.spreads else []
         """In these areas the class can be spread."""
-        self.spread = self._read_spread_routes()
+        self.spread: dict[int, Splits] = self._read_spread_routes()
         """The coordinators' routes, by destination vertex. Empty ones mean that all routers follow SPF."""
         self.routes: dict[Prefix, NextHops] = {}
         self.fallbacks: set[Prefix] = set()
@@ -68,6 +69,15 @@ class ClassRoutes:
         for prefix, route in table.internal.items():
             if prefix not in table.connected and table.allows_class_path(route):
                 self._add_route(prefix, route.vertex, protected)
+        self.respread: list[ClassPrefix] = [
+            (traffic_class.dscp, prefix)
+            for prefix in (
+                self.spread_prefixes | before.spread_prefixes if before and self._same_topology else ()
+            )
+            if before
+            and self.spread.get(vertex := table.internal[prefix].vertex) != before.spread.get(vertex)
+        ]
+        """The coordinator has changed the routes to these since the last computation."""
 
     @property
     def failure(self) -> str | None:
