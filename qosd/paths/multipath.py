@@ -22,6 +22,8 @@ Splits = dict[int, Mapping[Edge, float]]
 """Each router has its next hops with their weights. Traffic ends at a router that has no entry."""
 EdgeRates = dict[Edge, float]
 
+OVERLOAD = 1.02
+"""A link is overloaded above this use. One TCP flow fills a link to just over 1, and cannot be spread."""
 _HEAVIEST = 100
 
 

@@ -16,6 +16,7 @@ from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 from qosd.paths.multipath import (
+    OVERLOAD,
     Edge,
     EdgeRates,
     Port,
@@ -33,8 +34,6 @@ Steps = Generator[None, None, T]
 Routing = dict[int, Splits]
 """The routes to each destination vertex."""
 
-OVERLOAD = 1.02
-"""A link is overloaded above this use. One TCP flow fills a link to just over 1, and cannot be spread."""
 _BUSY = 0.95
 _COMFORTABLE = 0.85
 _LEVELS = (1.0, 0.9, 0.8, 0.7)

@@ -1,6 +1,7 @@
 """Keeps the routes of all traffic classes up to date, and offers them to the RIB."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from packets.lsa import LsaKey
 from qosd.base.log import summarize_prefixes
@@ -9,8 +10,10 @@ from qosd.base.token_bucket import Throttle
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.qos.classes import ClassRoutes
-from qosd.qos.coordinator import Coordinator
 from qosd.qos.link_state import DEMAND_IDS, FIRST_RECOVERY_ID, ROUTE_IDS, LinkState, figure_lsas
+
+if TYPE_CHECKING:
+    from qosd.qos.coordinator import Coordinator
 
 _BURST = 3
 _INTERVAL = 0.1
@@ -28,7 +31,7 @@ class ClassRouting:
         # Ordered updates count from the computation, so a coordinator's routes must not wait behind figures.
         self._spreading_throttle = Throttle(context.clock, self._update, _BURST, _INTERVAL)
         self._inputs: object = None
-        self._coordinator = Coordinator(context, ospf, lambda: self.classes)
+        self._coordinator: Coordinator | None = None
 
     def on_routes_change(self) -> None:
         routers = len(self._ospf.table.topology.routers)
@@ -38,7 +41,7 @@ class ClassRouting:
 
     def on_qos_lsa(self, key: LsaKey) -> None:
         if key[1] in DEMAND_IDS:
-            self._coordinator.request()
+            self._request_review()
         elif key[1] in ROUTE_IDS:
             self._spreading_throttle.request()
         elif self._context.settings.classes or key[1] >= FIRST_RECOVERY_ID:
@@ -63,8 +66,16 @@ class ClassRouting:
                     self._log_changes(before.get(each.name), self.classes[each.name])
             tables = {each.traffic_class.dscp: each.routes for each in self.classes.values()}
             self._rib.offer_classes(tables, [key for each in self.classes.values() for key in each.respread])
-            self._coordinator.request()
+            self._request_review()
         self._updated()
+
+    def _request_review(self) -> None:
+        if self.classes and not self._coordinator:
+            from qosd.qos.coordinator import Coordinator  # A router without classes starts without it.
+
+            self._coordinator = Coordinator(self._context, self._ospf, lambda: self.classes)
+        if self._coordinator:
+            self._coordinator.request()
 
     def _log_changes(self, before: ClassRoutes | None, now: ClassRoutes) -> None:
         log, place = self._context.log, f"class {now.traffic_class.name}"

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from qosd.config.settings import TrafficClass
-from qosd.paths.spreading import OVERLOAD
+from qosd.paths.multipath import OVERLOAD
 from qosd.qos.damping import Damper
 from qosd.qos.demands import SmoothedRates, sampling_noise
 from qosd.qos.load import LoadMeter

@@ -5,6 +5,7 @@ the way. Every router checks that against the same database. A packet that meets
 the end, and until then it follows the algorithm's routes, which do not loop either.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from graphlib import CycleError
@@ -69,14 +70,7 @@ class ClassRoutes:
         for prefix, route in table.internal.items():
             if prefix not in table.connected and table.allows_class_path(route):
                 self._add_route(prefix, route.vertex, protected)
-        self.respread: list[ClassPrefix] = [
-            (traffic_class.dscp, prefix)
-            for prefix in (
-                self.spread_prefixes | before.spread_prefixes if before and self._same_topology else ()
-            )
-            if before
-            and self.spread.get(vertex := table.internal[prefix].vertex) != before.spread.get(vertex)
-        ]
+        self.respread: list[ClassPrefix] = self._spread_anew(before) if before and self._same_topology else []
         """The coordinator has changed the routes to these since the last computation."""
 
     @property
@@ -145,8 +139,11 @@ class ClassRoutes:
         source = self._source
         if self.is_traced(vertex):
             splits = follow(partial(self.next_hops, self.spread, vertex), [source])
-            ways = longest_ways(splits, lambda edge: measure(Link(edge.source, edge.target, port=edge.port)))
-            return ways.get(source, 0.0)
+            with contextlib.suppress(CycleError):  # A plug-in's weights may differ from call to call.
+                ways = longest_ways(
+                    splits, lambda edge: measure(Link(edge.source, edge.target, port=edge.port))
+                )
+                return ways.get(source, 0.0)
         return self.paths.longest(vertex, measure)
 
     def fails_unannounced(self, figures: LinkTlv, advertised: Mapping[int, LinkTlv]) -> bool:
@@ -190,6 +187,16 @@ class ClassRoutes:
         if router in self.island.outsiders or vertex in self.spread:
             return [edge.target for edge in self.next_hops(self.spread, vertex, router)]
         return [hop.router for hop in self.paths.first_hops(router, vertex)[1] if hop.router is not None]
+
+    def _spread_anew(self, before: "ClassRoutes") -> list[ClassPrefix]:
+        vertices = {
+            each: self.table.internal[each].vertex for each in self.spread_prefixes | before.spread_prefixes
+        }
+        return [
+            (self.traffic_class.dscp, prefix)
+            for prefix, vertex in vertices.items()
+            if self.spread.get(vertex) != before.spread.get(vertex)
+        ]
 
     def _read_spread_routes(self) -> dict[int, Splits]:
         spread = {}

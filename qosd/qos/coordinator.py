@@ -20,8 +20,8 @@ from qosd.ospf.instance import Ospf
 from qosd.ospf.origination import ScopedKey
 from qosd.ospf.topology import AreaGraph
 from qosd.paths.constraints import LINK_CONSTRAINTS, PATH_BOUNDS, asked, prune
-from qosd.paths.multipath import Port, crosses, follow, is_divided, longest_ways
-from qosd.paths.spreading import OVERLOAD, Destination, Room, Routing, Spreading, Steps, improve, needless
+from qosd.paths.multipath import OVERLOAD, Port, crosses, follow, is_divided, longest_ways
+from qosd.paths.spreading import Destination, Room, Routing, Spreading, Steps, improve, needless
 from qosd.qos.advertising import area_lsas
 from qosd.qos.classes import ClassRoutes
 from qosd.qos.demands import sampling_noise
@@ -90,7 +90,8 @@ class Coordinator:
         self._states = states
         bodies: dict[ScopedKey, bytes] = {}
         for area, listed in tlvs.items():
-            bodies |= area_lsas(self._ospf, area.area, listed, ROUTE_IDS.start)
+            if area.area in self._ospf.areas.values():  # A reload may have removed it meanwhile.
+                bodies |= area_lsas(self._ospf, area.area, listed, ROUTE_IDS.start)
         self._ospf.originator.publish("class routes", bodies)
 
 

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from statistics import median_low
 
 from packets.extensions import QosStateAck
 from qosd.base.timers import Timer
@@ -55,7 +54,7 @@ class QueueMeter:
         self._waits.append(wait)
         before = self.delay
         margin = max(_NOISE, 0.1 * before)
-        self._damper.update(self._clock.now, median_low(self._waits), rise=margin, fall=3 * margin)
+        self._damper.update(self._clock.now, sorted(self._waits)[_SAMPLES // 2], rise=margin, fall=3 * margin)
         if self.delay > before:
             self._session.probe_now()  # The link itself may have become slower.
             self._worsened()
