@@ -14,7 +14,7 @@ LENGTH_SIZE = 4
 """Each message on the pipes is its length, and then a pickle."""
 
 _TIMEOUT = 120.0
-_IDLE_TIME = 60.0  # Under steady traffic the child's memory is given back.
+_IDLE_TIME = 600.0  # Under steady traffic the child's memory is given back.
 
 
 def framed(message: object) -> bytes:
