@@ -57,8 +57,6 @@ class Case:
     trials: tuple[Trial, ...]
     """A run takes these in turn, and starts again if it needs more."""
     setup: Setup = field(default_factory=Setup)
-    watch: float = 0.0
-    """The streams run for at least this many seconds after the failure, even if the lab has converged."""
     random_phase: bool = False
     """Timers detect the failure, so it must come at any phase of the Hellos."""
     alone: bool = False
@@ -92,7 +90,7 @@ def _on_each_path(failure: Callable[[str, str], Failure]) -> tuple[Trial, ...]:
 
 
 _NSFNET = _topology("base: nsfnet, defaults: {delay: 0ms}")
-_NSFNET_BFD = replace(_NSFNET, bfd=True)
+_NSFNET_BFD = replace(_NSFNET, bfd=True, recovery=replace(_NSFNET.recovery, fast_detection=False))
 _NSFNET_EDGE = replace(
     _NSFNET,
     routers=(*_NSFNET.routers, Router(name=EDGE, daemon="bird")),
@@ -215,17 +213,20 @@ CASES = {
         "one direction of a link fails silently",
         _RING,
         _once(OneWayLink("r2", "r3"), *_ACROSS_RING),
-        watch=6.5,  # The dead interval, a Hello to tell the sender, and time to converge.
         random_phase=True,
     ),
     "bfd-link": Case(
-        "silent link failure, with BFD at 3 x 50 ms",
+        "silent link failure, with BFD at 3 x 50 ms and no echoes",
         _NSFNET_BFD,
         _SILENT_LINKS,
         random_phase=True,
         alone=True,
     ),
     "bfd-router": Case(
-        "silent router failure, with BFD", _NSFNET_BFD, _SILENT_ROUTERS, random_phase=True, alone=True
+        "silent router failure, with BFD and no echoes",
+        _NSFNET_BFD,
+        _SILENT_ROUTERS,
+        random_phase=True,
+        alone=True,
     ),
 }

@@ -113,7 +113,8 @@ class OneWayLink(SilentLink):
     """Only the frames from `sender` to `receiver` are dropped."""
 
     def wait_converged(self, lab: Lab, timeout: float) -> None:
-        """The lab cannot judge a one-way link, so the case's `watch` must outlast convergence."""
+        lab.fail_link(self.sender, self.receiver, one_way=True)
+        lab.wait_converged(timeout)
 
     def _deaf_ends(self) -> list[tuple[str, str]]:
         return [(self.receiver, self.sender)]

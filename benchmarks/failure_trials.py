@@ -49,6 +49,7 @@ _START_SECONDS = 180
 _CONVERGE_SECONDS = 60
 _STREAM_SECONDS = 120
 _LEAD_SECONDS = 0.1
+_WATCH_START_SECONDS = 1.0  # Fast detection begins within this time of the first packet.
 _QUIET_SECONDS = 0.8
 _TAIL_SECONDS = 0.4
 
@@ -163,14 +164,14 @@ def _run_trial(lab: Lab, case: Case, trial: Trial) -> tuple[list[int], list[str]
         streams = resources.enter_context(_Streams(lab, trial.streams))
         crossed = _packets_through(lab, trial.failure)
         streams.start()
-        started_at = streams.wait_lossless(0, _LEAD_SECONDS)
+        started_at = streams.wait_lossless(_WATCH_START_SECONDS * case.random_phase, _LEAD_SECONDS)
         if _packets_through(lab, trial.failure) - crossed < _LEAD_SECONDS * _PACKETS_A_SECOND:
             raise UserError("no stream crosses what is about to fail")
         failed_at = streams.now
         fail()
         failing = streams.now - failed_at
         # Judging convergence takes CPU, so that waits until the streams have been back for a while.
-        streams.wait_lossless(max(failed_at, failed_at + case.watch - _QUIET_SECONDS), _QUIET_SECONDS)
+        streams.wait_lossless(failed_at, _QUIET_SECONDS)
         trial.failure.wait_converged(lab, _CONVERGE_SECONDS)
         ended_at = streams.wait_lossless(streams.now, _TAIL_SECONDS)
     remarks = [f"failing took {failing * 1000:.1f} ms", f"watched for {ended_at - failed_at:.1f} s"]

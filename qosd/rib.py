@@ -96,6 +96,7 @@ class Rib:
                 classes=self._class_tables,
                 best_effort=self.installed[0],
                 discards=self._discards,
+                path_backups=lsps.path_backups,
                 count_demands=lsps.count_demands,
             )
             if forwarding != self.forwarding:

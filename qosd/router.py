@@ -11,6 +11,7 @@ from packets.path_messages import PathMessage
 from packets.recovery_messages import RecoveryMessage
 from qosd.base.driver import (
     ROUTED,
+    EchoState,
     Forwarding,
     Incoming,
     InterfaceCounters,
@@ -38,6 +39,7 @@ from qosd.qos.link_state import LinkState
 from qosd.qos.monitor import LinkMonitor
 from qosd.qos.precomputation import Precomputation
 from qosd.recovery.bfd import Bfd
+from qosd.recovery.echo import EchoMonitor
 from qosd.recovery.service import Recovery
 from qosd.rib import Rib
 
@@ -74,6 +76,9 @@ class Router:
         self._class_load = ClassLoad(context, ospf, self.monitor)
         self.recovery = Recovery(context, ospf, self.monitor, rib, self._on_liveness)
         self.bfd = Bfd(context, ospf, self._on_bfd_failure)
+        self.echoes = EchoMonitor(
+            context, ospf, self.monitor, self.recovery.detector, self.recovery.can_avoid
+        )
         self.paths = ExplicitPaths(context, ospf, self.monitor, rib)
         self.keeps_old_routes = ospf.restart.in_progress
         """After a graceful restart, the kernel's routes must stay until the RIB is complete."""
@@ -144,6 +149,11 @@ class Router:
             self.recovery.strict_rpf = strict
             self.ospf.on_local_change()
 
+    def set_echo_states(self, now: float, states: Mapping[tuple[int, int], EchoState]) -> None:
+        """Takes the states of those of `echoes.sessions` that are not idle, whenever one changes."""
+        self.clock.now = now
+        self.echoes.set_states(states)
+
     def count_path_traffic(self, now: float, traffic: LabelCounters) -> None:
         """Takes the label counters, just before each `count_traffic`. They matter only if `counts_labels`."""
         self.clock.now = now
@@ -168,6 +178,7 @@ class Router:
         self._class_load.count(traffic, self.class_routing.classes)
         self.advertiser.check_triggers()
         self.recovery.on_link_metrics()
+        self.echoes.on_link_metrics()
 
     def receive_solution(self, now: float, result: Solution | str) -> None:
         """Takes the answer to the last `take_problem`, or the reason why the solver has none."""
@@ -274,7 +285,7 @@ class Router:
 
     def _register_extensions(self) -> None:
         ospf, parts = self.ospf, (self.monitor, self.bfd, self.recovery, self.paths, self.advertiser)
-        ospf.adjacency_handlers += [part.on_adjacency_change for part in parts]
+        ospf.adjacency_handlers += [part.on_adjacency_change for part in (*parts, self.echoes)]
         ospf.route_handlers += [
             part.on_routes_change for part in (self.class_routing, self.paths, self.precomputation)
         ]

@@ -30,6 +30,7 @@ def register(commands: Commands) -> None:
     target = parser.add_mutually_exclusive_group(required=True)
     target.add_argument("-w", "--write", metavar="FILE", help="the file to write; - is standard output")
     target.add_argument("--wireshark", action="store_true", help="watch it live, with the dissector loaded")
+    parser.add_argument("--echoes", action="store_true", help="keep the BFD Echo packets of fast detection")
     parser.add_argument(
         "--seconds", type=SECONDS, metavar="N", help="stop after this long (default: at Ctrl-C)"
     )
@@ -53,9 +54,9 @@ def _capture(arguments: argparse.Namespace) -> int:
 
     interrupt_on_termination()
     if arguments.all:
-        capture, place = lab.capture_all(output), "on every link"
+        capture, place = lab.capture_all(output, echoes=arguments.echoes), "on every link"
     else:
-        capture = lab.capture(arguments.a, arguments.b, output, link=arguments.link)
+        capture = lab.capture(arguments.a, arguments.b, output, link=arguments.link, echoes=arguments.echoes)
         place = f"between {arguments.a} and {arguments.b}"
     deadline = time.monotonic() + (math.inf if arguments.seconds is None else arguments.seconds)
     closing_the_viewer = [BrokenPipeError] if viewer else []

@@ -15,6 +15,7 @@ from emulation.lab.namespace import Namespace
 from emulation.lab.sockets import allow_files, close_taps, open_tap, waiting_frames
 from emulation.plan.plan import LabPlan, LabPort
 from emulation.traffic.pcapng import SNAP_LENGTH, PcapngWriter
+from packets.bfd import is_echo_frame
 from qosd.base.errors import UserError
 
 _SOL_PACKET, _PACKET_STATISTICS = 263, 6
@@ -87,9 +88,15 @@ class Capture:
     """Writes frames to a file in the background, until `stop` is called or the lab ends."""
 
     def __init__(
-        self, tap: Callable[[list[LabPort]], Taps], ports: Mapping[LabPort, str], output: Path | IO[bytes]
+        self,
+        tap: Callable[[list[LabPort]], Taps],
+        ports: Mapping[LabPort, str],
+        output: Path | IO[bytes],
+        *,
+        echoes: bool = False,
     ) -> None:
-        """`ports` maps each port to its interface name in the file."""
+        """`ports` maps each port to its interface name in the file. Only `echoes` keeps BFD Echo packets."""
+        self._echoes = echoes
         self.packets = 0
         self.dropped = 0
         """This many frames came faster than they could be written. It is known after `stop`."""
@@ -137,6 +144,7 @@ class Capture:
             self._ended.set()
 
     def _write(self, writer: PcapngWriter, frames: list[TappedFrame]) -> None:
+        frames = [each for each in frames if self._echoes or not is_echo_frame(each[2])]
         for frame in sorted(frames, key=lambda each: each[0]):
             writer.write(*frame)
         self._file.flush()

@@ -211,14 +211,16 @@ class Lab:
         }
         self.apply(Impair(a, b, link, parse_link_changes(given), bool(one_way)))
 
-    def capture(self, a: str, b: str, output: Output, *, link: int | None = None) -> Capture:
-        """Starts to record both directions at the end of `a`, as pcapng."""
+    def capture(
+        self, a: str, b: str, output: Output, *, link: int | None = None, echoes: bool = False
+    ) -> Capture:
+        """Starts to record both directions at the end of `a`, as pcapng. `echoes` keeps BFD Echo too."""
         names = {port: f"{a} {port.name} to {b}" for port in self.plan.ports_towards(a, b, link)}
-        return Capture(self._site.tap, names, _output(output))
+        return Capture(self._site.tap, names, _output(output), echoes=echoes)
 
-    def capture_all(self, output: Output) -> Capture:
+    def capture_all(self, output: Output, *, echoes: bool = False) -> Capture:
         """Starts to record every link in one pcapng, each as a named interface."""
-        return Capture(self._site.tap, every_cable(self.plan), _output(output))
+        return Capture(self._site.tap, every_cable(self.plan), _output(output), echoes=echoes)
 
     def describe(self) -> dict[str, Any]:
         """Returns the nodes, links and failures of `status`, without the cost of checking convergence."""

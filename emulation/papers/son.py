@@ -17,7 +17,10 @@ from emulation.traffic.records import Packets, outages
 NETWORKS = {"NSFNET": "nsfnet", "CERNET2": "cernet2", "Chinanet": "zoo:Chinanet"}
 """The networks are listed from the smallest to the largest."""
 KINDS = ("link", "node")
-MECHANISMS: dict[str, Json] = {"S": {}, "F": {"qos": {"measure": False}, "recovery": {"enabled": False}}}
+MECHANISMS: dict[str, Json] = {
+    "S": {"recovery": {"fast_detection": False}},
+    "F": {"qos": {"measure": False}, "recovery": {"enabled": False}},
+}
 
 _PACKETS_A_HELLO = 100
 _MOST_PAIRS = 2
@@ -150,7 +153,8 @@ def study(options: StudyOptions) -> Study:
         title="son: self-organising rerouting",
         source="Wang, Wang and Huang, QoS rerouting mechanism for SON, section 3.",
         method=[
-            f"S is qosd as shipped; F is qosd without measurement and recovery. Hello is {hello} s and dead "
+            "S is qosd without fast detection, so that it finds a failure by missed Hellos, as in the paper. "
+            f"F is qosd without measurement and recovery. Hello is {hello} s and dead "
             f"{4 * hello} s (the paper's: 10 and 40). Each of {len(results.seeds)} seeds fails one random "
             f"link and one random node silently, at a random moment, in {', '.join(results.networks)}.",
             "The paper's maps are not available. NSFNET is SNDlib's nobel-us (14 routers), and CERNET2 "

@@ -21,6 +21,7 @@ class CapturePoint(NamedTuple):
     b: str
     link: int | None
     file: str
+    echoes: bool = False
 
 
 @dataclass(frozen=True)

@@ -108,8 +108,8 @@ class _LabRun:
             player = stack.enter_context(Player(lab, udp))
             wiretap = stack.enter_context(Wiretap(lab))
             captures = [
-                stack.enter_context(lab.capture(a, b, folder / file, link=link))
-                for a, b, link, file in trial.captures
+                stack.enter_context(lab.capture(a, b, folder / file, link=link, echoes=echoes))
+                for a, b, link, file, echoes in trial.captures
             ]
             meters = stack.enter_context(Meters(lab, trial.interval))
             player.start()

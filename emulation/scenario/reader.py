@@ -201,5 +201,6 @@ def _captures(file: ScenarioFile, plan: LabPlan, variant: str, position: int) ->
         with errors_at(("captures", number)):
             a, b = link_ends(plan, entry.ends, entry.link)
         words = "-".join(re.sub(r"\W+", "-", word[:16]).strip("-") for word in (variant, a, b))
-        points.append(CapturePoint(a, b, entry.link, f"capture-{position + 1}.{number + 1}-{words}.pcapng"))
+        name = f"capture-{position + 1}.{number + 1}-{words}.pcapng"
+        points.append(CapturePoint(a, b, entry.link, name, entry.echoes))
     return tuple(points)

@@ -87,6 +87,7 @@ class CaptureEntry(ShortFormSection, frozen=True, kw_only=True):
 
     ends: Names
     link: int | None = None
+    echoes: bool = False
 
 
 class ExpectationEntry(Section, frozen=True, kw_only=True):

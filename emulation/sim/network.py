@@ -15,6 +15,7 @@ from emulation.plan.conditions import LinkQuality
 from emulation.plan.faults import FailureMode
 from emulation.plan.plan import LabPlan
 from emulation.sim.data_plane import Datagram
+from emulation.sim.echoes import EchoModel
 from emulation.sim.fluid import FluidFlow, FluidModel, forwarding_paths
 from emulation.sim.nodes import LinkEnd, Machine, SimLink
 from emulation.sim.reaction import INSTANT, Reaction
@@ -59,6 +60,7 @@ class Network:
         self.flows: list[FluidFlow] = []
         self.before_sample: list[Callable[[], None]] = []
         """These are called each time the routers are about to read their counters."""
+        self.echoes = EchoModel(seed, self.at, self.follow)
         self.cabling = 0
         """This number grows whenever something fails or is restored, so that caches can notice."""
         self.machines: dict[str, Machine] = {}
@@ -143,6 +145,7 @@ class Network:
             ours, seed = machine.node.daemon == "qosd", self.random.getrandbits(64)
             machine.router = Router(machine.settings, self.now, seed=seed, extensions=ours)
             machine.installed, machine.writing = Forwarding() if self.reaction.labels else None, None
+            self.echoes.forget(machine)
             machine.router.ospf.shares_lsas = True
             machine.router.set_planes(self.now, frozenset({"flowlabel"}))
             self.update_links(machine)
@@ -234,6 +237,8 @@ class Network:
                 end.own = end.own and replace(end.own, **changes)
                 if changes.keys() & {"bandwidth", "cost"}:
                     self._configure(end.machine)
+            for end in near.wire.ends:
+                self.echoes.on_cabling_change(self.now, end)
 
     def _configure(self, machine: Machine) -> None:
         if machine.settings:
@@ -266,6 +271,7 @@ class Network:
             machine.router.count_path_traffic(self.now, _path_traffic(machine))
             if machine.router.settings.qos.measure:
                 machine.router.count_traffic(self.now, _interface_traffic(machine))
+            self.echoes.sample(self.now, machine)
             if problem := machine.router.take_problem():
                 self.after(_SOLVING_TIME, partial(self._solve, machine, machine.router, problem))
             self.follow(machine)
@@ -280,6 +286,7 @@ class Network:
     def _carriers_changed(self, wire: SimLink) -> None:
         self.cabling += 1
         for end in wire.ends:
+            self.echoes.on_cabling_change(self.now, end)
             self.after(max(self.reaction.carrier, _SHORTEST_DELAY), partial(self.update_links, end.machine))
 
     def _wake(self, machine: Machine) -> None:

@@ -192,9 +192,37 @@ class Forwarding(Struct, frozen=True):
     """Each interface accepts labels from these link-local addresses, or from any sender if None."""
     detours: Mapping[tuple[int, int], Detour] = field(default_factory=dict)
     """The key is the interface and address of the protected next hop, in best effort and in classes."""
+    path_backups: Mapping[LabelHop, LabelHop] = field(default_factory=dict)
+    """While a next hop's echoes are missing, a protected path's packets for the key go to the value."""
     count_demands: bool = False
     discards: frozenset[Prefix] = frozenset()
     """Packets for these prefixes are dropped, unless a longer prefix matches."""
+
+
+class EchoSession(Struct, frozen=True, kw_only=True):
+    """How the driver is to watch one next hop with BFD Echo packets, while it is sent traffic."""
+
+    interval: float
+    """It is a whole multiple of the shortest interval of all sessions."""
+    multiplier: int
+    """The alarm is raised when this many echoes in a row have not returned."""
+    patience: float
+    """After so long without any echo, the neighbour is taken for one that does not return them."""
+    pinned: bool = False
+    """It is watched even without traffic."""
+
+    @property
+    def detection_time(self) -> float:
+        return (self.multiplier + 1) * self.interval
+
+
+EchoState = Literal["up", "down", "unanswered", "unsupported"]
+"""A next hop is `unanswered` until an echo has returned, and raises no alarm until then."""
+
+ECHO_HOLD = 1.0
+"""An alarm lasts until the echoes have been returning for this many seconds."""
+ECHO_IDLE_AFTER = 5.0
+"""A next hop is no longer watched after this many seconds without traffic."""
 
 
 class PacketCount(NamedTuple):

@@ -138,17 +138,8 @@ def _qos(answer: Json) -> None:
 def _backup(answer: Json) -> None:
     if not answer["enabled"]:
         print("Recovery is switched off.")
-    _columns(
-        "backups",
-        "router_id",
-        "interface",
-        "state",
-        "path",
-        "label",
-        "secondary",
-        path=" > ".join,
-        secondary=" > ".join,
-    )(answer)
+    names = "router_id", "interface", "state", "path", "label", "secondary", "echo", "detection_time"
+    _columns("backups", *names, path=" > ".join, secondary=" > ".join, detection_time=format_time)(answer)
     answer["bypasses"] = [each | bypass for each in answer["backups"] for bypass in each.get("bypasses", ())]
     for key, printer in (
         (

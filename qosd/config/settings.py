@@ -127,10 +127,15 @@ class RecoverySettings(Section, frozen=True, kw_only=True):
     enabled: bool = True
     step: Delay | None = None
     """A route change waits this long for each hop of the new path. None follows the links' delays."""
+    fast_detection: bool = True
+    echo_interval: Delay = Delay(0.005)
+    echo_multiplier: Annotated[int, Meta(ge=2, le=255)] = 4
 
     def __post_init__(self) -> None:
         if self.step and self.step > 1:
             raise ValueError("step must be at most 1s")
+        if not 0.002 <= self.echo_interval <= 0.2:
+            raise ValueError("echo_interval must be from 2ms to 200ms")
 
 
 class KernelSettings(Section, frozen=True, kw_only=True):

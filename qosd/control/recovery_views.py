@@ -74,6 +74,7 @@ def _backup(router: Router, adjacency: Adjacency, neighbor: int) -> Json:
         "path": _path(router, adjacency),
         "label": entry.label if entry and len(entry.path) > 2 else None,
         "secondary": _path(router, adjacency, SECONDARY),
+        **_fast_detection(router, adjacency),
         "bypasses": [
             {
                 "merge_point": format_id(merge_point),
@@ -83,6 +84,20 @@ def _backup(router: Router, adjacency: Adjacency, neighbor: int) -> Json:
             for (protected, merge_point), each in sorted(router.recovery.backups.entries.items())
             if protected == adjacency and merge_point > 0
         ],
+    }
+
+
+def _fast_detection(router: Router, adjacency: Adjacency) -> Json:
+    """Without echoes, a silent failure is found by BFD or after two Hellos."""
+    session, interface = router.echoes.sessions.get(adjacency), router.ospf.interface_with(adjacency[0])
+    state = router.echoes.states.get(adjacency, "idle") if session else "off"
+    times = [each.detection_time for each in router.bfd.sessions.values() if each.adjacency == adjacency]
+    times += [2 * interface.settings.hello] if interface else []
+    times += [session.detection_time] if session and state in ("idle", "up", "down") else []
+    return {
+        "echo": state,
+        "echo_interval": session.interval if session else None,
+        "detection_time": min(filter(None, times), default=None),
     }
 
 

@@ -9,13 +9,13 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from packets.addresses import Prefix, format_id
-from qosd.base.driver import LabelCounters, LinkStatus, RestartState, Steering
+from qosd.base.driver import EchoState, LabelCounters, LinkStatus, RestartState, Steering
 from qosd.base.errors import UserError
 from qosd.base.schema import Section
 from qosd.base.timers import Timer
@@ -85,7 +85,7 @@ class Daemon:
         self._log = self._router.log
         if fault:
             self._log.record(fault, "warning")
-        self._kernel = Kernel(settings, self._log, self._on_links, self._on_strict_rpf)
+        self._kernel = Kernel(settings, self._log, self._on_links, self._on_strict_rpf, self._on_echoes)
         self._kernel.retain_routes = self._router.keeps_old_routes
         self._main_table: MainTable | None = None
         self._sample_timer = Timer(self._router.clock, self._sample_traffic)
@@ -157,6 +157,11 @@ class Daemon:
     def _on_strict_rpf(self, strict: bool) -> None:
         if not self._stopped:
             self._router.set_strict_rpf(time.monotonic(), strict)
+            self._apply_output()
+
+    def _on_echoes(self, states: Mapping[tuple[int, int], EchoState]) -> None:
+        if not self._stopped:
+            self._router.set_echo_states(time.monotonic(), states)
             self._apply_output()
 
     def _sample_traffic(self) -> None:
@@ -305,6 +310,7 @@ class Daemon:
         if self._kernel.retain_routes:
             self._kernel.retain_routes = self._router.keeps_old_routes
         self._kernel.set_forwarding(self._router.commit())
+        self._kernel.set_echo_sessions(self._router.echoes.sessions)
         self._pump.send_all()
         while self._after_fib_update:
             self._kernel.when_applied(partial(self._on_fib_updated, self._after_fib_update.pop(0)))

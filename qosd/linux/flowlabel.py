@@ -1,8 +1,8 @@
 """The back end that carries a label in the IPv6 flow label, and the nftables table that IPv6 passes through.
 
-prerouting -> from_source -> labelled -> label_N, via_N or unlabel
-                          -> steer_transit
-           -> entering -> steer_entering
+prerouting -> arriving -> from_source -> labelled -> label_N, via_N or unlabel
+                                      -> steer_transit
+                       -> entering -> steer_entering
 output     -> entering
 postrouting (labels the packets of a detour)
 """
@@ -29,8 +29,12 @@ _DEMAND_TIMEOUT = "10s"
 # nft 1.0.6 computes only on whole bytes. The low half of this one is the top of the flow label.
 _TOP = "@nh,8,8"
 _IN_OUR_RANGE = f"{_TOP} & 0x0f == 0x0f"
+_WORD_IN_OUR_RANGE = f"@nh,0,32 & {LABEL_BASE:#x} == {LABEL_BASE:#x}"  # The kernel tests whole words inline.
+LEAVE_OUR_RANGE = f"{_TOP} set {_TOP} & 0xf7"
 _ACCEPT_LINK_SCOPE = ["ip6 daddr ff00::/8 accept", "ip6 daddr fe80::/10 accept", "ip6 saddr fe80::/10 accept"]
-_NEIGHBOR_DISCOVERY = "icmpv6 type 133-137 accept"
+# Returning a neighbour's BFD Echo packets would send it a redirect to its own link-local address.
+_DROP_ECHO_REDIRECTS = "icmpv6 type nd-redirect @th,192,16 0xfe80 drop"
+NEIGHBOR_DISCOVERY = "icmpv6 type 133-137 accept"
 # nft cannot add. Forwarding takes the extra hop off again.
 _ONE_MORE_HOP = NftSet(
     "map", "typeof ip6 hoplimit : ip6 hoplimit", {str(each): str(min(each + 1, 255)) for each in range(256)}
@@ -56,8 +60,11 @@ def send_to(hop: LabelHop, fwmarks: FwmarkRoutes) -> str:
     return label + fwmarks.statement(hop)
 
 
-def base_ruleset(sources: Mapping[str, NftSet], seed: int, priority: int) -> Ruleset:
-    """Builds the table without labels, steering or detours. `priority` is that of its prerouting hook."""
+def base_ruleset(sources: Mapping[str, NftSet], seed: int, priority: int, *, classifies: bool) -> Ruleset:
+    """Builds the table without labels, steering or detours. `priority` is that of its prerouting hook.
+
+    Unless the router `classifies` packets, to steer or count them, most pass only a single rule there.
+    """
     prerouting = "prerouting" if priority == MANGLE else f"prerouting_{priority}"  # A hook cannot change.
     ruleset = Ruleset(sets=dict(sources))
     protocols = dict.fromkeys(("6", "17", "33", "132", "136"), "")  # TCP, UDP, DCCP, SCTP, UDP-Lite
@@ -68,15 +75,21 @@ def base_ruleset(sources: Mapping[str, NftSet], seed: int, priority: int) -> Rul
         "postrouting": "type filter hook postrouting priority mangle",
     }
     ruleset.chains = {
-        prerouting: [
+        prerouting: ["goto arriving" if classifies else f"{_WORD_IN_OUR_RANGE} goto arriving"],
+        "arriving": [
             "meta iiftype loopback accept",  # Packets also return this way after an MPLS pop.
             *_ACCEPT_LINK_SCOPE,
             *(f"{match} goto from_source" for match in FROM_A_SOURCE),
             "goto entering",
         ],
-        "output": ["meta oiftype loopback accept", *_ACCEPT_LINK_SCOPE, "goto entering"],
-        "entering": [f"{_IN_OUR_RANGE} {_TOP} set {_TOP} & 0xf7", _NEIGHBOR_DISCOVERY, "goto steer_entering"],
-        "from_source": [f"{_IN_OUR_RANGE} goto labelled", _NEIGHBOR_DISCOVERY, "goto steer_transit"],
+        "output": [
+            "meta oiftype loopback accept",
+            _DROP_ECHO_REDIRECTS,
+            *_ACCEPT_LINK_SCOPE,
+            "goto entering",
+        ],
+        "entering": [f"{_IN_OUR_RANGE} {LEAVE_OUR_RANGE}", NEIGHBOR_DISCOVERY, "goto steer_entering"],
+        "from_source": [f"{_IN_OUR_RANGE} goto labelled", NEIGHBOR_DISCOVERY, "goto steer_transit"],
         "labelled": ["ip6 flowlabel vmap @labels", "goto unlabel"],
         # The host's own flow label is lost, and routers further on may hash on it (RFC 6438).
         "unlabel": [
@@ -116,6 +129,7 @@ def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
     if labels := {format_address(alias): str(label_of(alias)) for alias in aliases}:
         ruleset.sets["detours"] = NftSet("map", "typeof rt ip6 nexthop : @nh,16,16", labels)
         ruleset.chains["postrouting"].append(
+            f"rt ip6 nexthop {ALIASES} "  # This test spares other packets the lookup.
             f"@nh,16,16 set rt ip6 nexthop map @detours {_TOP} set {_TOP} | 0x0f"
         )
         # A host that was redirected to an alias would find nobody there.

@@ -3,15 +3,24 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from msgspec.structs import replace
 
 from packets.addresses import Prefix
-from qosd.base.driver import Forwarding, InterfaceCounters, LabelCounters, LinkStatus, Plane
+from qosd.base.driver import (
+    EchoSession,
+    EchoState,
+    Forwarding,
+    InterfaceCounters,
+    LabelCounters,
+    LinkStatus,
+    Plane,
+)
 from qosd.base.log import EventLog, summarize_prefixes
 from qosd.config.settings import Settings
 from qosd.linux.backups import backup_hops
+from qosd.linux.echo_watch import EchoWatch, NextHopKey
 from qosd.linux.fib import Fib
 from qosd.linux.foreign_routes import MAX_EXCEPTIONS, ForeignRoutes
 from qosd.linux.label_plane import LabelForwarding
@@ -20,6 +29,7 @@ from qosd.linux.links import LinkReader
 from qosd.linux.monitor import NetlinkMonitor
 from qosd.linux.neighbors import NeighborCache, gateway_of
 from qosd.linux.netlink import Channel
+from qosd.linux.nexthops import Gateway
 from qosd.linux.nftables import Nftables
 from qosd.linux.protected_nexthops import ProtectedNexthops
 from qosd.linux.rpf import RpfRule
@@ -46,6 +56,7 @@ class Kernel:
         log: EventLog,
         on_links: Callable[[dict[str, LinkStatus]], None],
         on_strict_rpf: Callable[[bool], None] = lambda _: None,
+        on_echoes: Callable[[Mapping[NextHopKey, EchoState]], None] = lambda _: None,
     ) -> None:
         """`on_strict_rpf` learns, when the filters change, whether one would drop traffic from a backup."""
         self._settings = settings
@@ -66,6 +77,8 @@ class Kernel:
         self._nexthops = ProtectedNexthops(self._channel)
         self._fib = Fib(self._channel, self._nexthops, self._foreign, settings.kernel)
         self._traffic = TrafficCounter(self._nftables)
+        self._echo_watch = EchoWatch(self._channel, self._nftables, log, on_echoes)
+        self._echo_sessions: Mapping[NextHopKey, EchoSession] = {}
         self.planes: frozenset[Plane] = self._labels.planes
         """These are the label encapsulations that this kernel supports."""
         self.retain_routes = False
@@ -133,6 +146,14 @@ class Kernel:
         if forwarding.detours is not before.detours and not self._closing:
             self._switch_detours_if_ready()
 
+    def set_echo_sessions(self, sessions: Mapping[NextHopKey, EchoSession]) -> None:
+        if sessions is not self._echo_sessions:
+            if sessions.keys() - self._echo_sessions.keys():
+                self._apply_again()  # It resolves the new neighbours' MAC addresses.
+            self._echo_sessions = sessions
+            self._labels.watched_neighbors = {Gateway(*key) for key in sessions}
+            self._work.set()
+
     def read_traffic(self) -> dict[int, InterfaceCounters]:
         try:
             return self._traffic.read({name: link.index for name, link in self._links.items()})
@@ -161,6 +182,7 @@ class Kernel:
         loop.add_reader(self._monitor, self._read_events)
         self._retaining = self.retain_routes
         self._nftables.watch()
+        echo_watch = asyncio.create_task(self._echo_watch.run())
         try:
             await self._foreign.start()
             await self._flush(keep_routes=self._retaining)
@@ -177,7 +199,9 @@ class Kernel:
             self._foreign.close()
             if not self._keep_routes:
                 self._linkdown.set_on(())
+            self._echo_watch.close()
             await self._flush(keep_routes=self._keep_routes)
+            await echo_watch
             await self._count_classes(None)
             for each in (self._nftables, self._traffic, self._channel, self._monitor):
                 each.close()
@@ -207,6 +231,7 @@ class Kernel:
         if self._counters_stale:
             self._counters_stale = False
             await self._count_classes(_counted_dscps(self._settings))
+        self._echo_watch.update(self._echo_sessions, self._wanted, self._links, self._neighbors.macs)
 
     async def _apply(self) -> None:
         self._routes_stale, self._applied = False, None
@@ -327,6 +352,7 @@ class Kernel:
 
     def _repair_nftables(self) -> None:
         self._counters_stale = self._changed_externally = True
+        self._echo_watch.rewrite_soon()
         self._audit_within(0)
 
     def _read_rpf_rules_soon(self) -> None:

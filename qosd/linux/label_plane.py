@@ -37,6 +37,8 @@ class LabelForwarding:
         self._refused: dict[int, str] = {}
         self.aliases: set[Gateway] = set()
         """These aliases have their neighbour entry and their label rule, so routes may use them."""
+        self.watched_neighbors: set[Gateway] = set()
+        """`apply` resolves the MAC addresses of these too."""
         self.rpf_hooks: frozenset[Hook] = frozenset()
         """`apply` lets packets from label sources pass the reverse-path filters at these hooks."""
         self.planes: frozenset[Plane] = frozenset()
@@ -72,7 +74,9 @@ class LabelForwarding:
         """Works make-before-break: adds the new state, switches in one transaction, and removes the old."""
         detour_hops = set(backup_hops(wanted.detours, up))
         detour_neighbors = {Gateway(hop.interface, hop.address) for hop in detour_hops}
-        self._neighbors.track(named_sources(wanted.label_sources, up) | detour_neighbors)
+        self._neighbors.track(
+            named_sources(wanted.label_sources, up) | detour_neighbors | self.watched_neighbors
+        )
         ready = self._neighbors.add_aliases(detour_hops) if self.planes else set()
         self.aliases &= ready
         aliases = ready | aliases_in_use
@@ -145,7 +149,8 @@ class LabelForwarding:
         self, wanted: Forwarding, sources: dict[str, NftSet], aliases: set[Gateway]
     ) -> Ruleset | None:
         priority = rpf_exemption.label_priority(self.rpf_hooks)
-        ruleset = flowlabel.base_ruleset(sources, self._seed ^ 0xFFFFFFFF, priority)
+        classifies = bool(wanted.steering or wanted.count_demands)
+        ruleset = flowlabel.base_ruleset(sources, self._seed ^ 0xFFFFFFFF, priority, classifies=classifies)
         self._steering.add_to(ruleset, wanted.steering)
         # Without nftables, label sources alone must not cause an error.
         must_filter = self.planes and (wanted.label_sources or aliases)

@@ -17,6 +17,7 @@ from qosd.linux.ruleset import NftTable, Ruleset, commands
 
 LABEL_TABLE = NftTable("ip6", "qosd")
 MPLS_TABLE = NftTable("netdev", "qosd")
+ECHO_TABLE = NftTable("netdev", "qosd_echo")
 LOAD_TABLE = NftTable("inet", "qosd_load")
 
 NFNLGRP_NFTABLES = 7
@@ -36,7 +37,7 @@ NFTA_COUNTER_BYTES, NFTA_COUNTER_PACKETS = 1, 2
 _FAMILIES = {"inet": 1, "netdev": 5, "ip6": 10}  # NFPROTO_INET, NFPROTO_NETDEV and NFPROTO_IPV6
 _OUR_TABLES = {
     (_FAMILIES[table.family], f"{table.name}\0".encode()): table
-    for table in (LABEL_TABLE, MPLS_TABLE, LOAD_TABLE)
+    for table in (LABEL_TABLE, MPLS_TABLE, ECHO_TABLE, LOAD_TABLE)
 }
 _HEADER_SIZE = 4  # struct nfgenmsg
 ETHERNET_HEADER_SIZE = 14
@@ -82,7 +83,7 @@ class _Library:
 
 
 class Nftables:
-    """Applies rulesets as differences, and reads their counters. Only one task at a time may call `apply`."""
+    """Applies rulesets as differences, and reads their counters."""
 
     def __init__(self, on_external_change: Callable[[], None], on_rpf_change: Callable[[], None]) -> None:
         """`on_external_change` is called when another program changes our tables.
@@ -92,6 +93,7 @@ class Nftables:
         self._on_external_change = on_external_change
         self._on_rpf_change = on_rpf_change
         self._has_rpf_candidates = False
+        self._writing = asyncio.Lock()
         self._installed: dict[NftTable, Ruleset] = {}
         self._totals: dict[NftTable, dict[str, PacketCount]] = {}
         self._library: _Library | None = None
@@ -139,12 +141,13 @@ class Nftables:
 
     async def apply(self, wanted: Mapping[NftTable, Ruleset | None]) -> None:
         """Changes these tables in one transaction; None removes one. Raises OSError."""
-        self._check_events()
-        try:
-            await self._change(wanted)
-        except OSError:  # Our copy was stale. For example, deleting a device deletes its chain.
-            self._stale |= wanted.keys() & self._installed.keys()
-            await self._change(wanted)
+        async with self._writing:
+            self._check_events()
+            try:
+                await self._change(wanted)
+            except OSError:  # Our copy was stale. For example, deleting a device deletes its chain.
+                self._stale |= wanted.keys() & self._installed.keys()
+                await self._change(wanted)
 
     def read_counters(self, table: NftTable) -> dict[str, PacketCount]:
         """Returns the table's named counters. They never decrease, even when the table is rebuilt."""

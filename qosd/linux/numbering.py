@@ -18,6 +18,8 @@ REVERSE_PATH_PRIORITY = 0  # Before the local table, where a reverse-path check 
 FWMARK_PRIORITY = 19000  # Before the classes.
 FWMARK_DROP_PRIORITY = 19001
 
+NFLOG_GROUP = 18800
+
 NEXTHOP_IDS = range(188_000_000, 189_000_000)
 ALIASES = Prefix.parse("fe80:de70::/32")
 """A gateway address in this prefix stands for a neighbour and a detour label; see neighbors.py."""

@@ -13,6 +13,8 @@ from qosd.linux.ruleset import NftSet, Ruleset
 
 _OTHER = 0  # The set that counts packets of no class.
 _MAX_DEMANDS = 1024  # Each is read twice a second.
+# A class would otherwise avoid the echoes that its own traffic causes.
+_NOT_LINK_LOCAL = "@nh,64,16 != 0xfe80"
 
 
 class TrafficCounter:
@@ -65,7 +67,7 @@ class TrafficCounter:
 
 def _ruleset(dscps: list[int]) -> Ruleset:
     """Builds dynamic sets in which the kernel counts each class by interface, and by destination."""
-    interfaces = NftSet("set", "type iface_index; flags dynamic; size 65535")
+    interfaces = NftSet("set", "type iface_index; flags dynamic")
     demands = NftSet(
         "set", f"type iface_index . ipv6_addr; flags dynamic, timeout; timeout 5s; size {_MAX_DEMANDS}"
     )
@@ -79,6 +81,6 @@ def _ruleset(dscps: list[int]) -> Ruleset:
     return Ruleset(
         sets={f"dscp_{dscp}": interfaces for dscp in (_OTHER, *dscps)}
         | {f"demands_{dscp}": demands for dscp in dscps},
-        chains={"offered": [*rules, f"update @dscp_{_OTHER} {{ oif counter }}"]},
+        chains={"offered": [*rules, f"{_NOT_LINK_LOCAL} update @dscp_{_OTHER} {{ oif counter }}"]},
         hooks={"offered": "type filter hook postrouting priority 1000"},
     )

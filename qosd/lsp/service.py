@@ -153,5 +153,6 @@ class ExplicitPaths:
             labels={label: hop for lsp in lsps for label, hop in lsp.labels()} | self.balancing.labels(),
             steering=tuple(self.path_table.steering()),
             count_demands=self._counts_demands,
+            path_backups=dict(filter(None, (each.backup_hop() for each in self.signalling.lsps.values()))),
         )
         return LspOffer(forwarding, (*engineering.steering(), *self.balancing.steering()))

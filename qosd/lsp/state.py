@@ -93,6 +93,11 @@ class LspState:
     def reverse_hop(self) -> LabelHop | None:
         return self.backup.next_hop if self.backup else self._hop(self.upstream, self.setup.turn_label)
 
+    def backup_hop(self) -> tuple[LabelHop, LabelHop] | None:
+        """Returns the next hop and the hop that would replace it, if protection has set one up in advance."""
+        hop, backup = self.next_hop, self.reverse_hop
+        return (hop, backup) if hop and backup and hop != backup else None
+
     def labels(self) -> Iterator[tuple[int, LabelHop | None]]:
         if self.confirmed:
             if self.upstream:

@@ -40,6 +40,8 @@ class Failure:
     since: float
     reason: str
     verdict: Literal["link", "node"] | None = None
+    held: bool = False
+    """Hearing the neighbour does not end it, since the fault may be in the other direction."""
     ahead_of_ospf: bool = False
     """It began as a suspicion, while OSPF still had the neighbour."""
     forgotten_at: float = math.inf
@@ -47,7 +49,7 @@ class Failure:
 
 
 class FailureDetector:
-    """Suspects a neighbour after two missed Hellos or a BFD failure, and remembers lost ones for a while."""
+    """Suspects a neighbour after two missed Hellos, or when told to, and remembers lost ones for a while."""
 
     def __init__(
         self,
@@ -117,6 +119,23 @@ class FailureDetector:
         if neighbor in self._watched and (adjacency := self._watched[neighbor][0]) not in self.failures:
             self._begin(adjacency, neighbor, reason)
 
+    def hold(self, neighbor: Neighbor, reason: str) -> None:
+        """Suspects the neighbour until `release`, or until OSPF has dropped it and found it again."""
+        self.suspect(neighbor, reason)
+        if failure := self.failures.get(adjacency_to(neighbor)):
+            failure.held = True
+
+    def is_held(self, adjacency: Adjacency) -> bool:
+        return adjacency in self.failures and self.failures[adjacency].held
+
+    def release(self, adjacency: Adjacency) -> None:
+        """The suspicion ends at once if the neighbour has been heard since it began."""
+        if self.is_held(adjacency):
+            self.failures[adjacency].held = False
+            for each, timer in self._watched.values():
+                if each == adjacency:
+                    timer.start(0)
+
     def postpone_checks(self) -> None:
         """Postpones the check of each neighbour that has been heard since, to save a wake-up."""
         now = self._context.clock.now
@@ -169,6 +188,8 @@ class FailureDetector:
         # A router that restarts gracefully is silent, and still forwards.
         silence = 0.0 if neighbor.gr_helper.active else self._context.clock.now - neighbor.heard_at
         failure = self.failures.get(adjacency)
+        if failure and failure.held:
+            return hello
         if failure and failure.forgotten_at == math.inf and neighbor.heard_at > failure.since:
             self._end(failure, back=True)
         elif failure:

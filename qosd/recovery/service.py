@@ -151,6 +151,13 @@ class Recovery:
         lost = set(map(adjacency_to, neighbors))
         return lost <= self.backups.detours(lost | self.detector.down().keys()).keys()
 
+    def can_avoid(self, neighbor: Neighbor) -> bool:
+        """Returns whether the neighbour has a backup, or another path leads to it."""
+        adjacency, interface = adjacency_to(neighbor), neighbor.interface
+        return any(key[0] == adjacency for key in self.backups.entries) or bool(
+            self.capabilities.backup_path(neighbor.router_id, interface.area.id, 0, {interface.id})
+        )
+
     def request_decision(self) -> None:
         self._decision_timer.fire_within(0)
 

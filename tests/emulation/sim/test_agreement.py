@@ -83,6 +83,15 @@ def test_a_silent_failure_at_the_same_hello_phase(tmp_path):
     print("", *real.warnings, *real.failures, sep="\n")
     faults = []
     for trial, variant in zip(scenario.trials, real.data["variants"], strict=True):
+        if trial.topology.recovery.enabled and trial.topology.recovery.fast_detection:
+            # The phase of the echoes is worth one interval, so both sides take the median of several runs.
+            alone = dataclasses.replace(scenario, trials=(trial,))
+            lab = median(run_scenario(alone).summary("stream", trial.name)["outage"] for _ in range(3))
+            runs = (run_scenario(failing_at(scenario, trial, 3 + n / 1000), sim=True) for n in range(3))
+            sim = median(each.summary("stream", trial.name)["outage"] for each in runs)
+            print(line := f"{trial.name}, outage: lab {format_time(lab)}, sim {format_time(sim)}")
+            faults += [line] * (abs(lab - sim) > 0.005)
+            continue
         began = max(variant["flows"][0]["outages"], key=lambda each: each["packets"])["start"]
         wanted = phase(signs_of_life(trial, variant, tmp_path / "lab"), began)
         # One seed gives one run, so a run that fails later shows when the Hellos will be sent.

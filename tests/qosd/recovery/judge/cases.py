@@ -147,10 +147,11 @@ def _events(site, rng):
 
 
 def _failure(site, rng, time):
-    manner = "silent" if rng.random() < 0.15 else "carrier"
+    draw = rng.random()
+    manner = "silent" if draw < 0.15 else "carrier"
     if rng.random() < 0.4:
         return Event(time, "node", rng.choice(site.topology.routers).name, manner)
-    return Event(time, "link", rng.choice(site.topology.links), manner)
+    return Event(time, "link", rng.choice(site.topology.links), "one-way" if draw > 0.88 else manner)
 
 
 def _change(site, rng, time):

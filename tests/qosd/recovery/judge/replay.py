@@ -68,6 +68,7 @@ class RecordingNetwork(Network):
         self.owners = {}
         """Each destination address has the names of the routers that take its packets."""
         super().__init__(*arguments, **keywords)
+        self.echoes.watch_idle_links = True
 
     def follow(self, machine):
         super().follow(machine)
