@@ -41,6 +41,8 @@ class Originator:
 
     def __init__(self, context: Context, ospf: Ospf) -> None:
         self._context, self._ospf = context, ospf
+        self.found_old_router_lsa = False
+        """The area still had a Router-LSA from an earlier run of this router."""
         self._desired: dict[str, dict[ScopedKey, bytes]] = {}
         self._queue: deque[ScopedKey] = deque()
         self._pending: dict[ScopedKey, bool] = {}
@@ -87,6 +89,7 @@ class Originator:
         """Replaces or flushes a received LSA of our own from before a restart (RFC 2328 13.4)."""
         self._context.log.counters["ospf.own_lsas_reclaimed"] += 1
         if key[0] == LsType.ROUTER:
+            self.found_old_router_lsa = True
             self._ospf.end_startup_hold()
         self._ospf.misconfigurations.on_own_lsa_overwritten(key)
         if self._body((lsdb, key)) is not None or self._ospf.restart.in_progress:

@@ -48,6 +48,7 @@ class Convergence:
         self._ordered_from: dict[int, float] = {}
         self._requested_at = self._radius_at = -math.inf
         self._radius = 0.0
+        self._has_checked_restart = False
         self._request_timer = Timer(context.clock, self._end_request)
         self._incident_timer = Timer(context.clock, self._end_incident)
 
@@ -93,6 +94,10 @@ class Convergence:
         }
         if capabilities.table is before.table:
             return
+        if self._ospf.originator.found_old_router_lsa and not self._has_checked_restart:
+            self._has_checked_restart = True
+            if capabilities.links.is_listed_one_way(self._ospf.router_id):
+                self.request("this router has restarted, and old routes may still lead through it")
         changes = capabilities.links.changes_since(before.links)
         if not self._rib.pending:
             self.changes, self._baseline = [], before.table

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from qosd.base.driver import NextHop
+from qosd.base.offers import RibInput
 from qosd.base.timers import Timer
 from qosd.context import Context
 from qosd.ospf.instance import Ospf
@@ -20,6 +21,7 @@ _OVERLOAD_ALLOWANCE = 2
 _CHECKS_PER_HELLO = 20
 _MAX_FAILURES = 256
 _REMEMBERED = 3.0
+_RETURN_CHECK = 0.05
 
 Adjacency = tuple[int, int]
 """An adjacency is named by our interface's ID and the neighbour's address."""
@@ -55,23 +57,27 @@ class FailureDetector:
         self,
         context: Context,
         ospf: Ospf,
+        rib: RibInput,
         check: Callable[[Neighbor], None],
         began: Callable[[Failure], None],
         ended: Callable[[Failure, bool], None],
-        in_use: Callable[[Adjacency], bool],
+        changed: Callable[[], None],
     ) -> None:
         """`check` should provoke an answer. `ended` is told whether the neighbour is back.
 
-        A lost neighbour is remembered for as long as `in_use` finds a route that relies on its backups.
+        `changed` is called when `down` shrinks for any other reason than an SPF run or the end of a failure.
         """
         self._context = context
-        self._ospf = ospf
-        self._check, self._began, self._ended, self._in_use = check, began, ended, in_use
+        self._ospf, self._rib = ospf, rib
+        self._check, self._began, self._ended, self._changed = check, began, ended, changed
         self._watched: dict[Neighbor, tuple[Adjacency, Timer]] = {}
         self._forget_timer = Timer(context.clock, self._forget)
         self.failures: dict[Adjacency, Failure] = {}
         self._unlisted: dict[Adjacency, int] = {}
         """The LSDB has lost the links to these neighbours, whether or not we have missed them."""
+        self._returned: dict[Adjacency, int] = {}
+        """These are back, but may have restarted. The routes that are leaving them stay on their backups."""
+        self._return_timer = Timer(context.clock, self._check_returned)
 
     def on_adjacency_change(self, enabled: bool) -> None:
         present = [each for each in self._ospf.neighbors() if enabled and each.state >= NeighborState.TWO_WAY]
@@ -100,16 +106,19 @@ class FailureDetector:
                 self._begin(adjacency, neighbor, "another router has lost it, and it has not said so itself")
                 self._check(neighbor)
                 timer.start(settings.hello / _CHECKS_PER_HELLO)
+        self._returned |= self._unlisted
         self._unlisted = {
             key: router
             for key, router in self.adjacencies().items()
             if router not in now.peers(own, key[0])
             and (key in self._unlisted or router in before.peers(own, key[0]))
         }
+        self._keep_returned()
 
     def down(self) -> dict[Adjacency, int]:
         """Returns the next hops that traffic should avoid, with their router IDs."""
-        return self._unlisted | {key: each.neighbor.router_id for key, each in self.failures.items()}
+        failed = {key: each.neighbor.router_id for key, each in self.failures.items()}
+        return self._returned | self._unlisted | failed
 
     def gone(self) -> set[Adjacency]:
         """Returns the next hops that OSPF has given up, here or at the other end."""
@@ -176,6 +185,34 @@ class FailureDetector:
         """Returns an unsuspected neighbour with that router ID."""
         sound = (each for each, (adjacency, _) in self._watched.items() if adjacency not in self.failures)
         return next((each for each in sound if each.router_id == router), None)
+
+    def _keep_returned(self) -> None:
+        self._returned = {
+            key: each
+            for key, each in self._returned.items()
+            if key not in self._unlisted and self._is_being_left(key)
+        }
+        if self._returned:
+            self._return_timer.start(_RETURN_CHECK)
+
+    def _check_returned(self) -> None:
+        before = self._returned
+        self._keep_returned()
+        if self._returned != before:
+            self._changed()
+
+    def _is_being_left(self, adjacency: Adjacency) -> bool:
+        rib = self._rib
+        for dscp, prefix in rib.pending:
+            old, new = (tables.get(dscp, {}).get(prefix, ()) for tables in (rib.installed, rib.computed))
+            if adjacency in map(adjacency_of, old) and adjacency not in map(adjacency_of, new):
+                return True
+        return False
+
+    def _in_use(self, adjacency: Adjacency) -> bool:
+        """A lost neighbour is remembered for as long as a route relies on its backups."""
+        routes = (next_hops for table in self._rib.installed.values() for next_hops in set(table.values()))
+        return any(adjacency_of(hop) == adjacency for next_hops in routes for hop in next_hops)
 
     def _start_watching(self, neighbor: Neighbor) -> Timer:
         timer = Timer(self._context.clock, lambda: timer.start(self._check_silence(neighbor)))

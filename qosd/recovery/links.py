@@ -72,6 +72,16 @@ class LinkTable:
             for link in listed
         )
 
+    def is_listed_one_way(self, router: int) -> bool:
+        """Returns whether another router lists a point-to-point link to this one that it does not confirm."""
+        return any(
+            link.neighbor_router == router and (other, link.interface_id) not in self._links
+            for area in self._topology.areas.values()
+            for other, listed in area.links.items()
+            for link in listed
+            if link.type == RouterLinkType.POINT_TO_POINT
+        )
+
     @cached_property
     def _outlines(self) -> dict[AreaPart, list[tuple[int, int]]]:
         links, source = self._topology.graph.links, self._topology.source

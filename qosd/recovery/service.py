@@ -21,7 +21,7 @@ from qosd.recovery.backups import SECONDARY, BackupTable
 from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
 from qosd.recovery.convergence import Convergence
 from qosd.recovery.decision_log import DecisionLog
-from qosd.recovery.detection import Adjacency, Failure, FailureDetector, adjacency_of, adjacency_to
+from qosd.recovery.detection import Failure, FailureDetector, adjacency_to
 from qosd.recovery.false_death import FalseDeath
 from qosd.recovery.migration import Migrations
 from qosd.recovery.ordering import OrderedUpdates, longest_wait
@@ -51,7 +51,13 @@ class Recovery:
         self.strict_rpf = False
         self.capabilities = CapabilityTable(ospf.table)
         self.detector = FailureDetector(
-            context, ospf, monitor.probe_now, self._failure_began, self._failure_ended, self._is_installed
+            context,
+            ospf,
+            rib,
+            monitor.probe_now,
+            self._failure_began,
+            self._failure_ended,
+            self.request_decision,
         )
         self.backups = BackupTable(context, ospf, rib, self.detector, self._backups_changed)
         self.convergence = Convergence(context, ospf, rib, self.request_decision)
@@ -195,10 +201,6 @@ class Recovery:
             self._on_liveness(failure.neighbor, True)
         self.backups.on_topology_change(self.capabilities)
         self.request_decision()
-
-    def _is_installed(self, adjacency: Adjacency) -> bool:
-        routes = (next_hops for table in self._rib.installed.values() for next_hops in set(table.values()))
-        return any(adjacency_of(hop) == adjacency for next_hops in routes for hop in next_hops)
 
     def _path_round(self, failure: Failure) -> tuple[list[int], float] | None:
         suspect = failure.neighbor.router_id

@@ -274,3 +274,18 @@ def test_a_restarted_router_replaces_its_old_lsa_before_its_slowest_adjacency_is
     network.set_node("b", None)
     network.run(0.05)
     assert paths(network, "a", "c") == {"a b c"}
+
+
+@pytest.mark.parametrize("absence", [0.1, 0.4])
+def test_no_route_waits_to_leave_a_router_that_has_restarted(absence):
+    """Its far adjacency takes long to come up, and until then it sends the packets back.
+
+    After the longer absence the loss of that adjacency is known, and the route stays on its backup.
+    """
+    network = ready(["ab", link("bc", delay=0.3), "ad", link("de", delay=0.3), "ec"])
+    network.set_node("b", "carrier")
+    network.run(absence)
+    network.set_node("b", None)
+    streams = Streams(network, [("a", "c")])
+    network.run(5)
+    assert (streams.lost["a", "c"], streams.loops, paths(network, "a", "c")) == ([], [], {"a b c"})
