@@ -7,7 +7,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from emulation.papers.findings import Bars, Check, PaperClaim, Study, Unit, check, claim, curve
+from emulation.papers.findings import Bars, Check, PaperClaim, Study, Unit, check, claim, curve, show
 from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.report.page import Json
 from emulation.topology.sources import load_topology
@@ -41,6 +41,8 @@ class RerouteJob(NamedTuple):
 class RerouteFigures(NamedTuple):
     outage: float
     until_restored: int
+    sent_once: int
+    """These are the bytes until restored if each migration is sent once, as in the paper."""
     until_quiet: int
     probes: int
     warnings: list[str]
@@ -55,15 +57,15 @@ def victim(network: str, kind: str, seed: int) -> tuple[list[str], list[tuple[st
         bridges = set(map(frozenset, nx.bridges(graph)))
         a, b = chance.choice([each for each in graph.edges if frozenset(each) not in bridges])
         return [a, b], [(a, b)]
-    vital = set(nx.articulation_points(graph))
     crossing = {
         node: [
             (a, b)
             for a, b in combinations(graph[node], 2)
-            if b not in graph[a] and set(graph[a]) & set(graph[b]) == {node}
+            if b not in graph[a]
+            and set(graph[a]) & set(graph[b]) == {node}
+            and nx.has_path(graph.subgraph(set(graph) - {node}), a, b)
         ]
         for node in graph
-        if node not in vital
     }
     node = chance.choice([each for each, pairs in crossing.items() if pairs])
     return [node], crossing[node][:_MOST_PAIRS]
@@ -103,6 +105,7 @@ def measure(job: RerouteJob) -> RerouteFigures:
     return RerouteFigures(
         outage=restored - failed,
         until_restored=sum(each.size for each in rerouting if each.time <= restored),
+        sent_once=sum(each.size for each in rerouting if each.time <= restored and not each.repeated),
         until_quiet=sum(each.size for each in rerouting),
         probes=sum(each.size for each in after if each.type in _PROBES),
         warnings=seen.warnings + ([] if all(gap.recovered for gap in gaps) else unrestored),
@@ -143,6 +146,8 @@ class _Results:
 
     def bars(self, caption: str, field: str, kind: str, unit: Unit) -> Bars:
         curves = [curve(name, self.values(field, kind, name)) for name in MECHANISMS]
+        if field == "sent_once":
+            curves.append(curve("S with qosd's repeats", self.values("until_restored", kind, "S")))
         return Bars(caption, unit, curves, self.networks)
 
 
@@ -160,9 +165,11 @@ def study(options: StudyOptions) -> Study:
             "The paper's maps are not available. NSFNET is SNDlib's nobel-us (14 routers), and CERNET2 "
             "(20) is from public edge lists. No map of UNICOM was found: the Zoo's Chinanet (38) is a "
             "stand-in, and a quick run leaves it out.",
-            "A failure never cuts the network. Streams run both ways across it, between routers whose every "
-            f"shortest path it breaks, with {_PACKETS_A_HELLO} packets to a Hello interval. The time is from "
-            "the failure to the last lost packet of any stream.",
+            "Streams run both ways across the failure, between routers that stay connected but lose every "
+            f"shortest path, with {_PACKETS_A_HELLO} packets to a Hello interval. The time is from the "
+            "failure to the last lost packet of any stream.",
+            "The paper sends each migration once, and qosd repeats it in case it is lost. The claims on "
+            "bytes until restored leave the repeats out, except in namespaces.",
             "The paper's 20 s and 40 s count from the last Hello heard. Ours count from the failure, up to "
             "a Hello interval later. S needs both ends to notice, while for F the first is enough, so the "
             "gap between them is under two intervals.",
@@ -172,8 +179,8 @@ def study(options: StudyOptions) -> Study:
         ],
         claims=_claims(results),
         charts=[
-            bars("Figure 10: bytes until restored, link failure", "until_restored", "link", "bytes"),
-            bars("Figure 11: bytes until restored, node failure", "until_restored", "node", "bytes"),
+            bars("Figure 10: bytes until restored, link failure", "sent_once", "link", "bytes"),
+            bars("Figure 11: bytes until restored, node failure", "sent_once", "node", "bytes"),
             bars("Figure 12: time, link failure", "outage", "link", "time"),
             bars("Figure 13: time, node failure", "outage", "node", "time"),
             bars("Bytes until all is quiet, link failure", "until_quiet", "link", "bytes"),
@@ -190,7 +197,11 @@ def _claims(results: _Results) -> list[PaperClaim]:
     def outage(kind: str, mechanism: str) -> Floats:
         return results.values("outage", kind, mechanism)
 
-    link_bytes, node_bytes = results.savings("until_restored", "bytes")
+    link_bytes, node_bytes = results.savings("sent_once", "bytes")
+    once, shipped = (
+        show(float(results.values(field, "node", "S").mean()), "bytes")
+        for field in ("sent_once", "until_restored")
+    )
     longer = {name: (outage("node", name) - outage("link", name)).mean(axis=1) for name in MECHANISMS}
     claims = [
         claim(
@@ -205,8 +216,7 @@ def _claims(results: _Results) -> list[PaperClaim]:
         claim(
             "So it does after a node failure (figure 11).",
             node_bytes,
-            remark="That needs a migration for every destination behind the node. The paper sends each once "
-            "and ignores loss; we repeat it.",
+            remark=f"With each migration sent once, S sends {once}. With qosd's repeats it sends {shipped}.",
         ),
         claim(
             "S also sends fewer bytes until all is quiet (our stricter reading).",
@@ -221,7 +231,7 @@ def _claims(results: _Results) -> list[PaperClaim]:
         ),
     ]
     if len(results.networks) == len(NETWORKS):
-        savings = {kind: results.saving("until_restored", kind) for kind in KINDS}
+        savings = {kind: results.saving("sent_once", kind) for kind in KINDS}
         growths = {kind: each[:, -1] - each[:, 0] for kind, each in savings.items()}
         claims += [
             claim(

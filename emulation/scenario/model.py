@@ -81,6 +81,8 @@ class ControlPacket(NamedTuple):
     time: float
     type: str
     size: int
+    repeated: bool = False
+    """The simulator marks a migration that has crossed the same link before."""
 
 
 class RouterEvent(NamedTuple):

@@ -99,6 +99,7 @@ class _SimulatedRun:
         self._seen = Observations(origin=network.now, model=model, warnings=warnings)
         self._traffic = (PacketTraffic if model == "packets" else FluidTraffic)(network, trial.flows)
         self._unanswered: dict[Pending, Event] = {}
+        self._migrations: set[tuple[LinkEnd, bytes]] = set()
         network.taps.append(self._count_control)
         for event in trial.events:
             network.after(event.time, partial(self._carry_out, event))
@@ -173,7 +174,10 @@ class _SimulatedRun:
     def _count_control(self, out: LinkEnd, packet: Outgoing) -> None:
         size = frame_size(packet)
         kind = "bfd" if packet.bfd else control_name(packet.data[1])
-        self._seen.control.append(ControlPacket(self._now, kind, size))
+        repeated = kind == "migration" and (out, packet.data) in self._migrations
+        if kind == "migration":
+            self._migrations.add((out, packet.data))
+        self._seen.control.append(ControlPacket(self._now, kind, size, repeated))
         out.sent += size
         out.offered[CONTROL_DSCP if packet.dscp is None else packet.dscp] += size
         if isinstance(self._traffic, PacketTraffic):

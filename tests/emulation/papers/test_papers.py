@@ -104,7 +104,13 @@ def test_son_waits_two_hellos_and_ospf_four(kind):
     ours, plain = (son.measure(son.RerouteJob("NSFNET", kind, name, 1, 2, False)) for name in "SF")
     assert 2 < ours.outage < 4.3 and 6 < plain.outage < 8.3
     assert 0 < ours.until_restored < ours.until_quiet and ours.probes and not plain.probes
+    assert (ours.sent_once < ours.until_restored) == (kind == "node")
     assert not ours.warnings + plain.warnings
+
+
+@pytest.mark.parametrize("network", son.NETWORKS)
+def test_son_s_seeds_fail_different_nodes(network):
+    assert len({son.victim(network, "node", seed)[0][0] for seed in range(1, 9)}) > 2
 
 
 def test_qosr_gives_every_mechanism_the_same_216_sources():
