@@ -17,6 +17,7 @@ from qosd.ospf.neighbor import Neighbor
 from qosd.ospf.states import NeighborState
 from qosd.qos.monitor import LinkMonitor
 from qosd.recovery.detection import Adjacency, FailureDetector, adjacency_to
+from qosd.recovery.log import log
 
 _LINK_SHARE = 0.02
 _NEARLY_AS_FAST = 1.2
@@ -94,7 +95,9 @@ class EchoMonitor:
         dampening.timer.stop()
         repeated = self._context.clock.now < dampening.forgiven_at
         dampening.hold = min(2 * dampening.hold + 1, _LONGEST_HOLD) if repeated else 0.0
-        if self._has_another_way(neighbor):
+        if self._detector.is_held(adjacency):
+            log(self._context, f"{neighbor} is avoided for longer (its echoes have stopped again)")
+        elif self._has_another_way(neighbor):
             self._detector.hold(neighbor, "its echoes have stopped")
 
     def _release(self, adjacency: Adjacency) -> None:
