@@ -10,8 +10,8 @@ from typing import Any
 from emulation.topology.attributes import EdgeRecord, NodeRecord, from_records
 from emulation.topology.builder import FormatError, TopologyBuilder, check_size
 
-# pydot reads about 50 kB a second, and parses a subgraph again for each level that it is nested.
-_MOST_CHARACTERS = 1_000_000
+# pydot reads about 5 kB a second, and parses a subgraph again for each level that it is nested.
+_MOST_CHARACTERS = 300_000
 _MOST_LEVELS = 6
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 
