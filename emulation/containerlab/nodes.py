@@ -1,7 +1,7 @@
 """The files of one container: its daemon's configuration, and a script that makes it the lab's node."""
 
 from emulation.plan.conditions import Conditions, LinkQuality
-from emulation.plan.node_setup import addressing, default_route, ipv6_sysctls
+from emulation.plan.node_setup import BRIDGE, gateway_of, ipv6_sysctls
 from emulation.plan.plan import LabPlan, LabPort, Node
 from emulation.plan.shaping import shape
 from emulation.plan.stock_configs import FRR_PROGRAMS, bird_config, frr_files
@@ -24,18 +24,11 @@ def node_files(plan: LabPlan, node: Node, conditions: Conditions) -> dict[str, s
 
 def _network(plan: LabPlan, node: Node) -> list[str]:
     names = " ".join(port.name for port in node.ports)
-    sysctls = ipv6_sysctls(node)
-    # The ports are there before this runs, so they inherit nothing.
-    sysctls |= {
-        name.replace("/default/", f"/{port.name}/"): value
-        for port in node.ports
-        for name, value in sysctls.items()
-        if "/default/" in name
-    }
+    sysctls = ipv6_sysctls(node, existing_ports=True)
     commands = [f"link set {port.name} address {port.mac} mtu 1500 gso_max_segs 1" for port in node.ports]
-    commands += [*addressing(node), *(f"link set {port.name} up" for port in node.ports)]
+    commands += [*_addressing(node), *(f"link set {port.name} up" for port in node.ports)]
     if node.kind == "host":
-        commands.append(default_route(plan, node))
+        commands.append(f"route replace ::/0 via {gateway_of(plan, node)} dev {node.ports[0].name}")
     return [
         "",
         "# containerlab adds the links after it has started the container, and sets them up last.",
@@ -48,6 +41,18 @@ def _network(plan: LabPlan, node: Node) -> list[str]:
         "ip -6 route flush default",
         *(f"echo {value:d} >/proc/sys/net/ipv6/{name}" for name, value in sysctls.items()),
         *_batch("ip", commands),
+    ]
+
+
+def _addressing(node: Node) -> list[str]:
+    if node.kind == "lan":
+        bridge = [f"link add name {BRIDGE} up type bridge stp_state 0 mcast_snooping 0"]
+        return bridge + [f"link set {port.name} master {BRIDGE}" for port in node.ports]
+    lines = ["link set lo up"]
+    if node.kind == "router":
+        lines.append(f"address add {node.address}/128 dev lo")
+    return lines + [
+        f"address add {port.address}/64 dev {port.name} nodad" for port in node.ports if port.address
     ]
 
 

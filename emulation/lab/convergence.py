@@ -1,16 +1,15 @@
 """Says what keeps a lab from being converged, going by the kernel's routes and not only the daemons' word."""
 
-import json
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from itertools import chain
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 from emulation.lab.daemons import Qosd, RouterDaemon, daemon_of
 from emulation.lab.messages import Report
 from emulation.lab.namespace import Namespace
+from emulation.lab.rtnetlink import LOOPBACK, KernelHop, main_routes
 from emulation.plan.expected import ExpectedNextHop, ExpectedState
 from emulation.plan.plan import LabPlan, LabPort, Node
 from packets.addresses import Prefix
@@ -22,6 +21,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _THREADS = 32
+_parse_prefix = lru_cache(100_000)(Prefix.parse)  # Every router is asked for the same ones.
 
 
 def ports_with_carrier(plan: LabPlan, namespaces: dict[str, Namespace]) -> set[LabPort]:
@@ -120,14 +120,16 @@ def neighbor_problems(plan: LabPlan, expected: ExpectedState, daemon: RouterDaem
 
 
 def route_problems(expected: ExpectedState, router: Node, namespace: Namespace) -> Iterator[str]:
-    routes = json.loads(namespace.run(["ip", "-6", "-json", "route", "show"]) or "[]")
+    devices = {LOOPBACK: "lo"} | {port.ifindex: port.name for port in router.ports}
     installed = {
-        route["dst"]: _next_hops(route) for route in sorted(routes, key=lambda each: -each.get("metric", 0))
+        route.prefix: _next_hops(route.hops, devices)
+        for route in sorted(main_routes(namespace), key=lambda each: -each.metric)
     }
     working = {
         (port.name, far.link_local) for port in router.ports for far in expected.neighbors.get(port, [])
     }
-    for name, prefix, wanted in expected.routes(router):
+    for name, text, wanted in expected.routes(router):
+        prefix = _parse_prefix(text)
         if wanted is None:
             found = _covering(installed, prefix)
             # Towards a forwarding address, the next hop may be a global one.
@@ -140,12 +142,10 @@ def route_problems(expected: ExpectedState, router: Node, namespace: Namespace) 
             yield f"{router.name}: has {_describe(found)} to {name}, and should have {_describe(wanted)}"
 
 
-def _covering(installed: dict[str, set[ExpectedNextHop]], text: str) -> set[ExpectedNextHop]:
+def _covering(installed: dict[Prefix, set[ExpectedNextHop]], prefix: Prefix) -> set[ExpectedNextHop]:
     """Returns the next hops of the longest matching route, or none if that route discards."""
-    prefix = Prefix.parse(text)
-    shorter = (Prefix.of(prefix.address, length) for length in range(prefix.length, 0, -1))
-    names = (str(each).removesuffix("/128") for each in shorter)
-    hops = next((installed[name] for name in chain(names, ["default"]) if name in installed), set())
+    shorter = (Prefix.of(prefix.address, length) for length in range(prefix.length, -1, -1))
+    hops = next((installed[each] for each in shorter if each in installed), set())
     return {hop for hop in hops if hop[0] != "lo"}
 
 
@@ -169,15 +169,14 @@ def database_problems(
                 yield f"{router.name}: its database differs from that of {reference}"
 
 
-def _next_hops(route: dict[str, Any]) -> set[ExpectedNextHop]:
-    hops = [hop for hop in route.get("nexthops", [route]) if not _is_standby(hop, route)]
-    return {(hop.get("dev", ""), hop.get("gateway", "")) for hop in hops}
-
-
-def _is_standby(hop: dict[str, Any], route: dict[str, Any]) -> bool:
-    """Where very many routes share a link, qosd lists their backup beside the primary next hops."""
-    weights = {each["weight"] for each in route.get("nexthops", [])}
-    return hop.get("weight") == 1 and MAX_WEIGHT in weights
+def _next_hops(hops: tuple[KernelHop, ...], devices: dict[int, str]) -> set[ExpectedNextHop]:
+    """Where very many routes share a link, qosd lists their backup at weight 1 beside the other next hops."""
+    has_standby = any(hop.weight == MAX_WEIGHT for hop in hops)
+    return {
+        (devices.get(hop.ifindex, str(hop.ifindex)), hop.gateway)
+        for hop in hops
+        if hop.weight > 1 or not has_standby
+    }
 
 
 def _describe(hops: set[ExpectedNextHop]) -> str:

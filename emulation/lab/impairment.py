@@ -17,18 +17,19 @@ import struct
 from abc import ABC, abstractmethod
 from pathlib import Path
 
+from pyroute2.netlink.rtnl.ifinfmsg import IFT_NO_PI, IFT_TAP
+from pyroute2.netlink.rtnl.ifinfmsg.tuntap import TUNDEV, TUNSETIFF
+
+from emulation.lab import traffic_control as tc
 from emulation.lab.delay_line import DelayLine
 from emulation.lab.namespace import Namespace
+from emulation.lab.rtnetlink import LOOPBACK, add_device, index_of, remove_device, send, set_device
 from emulation.plan.conditions import LinkQuality
 from emulation.plan.plan import LabPort
-from emulation.plan.shaping import shape
 from qosd.base.errors import UserError
+from qosd.linux.netlink import NetlinkRequest
 
-_TUNSETIFF = 0x400454CA
-_IFF_TAP_NO_PI = 0x1002
-_EVERY_FRAME = "u32 match u32 0 0"
 _LOSS_STEPS = 1_000_000
-_NETEM_PACKETS = 1_000_000
 
 
 class Impairer(ABC):
@@ -39,19 +40,14 @@ class Impairer(ABC):
 
     def __init__(self) -> None:
         self._applied: dict[LabPort, LinkQuality] = {}
-        self._diverted: set[LabPort] = set()
-        """These ports have a second device. It stays when idle, as frames may still be on their way."""
+        self._diverted: dict[LabPort, int] = {}
+        """Maps ports to their second device's index. It stays when idle, as frames may be on their way."""
 
     def apply(self, namespace: Namespace, wanted: dict[LabPort, LinkQuality]) -> None:
         """Brings ports of one namespace to the wanted quality, changing only what differs."""
         changes = [(port, self._applied.get(port, LinkQuality()), new) for port, new in wanted.items()]
         changes = [(port, old, new) for port, old, new in changes if old != new]
-        shaping = [
-            line
-            for port, old, new in changes
-            for line in shape(port.name, old.bandwidth, new.bandwidth, new.queue)
-        ]
-        namespace.batch("tc", shaping)
+        send(namespace, [each for port, old, new in changes for each in tc.shaping(port.ifindex, old, new)])
         self._impair(namespace, changes)
         self._applied |= wanted
 
@@ -67,11 +63,12 @@ class Impairer(ABC):
 def choose_impairer(scratch: Namespace) -> Impairer:
     """Chooses netem if it works in `scratch`, a namespace that carries no traffic."""
     try:
-        scratch.batch("tc", ["qdisc add dev lo root netem delay 1ms", "qdisc del dev lo root"])
+        send(scratch, [tc.netem(LOOPBACK, LinkQuality(delay=0.001)), tc.remove_root(LOOPBACK)])
         # Loaded on demand, the module would put two devices of its own in the root namespace.
         with contextlib.suppress(FileNotFoundError, UserError):
             scratch.run(["modprobe", "ifb", "numifbs=0"])
-        scratch.batch("ip", ["link add name probe type ifb", "link del probe"])
+        send(scratch, [add_device("probe", "ifb")])
+        send(scratch, [remove_device(index_of(scratch, "probe"))])
     except UserError:
         return DelayLineImpairer()
     return NetemImpairer()
@@ -82,25 +79,20 @@ class NetemImpairer(Impairer):
     delays_at_receiver = True
 
     def _impair(self, namespace: Namespace, changes: list[tuple[LabPort, LinkQuality, LinkQuality]]) -> None:
-        lines = []
+        requests = []
         for port, old, new in changes:
-            ifb = f"{port.name}-delay"
             was, now = (bool(each.delay or each.jitter or each.loss) for each in (old, new))
             if now and port not in self._diverted:
-                namespace.batch("ip", [f"link add name {ifb} type ifb"])
-                _bring_up_without_ipv6(namespace, ifb)
-                lines.append(f"qdisc replace dev {port.name} clsact")
-                self._diverted.add(port)
+                send(namespace, [add_device(_second_device(port), "ifb")])
+                self._diverted[port] = _bring_up_without_ipv6(namespace, _second_device(port))
+                requests.append(tc.clsact(port.ifindex))
             if now:
-                lines.append(
-                    f"qdisc replace dev {ifb} root handle 1: netem limit {_NETEM_PACKETS} "
-                    f"delay {new.delay * 1e6:.0f}us {new.jitter * 1e6:.0f}us loss {new.loss * 100:.6f}%"
-                )
+                requests.append(tc.netem(self._diverted[port], new))
             if now and not was:
-                lines.append(_redirect(f"{port.name} ingress", 2, ifb))
+                requests.append(tc.redirect(port.ifindex, tc.INGRESS, 2, self._diverted[port]))
             if was and not now:
-                lines.append(f"filter del dev {port.name} ingress prio 2")
-        namespace.batch("tc", lines)
+                requests.append(tc.remove_filter(port.ifindex, tc.INGRESS, 2))
+        send(namespace, requests)
 
 
 class DelayLineImpairer(Impairer):
@@ -120,35 +112,36 @@ class DelayLineImpairer(Impairer):
         ]
         if rules:
             namespace.run(["nft", "-f", "-"], ["add table netdev qoslab", *rules])
-        namespace.batch("tc", [line for change in changes for line in self._delay(namespace, *change)])
+        send(namespace, [each for change in changes for each in self._delay(namespace, *change)])
 
-    def _delay(self, namespace: Namespace, port: LabPort, old: LinkQuality, new: LinkQuality) -> list[str]:
-        tap = f"{port.name}-delay"
+    def _delay(
+        self, namespace: Namespace, port: LabPort, old: LinkQuality, new: LinkQuality
+    ) -> list[NetlinkRequest]:
+        name = _second_device(port)
         was, now = (bool(each.delay or each.jitter) for each in (old, new))
         if not now and port not in self._diverted:
             return []
         self._line = self._line or DelayLine()
-        if port in self._diverted:
+        if tap := self._diverted.get(port):
             self._line.set(port.ifindex, new.delay, new.jitter)
-            lines = shape(tap, old.bandwidth, new.bandwidth, new.queue)
+            requests = tc.shaping(tap, old, new)
         else:
-            with open(namespace.call(lambda: _open_tap(tap)), "rb", buffering=0) as handle:
+            with open(namespace.call(lambda: _open_tap(name)), "rb", buffering=0) as handle:
                 self._line.set(port.ifindex, new.delay, new.jitter, handle.fileno())
-            _bring_up_without_ipv6(namespace, tap)
-            self._diverted.add(port)
-            lines = [
-                *shape(tap, None, new.bandwidth, new.queue),
-                f"qdisc add dev {tap} clsact",
-                _redirect(f"{tap} ingress", 1, port.name),
-                f"qdisc replace dev {port.name} clsact",
+            tap = self._diverted[port] = _bring_up_without_ipv6(namespace, name)
+            requests = [
+                *tc.shaping(tap, LinkQuality(), new),
+                tc.clsact(tap),
+                tc.redirect(tap, tc.INGRESS, 1, port.ifindex),
+                tc.clsact(port.ifindex),
                 # What comes back from the delay line goes on to the wire.
-                f"filter add dev {port.name} egress prio 1 {_EVERY_FRAME} indev {tap} flowid 1:1",
+                tc.let_pass(port.ifindex, tc.EGRESS, 1, name),
             ]
         if now and not was:
-            lines.append(_redirect(f"{port.name} egress", 2, tap))
+            requests.append(tc.redirect(port.ifindex, tc.EGRESS, 2, tap))
         if was and not now:
-            lines.append(f"filter del dev {port.name} egress prio 2")
-        return lines
+            requests.append(tc.remove_filter(port.ifindex, tc.EGRESS, 2))
+        return requests
 
 
 def _loss_rules(port: LabPort, loss: float) -> list[str]:
@@ -165,17 +158,20 @@ def _loss_rules(port: LabPort, loss: float) -> list[str]:
     return lines
 
 
-def _redirect(hook: str, priority: int, target: str) -> str:
-    action = f"action mirred egress redirect dev {target}"
-    return f"filter add dev {hook} prio {priority} {_EVERY_FRAME} {action}"
+def _second_device(port: LabPort) -> str:
+    return f"{port.name}-delay"
 
 
 def _open_tap(name: str) -> int:
-    handle = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-    fcntl.ioctl(handle, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TAP_NO_PI))
+    """pyroute2 makes only persistent taps, and keeps no descriptor for them."""
+    handle = os.open(TUNDEV, os.O_RDWR | os.O_NONBLOCK)
+    fcntl.ioctl(handle, TUNSETIFF, struct.pack("16sH22x", name.encode(), IFT_TAP | IFT_NO_PI))
     return handle
 
 
-def _bring_up_without_ipv6(namespace: Namespace, device: str) -> None:
+def _bring_up_without_ipv6(namespace: Namespace, device: str) -> int:
+    """Returns the device's index."""
     namespace.call(lambda: Path(f"/proc/sys/net/ipv6/conf/{device}/disable_ipv6").write_text("1"))
-    namespace.batch("ip", [f"link set {device} txqueuelen 4096 up"])
+    index = index_of(namespace, device)
+    send(namespace, [set_device(index, up=True, IFLA_TXQLEN=4096)])
+    return index

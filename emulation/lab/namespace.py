@@ -58,10 +58,6 @@ class Namespace(NamedTuple):
             raise UserError(f"`{' '.join(command)}` failed in the lab: {done.stderr.strip()}")
         return done.stdout
 
-    def batch(self, tool: str, lines: Sequence[str]) -> None:
-        if lines:
-            self.run([tool, "-batch", "-"], lines)
-
     def command(self, command: Sequence[str]) -> list[str]:
         """Wraps `command` to run in the node's network and with its mounts of /sys and /etc/hosts."""
         self.call(lambda: None)

@@ -4,7 +4,7 @@
 
 The node keeps an ordinary veth, so it is shaped, delayed and captured as any other. The stand-in goes down
 whenever the far port does, which gives the node a true loss of carrier. Both devices live in the supervisor's
-namespace and vanish with it. They are joined by `tc` and not by a bridge: a bridged VXLAN device answers a
+namespace and vanish with it. Filters join them, and not a bridge: a bridged VXLAN device answers a
 full-size frame with "packet too big", where this one has it fragmented, so the lab's MTU stays 1500.
 """
 
@@ -14,8 +14,12 @@ import socket
 import time
 from collections.abc import Sequence
 
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
+
 from emulation.lab.namespace import Namespace
+from emulation.lab.rtnetlink import add_device, index_of, nested, send
 from emulation.lab.share import RemoteCable, Share
+from emulation.lab.traffic_control import INGRESS, clsact, redirect
 from emulation.plan.plan import LabPort
 from emulation.plan.shaping import FULL_FRAME
 from qosd.base.errors import UserError
@@ -39,25 +43,28 @@ def make_tunnels(share: Share, remote_cables: Sequence[RemoteCable], home: Names
     """Makes the VXLAN devices and joins them to the stand-ins, which must already be in `home`."""
     assert share.underlay
     # A VXLAN device keeps its socket in the namespace from which it was made.
+    up = {"flags": IFF_UP, "change": IFF_UP}
     devices = [
-        f"link add name {tunnel(far)} netns {home.pid} up type vxlan id {vni} dstport {VXLAN_PORT} "
-        f"local {share.addresses[share.server]} remote {share.addresses[share.placement[far.node]]} "
-        "nolearning"
+        add_device(tunnel(far), "vxlan", _vxlan(share, far, vni), **up, IFLA_NET_NS_PID=home.pid)
         for _, far, vni in remote_cables
     ]
     try:
-        share.underlay.batch("ip", devices)
+        send(share.underlay, devices)
     except UserError as error:
         raise UserError(f"cannot make a VXLAN tunnel on UDP port {VXLAN_PORT}: {error}") from None
     joints = []
     for _, far, _ in remote_cables:
-        for source, target in ((stand_in(far), tunnel(far)), (tunnel(far), stand_in(far))):
-            redirect = f"action mirred egress redirect dev {target}"
-            joints += [
-                f"qdisc add dev {source} clsact",
-                f"filter add dev {source} ingress u32 match u32 0 0 {redirect}",
-            ]
-    home.batch("tc", joints)
+        ends = far.ifindex, index_of(home, tunnel(far))
+        for source, target in (ends, ends[::-1]):
+            joints += [clsact(source), redirect(source, INGRESS, 1, target)]
+    send(home, joints)
+
+
+def _vxlan(share: Share, far: LabPort, vni: int) -> object:
+    local, remote = share.addresses[share.server], share.addresses[share.placement[far.node]]
+    family = "6" if ":" in local else ""
+    ends = {f"IFLA_VXLAN_LOCAL{family}": local, f"IFLA_VXLAN_GROUP{family}": remote}
+    return nested(IFLA_VXLAN_ID=vni, IFLA_VXLAN_PORT=VXLAN_PORT, IFLA_VXLAN_LEARNING=0, **ends)
 
 
 class Prober:

@@ -1,41 +1,74 @@
-"""The `tc` commands that give a device a link's bandwidth, and its queues: control, EF, AF and default."""
+"""The HTB classes and filters that give a device a bandwidth and four queues: control, EF, AF, default."""
+
+from typing import NamedTuple
 
 FULL_FRAME = 1514
 QUEUE_SECONDS = 0.025
 QUEUE_BYTES = (8 * FULL_FRAME, 8_000_000)
 BURST_SECONDS = 0.004  # A timer may be this late without a loss of throughput.
 
-_CONTROL, _EF, _AF, _DEFAULT = "10", "20", "30", "40"
+_LINK, _CONTROL, _EF, _AF, DEFAULT_CLASS = 0x1, 0x10, 0x20, 0x30, 0x40
+_CONTROL_PACKETS = 1000
 # Each queue has a guaranteed share of the link, a priority for borrowing, and a weight at that priority.
-_DATA_QUEUES = {_EF: (0.0, 1, 1), _AF: (0.01, 2, 4), _DEFAULT: (0.01, 2, 1)}
+_DATA_QUEUES = {_EF: (0.0, 1, 1), _AF: (0.01, 2, 4), DEFAULT_CLASS: (0.01, 2, 1)}
+_IPV6, _MPLS = 0x86DD, 0x8847
+_MPLS_LABEL_BYTES = 4
 
-_DSCP_MATCHES = (
-    ("match ip6 priority 0xb8 0xfc", _EF),
-    ("match ip6 priority 0x20 0xfc", _DEFAULT),  # CS1 asks for less than best effort.
-    ("match ip6 priority 0x20 0xe0", _AF),  # AF1x
-    ("match ip6 priority 0x40 0xc0", _AF),  # AF2x and AF3x
-    ("match ip6 priority 0x80 0xe0", _AF),  # AF4x
+
+class ByteMatch(NamedTuple):
+    offset: int
+    value: int
+    mask: int = 0xFF
+
+
+class HtbClass(NamedTuple):
+    """Every class may borrow up to the link's bandwidth. Rates are in bit/s and sizes in bytes."""
+
+    number: int
+    parent: int
+    rate: int
+    burst: int
+    ceiling_burst: int
+    quantum: int = FULL_FRAME
+    priority: int = 0
+    fifo: tuple[str, int] | None = None
+    """A leaf has a queue of this kind, with this limit."""
+
+
+def _traffic_class(value: int, mask: int, start: int = 0) -> list[ByteMatch]:
+    """The field lies across the first two bytes of the IPv6 header."""
+    halves = (
+        ByteMatch(start, value >> 4, mask >> 4),
+        ByteMatch(start + 1, value << 4 & 0xFF, mask << 4 & 0xFF),
+    )
+    return [half for half in halves if half.mask]
+
+
+_BY_TRAFFIC_CLASS = (
+    (0xB8, 0xFC, _EF),
+    (0x20, 0xFC, DEFAULT_CLASS),  # CS1 asks for less than best effort.
+    (0x20, 0xE0, _AF),  # AF1x
+    (0x40, 0xC0, _AF),  # AF2x and AF3x
+    (0x80, 0xE0, _AF),  # AF4x
 )
 # A QoSstate packet whose `last` is 0 measures the queue of its DSCP, so it must wait there.
-_QUEUE_PROBE = "match ip6 protocol 89 0xff match u8 6 0xff at 41 match u8 0 0xff at 59"
-_MATCHES = (
-    *((f"{_QUEUE_PROBE} {match}", name) for match, name in _DSCP_MATCHES),
-    (_QUEUE_PROBE, _DEFAULT),
-    ("match ip6 protocol 89 0xff", _CONTROL),
-    ("match ip6 priority 0xc0 0xfc", _CONTROL),  # CS6, which also marks the fragments of a large OSPF packet.
-    ("match ip6 protocol 58 0xff match u8 135 0xff at 40", _CONTROL),  # Neighbour solicitation
-    ("match ip6 protocol 58 0xff match u8 136 0xff at 40", _CONTROL),  # and advertisement.
-    ("match ip6 protocol 17 0xff match ip6 dport 3784 0xfffe", _CONTROL),  # BFD and its echo.
-    *_DSCP_MATCHES,
-)
-# Behind one MPLS label, the IPv6 traffic class lies four bytes further on.
-_MPLS_MATCHES = (
-    ("match u16 0x0b80 0x0fc0 at 4", _EF),
-    ("match u16 0x0200 0x0fc0 at 4", _DEFAULT),
-    ("match u16 0x0200 0x0e00 at 4", _AF),
-    ("match u16 0x0400 0x0c00 at 4", _AF),
-    ("match u16 0x0800 0x0e00 at 4", _AF),
-)
+_QUEUE_PROBE = [ByteMatch(6, 89), ByteMatch(41, 6), ByteMatch(59, 0)]
+FILTERS: dict[int, list[tuple[list[ByteMatch], int]]] = {
+    _IPV6: [
+        *((_QUEUE_PROBE + _traffic_class(value, mask), queue) for value, mask, queue in _BY_TRAFFIC_CLASS),
+        (_QUEUE_PROBE, DEFAULT_CLASS),
+        ([ByteMatch(6, 89)], _CONTROL),  # OSPF
+        (_traffic_class(0xC0, 0xFC), _CONTROL),  # CS6, which also marks the fragments of a large OSPF packet.
+        ([ByteMatch(6, 58), ByteMatch(40, 135)], _CONTROL),  # Neighbour solicitation
+        ([ByteMatch(6, 58), ByteMatch(40, 136)], _CONTROL),  # and advertisement.
+        ([ByteMatch(6, 17), ByteMatch(42, 0x0E), ByteMatch(43, 0xC8, 0xFE)], _CONTROL),  # BFD: 3784, 3785.
+        *((_traffic_class(value, mask), queue) for value, mask, queue in _BY_TRAFFIC_CLASS),
+    ],
+    _MPLS: [
+        (_traffic_class(value, mask, _MPLS_LABEL_BYTES), queue) for value, mask, queue in _BY_TRAFFIC_CLASS
+    ],
+}
+"""Maps each EtherType to its rules. The first rule whose bytes all match chooses the class."""
 
 
 def queue_bytes(bandwidth: int, frames: int | None) -> int:
@@ -43,37 +76,55 @@ def queue_bytes(bandwidth: int, frames: int | None) -> int:
     return frames * FULL_FRAME if frames else usual
 
 
-def shape(device: str, old: int | None, new: int | None, frames: int | None = None) -> list[str]:
-    """Returns `tc -batch` lines that change a device's bandwidth.
+def htb_classes(bandwidth: int, frames: int | None) -> list[HtbClass]:
+    burst = min(max(2 * FULL_FRAME, round(bandwidth / 8 * BURST_SECONDS)), 2**30)
+    fifo = "bfifo", queue_bytes(bandwidth, frames)
+    return [
+        HtbClass(_LINK, 0, bandwidth, burst, burst),
+        # Control is guaranteed the whole link, so it never waits; the rest borrows what it leaves.
+        HtbClass(_CONTROL, _LINK, bandwidth, burst, burst, fifo=("pfifo", _CONTROL_PACKETS)),
+        *(
+            HtbClass(
+                number,
+                _LINK,
+                max(round(share * bandwidth), 1000),
+                FULL_FRAME,
+                burst,
+                weight * FULL_FRAME,
+                priority,
+                fifo,
+            )
+            for number, (share, priority, weight) in _DATA_QUEUES.items()
+        ),
+    ]
 
-    Queued packets are kept, and a bandwidth of None means unshaped.
+
+def shape(device: str, old: int | None, new: int | None, frames: int | None = None) -> list[str]:
+    """Returns `tc -batch` lines that change a device's bandwidth, for use outside a lab.
+
+    Queued packets are kept, and a bandwidth of None means unshaped. Each data queue holds `frames` frames.
     """
     if new is None or (new == old and frames is None):
         return []
-    dev = f"dev {device}"
-    burst = min(max(2 * FULL_FRAME, round(new / 8 * BURST_SECONDS)), 2**30)
-    queue = queue_bytes(new, frames)
-    full = f"rate {new}bit burst {burst}"
-    ceiling = f"ceil {new}bit cburst {burst}"
-    whole = f"{full} {ceiling} quantum {FULL_FRAME}"
-    classes = [
-        f"class replace {dev} parent 1: classid 1:1 htb {whole}",
-        # Control is guaranteed the whole link, so it never waits; the rest borrows what it leaves.
-        f"class replace {dev} parent 1:1 classid 1:{_CONTROL} htb {whole} prio 0",
-        f"qdisc replace {dev} parent 1:{_CONTROL} handle {_CONTROL}: pfifo limit 1000",
-    ]
-    for name, (share, priority, weight) in _DATA_QUEUES.items():
-        own = f"rate {max(round(share * new), 1000)}bit burst {FULL_FRAME}"
-        borrowed = f"{ceiling} quantum {weight * FULL_FRAME} prio {priority}"
-        classes += [
-            f"class replace {dev} parent 1:1 classid 1:{name} htb {own} {borrowed}",
-            f"qdisc replace {dev} parent 1:{name} handle {name}: bfifo limit {queue}",
-        ]
+    dev, classes = f"dev {device}", []
+    for each in htb_classes(new, frames):
+        classes.append(
+            f"class replace {dev} parent 1:{each.parent:x} classid 1:{each.number:x} htb rate {each.rate}bit "
+            f"burst {each.burst} ceil {new}bit cburst {each.ceiling_burst} quantum {each.quantum} "
+            f"prio {each.priority}"
+        )
+        if each.fifo:
+            kind, limit = each.fifo
+            classes.append(
+                f"qdisc replace {dev} parent 1:{each.number:x} handle {each.number:x}: {kind} limit {limit}"
+            )
     if old is not None:
         return classes
     filters = [
-        f"filter add {dev} parent 1: protocol {protocol} prio {order} u32 {match} flowid 1:{name}"
-        for order, (protocol, matches) in enumerate((("ipv6", _MATCHES), ("mpls_uc", _MPLS_MATCHES)), 1)
-        for match, name in matches
+        f"filter add {dev} parent 1: protocol {ethertype:#x} prio {order} u32 "
+        + "".join(f"match u8 {value:#x} {mask:#x} at {offset} " for offset, value, mask in matches)
+        + f"flowid 1:{number:x}"
+        for order, (ethertype, rules) in enumerate(FILTERS.items(), 1)
+        for matches, number in rules
     ]
-    return [f"qdisc add {dev} root handle 1: htb default {_DEFAULT}", *classes, *filters]
+    return [f"qdisc add {dev} root handle 1: htb default {DEFAULT_CLASS:x}", *classes, *filters]

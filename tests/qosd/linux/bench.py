@@ -51,7 +51,7 @@ class Node:
         stack.callback(self.kill)
 
     def ip(self, *lines):
-        self.namespace.batch("ip", lines)
+        self.namespace.run(["ip", "-batch", "-"], lines)
 
     def bring_up(self, other):
         address = f"address replace {format_address(self.link_local)}/64 dev {other.name}"
