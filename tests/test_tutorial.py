@@ -11,14 +11,17 @@ import pytest
 from tests.support.wireshark import as_root
 
 TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
+READING_SECONDS = 6  # Longer than the dead interval.
 
 
 @pytest.mark.namespaces("tshark")
-def test_the_tutorial_does_what_it_says(tmp_path, lab_name):
+@pytest.mark.parametrize("pause_after", ["fail", pytest.param("*", marks=pytest.mark.slow)])
+def test_the_tutorial_does_what_it_says_at_a_reader_s_pace(tmp_path, lab_name, pause_after):
     blocks = re.findall(r"```sh\n(.*?)```", TUTORIAL.read_text(), re.DOTALL)
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     # The lab gets a name of its own, so that the test meets no other lab on the machine.
-    preamble = f'qoslab() {{ command qoslab --lab {lab_name} "$@"; }}\n'
+    preamble = f'qoslab() {{ command qoslab --lab {lab_name} "$@"; '
+    preamble += f"case $1 in {pause_after}) sleep {READING_SECONDS}; esac; }}\n"
     assert len(blocks) > 10
     for block in blocks:
         command = [*(as_root(tmp_path) if "--install" in block else []), "bash", "-ec", preamble + block]
