@@ -19,12 +19,15 @@ pytestmark = pytest.mark.namespaces("git", "ping")
 CHECKOUT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
+CUSTOM_FILE = "from mininet.topo import LinearTopo\ntopos = {'line': lambda: LinearTopo(3)}\n"
 OFFLINE = ["--no-index", "--no-build-isolation"]
 
 
-def run(*command, folder):
+def run(*command, folder, typed=None):
     environment = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "HOME": str(folder)}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=120)
+    done = subprocess.run(
+        command, cwd=folder, env=environment, input=typed, capture_output=True, text=True, timeout=120
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -62,8 +65,8 @@ def test_it_runs_the_fish(source, tmp_path, lab_name):
     run(*PIP, "--python", home / "bin/python", "install", *OFFLINE, source(tmp_path, site), folder=tmp_path)
     assert (site / "emulation/view/page/index.html").is_file()
 
-    def qoslab(*words):
-        return run(home / "bin/qoslab", "--lab", lab_name, *words, folder=tmp_path)
+    def qoslab(*words, typed=None):
+        return run(home / "bin/qoslab", "--lab", lab_name, *words, folder=tmp_path, typed=typed)
 
     qoslab("up", "fish")
     status = json.loads(qoslab("status", "--json"))
@@ -74,3 +77,6 @@ def test_it_runs_the_fish(source, tmp_path, lab_name):
     assert "ttl=59" in qoslab("exec", "h1", "--", "ping", "-c", "1", "-w", "10", "h6")
     qoslab("down")
     assert not Path(status["routers"][0]["log"]).exists()
+    (tmp_path / "custom.py").write_text(CUSTOM_FILE)
+    qoslab("up", "custom.py")
+    assert "0% dropped (6/6 received)" in qoslab("cli", typed="pingall\n")

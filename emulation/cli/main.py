@@ -12,6 +12,7 @@ _MODULES = {
     "up": "up",
     "status": "status",
     "exec": "execute",
+    "cli": "prompt",
     "fail": "faults",
     "restore": "faults",
     "impair": "faults",
