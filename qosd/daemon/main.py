@@ -109,7 +109,7 @@ class Daemon:
         async with control_server(self._router.settings.control_socket, self._execute):
             self._pump.start()
             self._apply_settings("started")
-            self._log_findings()
+            loop.call_soon(self._log_findings)  # There an error in a check does not stop the router.
             self._sample_traffic()
             try:
                 await self._kernel.run()
@@ -300,6 +300,7 @@ class Daemon:
     def _log_findings(self) -> None:
         for severity, subject, problem, remedy in examine(self._router.settings, in_daemon=True):
             self._log.record(f"{subject}: {problem}; {remedy}", "info" if severity == "advice" else "warning")
+        self._log_events()
 
     def _apply_output(self) -> None:
         """Installs the router's forwarding state, sends its packets, and schedules its next timer."""

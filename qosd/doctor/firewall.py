@@ -1,7 +1,6 @@
 """Checks whether the firewall lets OSPF, BFD and forwarded packets through."""
 
 import json
-import os
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,11 +9,11 @@ from packets.bfd import BFD_PORT
 from packets.codepoints import IP_PROTOCOL
 from qosd.config.settings import Settings
 from qosd.doctor.finding import Finding
+from qosd.doctor.nft_command import run_nft
 from qosd.doctor.rule_walk import Firewall, Packet
 from qosd.linux.nftables import Nftables, has_foreign_tables
 
 _UDP = 17
-_LISTING_SECONDS = 5
 
 
 def check_filters(settings: Settings | None) -> Iterator[Finding]:
@@ -27,7 +26,9 @@ def check_filters(settings: Settings | None) -> Iterator[Finding]:
     if not has_foreign_tables():
         return
     try:
-        firewall = Firewall(_list_ruleset())
+        firewall = Firewall(
+            json.loads(run_nft("--json", "--numeric-protocol", "list", "ruleset"))["nftables"]
+        )
     except (OSError, ValueError, subprocess.SubprocessError):
         yield Finding(
             "warning", "firewall", "its rules cannot be read", "see that `nft -j list ruleset` works"
@@ -75,15 +76,6 @@ def _probes(settings: Settings | None) -> Iterator[tuple[str, str, tuple[str, ..
                 bfd = Packet(into, out, _UDP, "fe80::1", "fe80::2", BFD_PORT)
                 yield "BFD packets", f"udp dport {BFD_PORT}", hooks, bfd
         yield "forwarded packets", "meta nfproto ipv6", ("forward",), Packet(name, following)
-
-
-def _list_ruleset() -> list[dict[str, object]]:
-    command = ["nft", "--json", "--numeric-protocol", "list", "ruleset"]
-    path = {"PATH": f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"}
-    listing = subprocess.run(
-        command, capture_output=True, check=True, timeout=_LISTING_SECONDS, env=path
-    ).stdout
-    return list(json.loads(listing)["nftables"])
 
 
 def _has_legacy_tables() -> bool:

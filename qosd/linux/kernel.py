@@ -198,7 +198,7 @@ class Kernel:
             loop.remove_reader(self._monitor)
             self._foreign.close()
             if not self._keep_routes:
-                self._linkdown.set_on(())
+                self._linkdown.set_on({})
             self._echo_watch.close()
             await self._flush(keep_routes=self._keep_routes)
             await echo_watch
@@ -223,9 +223,7 @@ class Kernel:
             self._links_stale = False
             self._went_down.clear()
             self._set_links(self._link_reader.read({each.name for each in self._settings.interfaces}))
-            self._linkdown.set_on(
-                (name, link.index) for name, link in self._links.items() if not link.loopback
-            )
+            self._linkdown.set_on(self._links)
         if self._rpf_stale:
             self._set_rpf_rules(self._nftables.read_rpf_rules())
         if self._counters_stale:

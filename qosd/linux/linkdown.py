@@ -3,8 +3,10 @@
 By default a connected or static route stays in force when its cable is pulled, and hides OSPF's way round.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from pathlib import Path
+
+from qosd.base.driver import LinkStatus
 
 IPV6_CONF = Path("/proc/sys/net/ipv6/conf")
 SYSCTL = "ignore_routes_with_linkdown"
@@ -16,17 +18,18 @@ class LinkdownSysctls:
     """Sets the sysctl on our own interfaces. Where that is refused, `qosd doctor` says so."""
 
     def __init__(self) -> None:
-        self._interfaces: set[tuple[str, int]] | None = None
+        self._devices: set[tuple[str, int, int]] | None = None
 
-    def set_on(self, interfaces: Iterable[tuple[str, int]]) -> None:
-        """Takes the name and index of each interface, and puts the sysctl back on all others."""
-        before, self._interfaces = self._interfaces, set(interfaces)
-        if before is None or before - self._interfaces:
-            names = {name for name, _ in self._interfaces}
+    def set_on(self, links: Mapping[str, LinkStatus]) -> None:
+        """Puts the sysctl back on all other devices."""
+        # The kernel forgets a device's sysctls while its MTU is too small for IPv6.
+        devices = {(name, link.index, link.mtu) for name, link in links.items() if not link.loopback}
+        before, self._devices = self._devices, devices
+        if before is None or before - devices:
             for path in IPV6_CONF.glob("*"):
-                if path.name not in names:
+                if path.name not in links:
                     _replace(path.name, _SET_BY_US, "0")
-        for name, _ in self._interfaces - (before or set()):
+        for name, *_ in devices - (before or set()):
             _replace(name, "0", _SET_BY_US)
 
 

@@ -57,6 +57,14 @@ def test_as_windows_saves_it(load, encoding):
     assert load(EXAMPLE.replace("\n", "\r\n"), encoding) == load(EXAMPLE)
 
 
+@pytest.mark.parametrize(
+    "line", ["protocol = 4", "protocol = 256", "metric = 0", "metric = 1023", "metric = 256"]
+)
+def test_our_routes_cannot_be_numbered_like_the_kernels_own(load, line):
+    with pytest.raises(UserError, match=r"r1\.toml: kernel"):
+        load(f"{EXAMPLE}[kernel]\n{line}")
+
+
 def test_written_settings_read_back(load):
     settings = load(EXAMPLE.replace('"video"', r'"a \"b\"\n[[c]] 北京"'))
     assert load(dump_config(settings)) == settings

@@ -167,6 +167,10 @@ def test_the_sysctl_is_set_only_on_our_interfaces_and_put_back_even_after_a_kill
         return [int(c.sh(SYSCTL.format(name))) != 0 for name in ("all", "default", "bc", "sc")]
 
     assert values() == [False, False, True, True]
+    c.sh("ip link set sc mtu 1000")
+    poll(lambda: c.interface("sc")["mtu"] == 1000, "the small MTU")
+    c.sh(f"ip link set sc mtu 1500; ip address add {BEHIND_C}/64 dev sc nodad")
+    poll(lambda: values()[3], "the sysctl to be set again")
     c.daemon.kill()
     c.daemon.wait()
     c.configure("bc").start()
