@@ -105,26 +105,28 @@ def test_two_large_flows_spread_and_a_delay_class_leaves_their_queue(tmp_path):
     flows = [  # One comes from a host, and the other from a router itself.
         Flow(name=source, source=source, target="h6", rate=7 * M, dscp=3, stop=40) for source in ("h1", "r2")
     ]
-    with running_lab(fish, "--capture", tmp_path / "fish.pcapng") as lab, Player(lab, flows) as player:
+    with running_lab(fish, "--capture", tmp_path / "fish.pcapng") as lab:
 
         def shares(name):
             links = {each["interface"]: each["classes"][name] for each in lab.show("r3", "qos")["links"]}
             return [links[lab.interface("r3", far)] for far in ("r4", "r7")]
 
-        player.start()
-        poll(
-            lambda: all(6.5 * M < each["used"] < 7.5 * M for each in shares("video")),
-            "a flow on each path",
-            timeout=20,
-        )
-        print(f"the flows were apart after {player.now:.1f} s")
-        for router in ("r1", "r2"):
-            assert list(lab.show(router, "qos")["classes"][0]["demands"].values()) == [
-                pytest.approx(7 * M, rel=0.1)
-            ]
-        assert lab.show("r3", "qos")["classes"][0]["demands"] == {}
-        assert "class video on e2: overloaded" in lab.log("r3").read_text()
+        with Player(lab, flows) as player:
+            player.start()
+            poll(
+                lambda: all(6.5 * M < each["used"] < 7.5 * M for each in shares("video")),
+                "a flow on each path",
+                timeout=20,
+            )
+            print(f"the flows were apart after {player.now:.1f} s")
+            for router in ("r1", "r2"):
+                assert list(lab.show(router, "qos")["classes"][0]["demands"].values()) == [
+                    pytest.approx(7 * M, rel=0.1)
+                ]
+            assert lab.show("r3", "qos")["classes"][0]["demands"] == {}
+            assert "class video on e2: overloaded" in lab.log("r3").read_text()
 
+        # The video has stopped, as the flood could drive both its flows into the other queue.
         poll(
             lambda: way_out(lab, "r3", "h6", 5) == lab.interface("r3", "r4"),
             "voice on the short path",
