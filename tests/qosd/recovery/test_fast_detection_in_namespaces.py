@@ -113,7 +113,7 @@ def test_captures_leave_the_echoes_out_unless_asked(lab, tmp_path):
         plain, full = protocols(), protocols("--echoes")
     assert any(line.startswith("OSPF") for line in plain)
     assert not any(line.startswith("BFD") for line in plain)
-    assert 300 < full.count("BFD Echo\t1") < 600  # Each is seen twice, with a good checksum.
+    assert {line for line in full if line.startswith("BFD")} == {"BFD Echo\t1"}  # 1 is a good checksum.
 
 
 def test_a_false_alarm_reaches_the_daemon_and_costs_nothing(lab):
