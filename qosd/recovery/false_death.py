@@ -70,7 +70,8 @@ class FalseDeath:
         # Asking again keeps the number, so that a reply which is slower than the repeats still counts.
         number = self._asked[failure][0] if failure in self._asked else self._random.getrandbits(32)
         self.drop(failure)
-        self._repeat_timer.fire_within(failure.neighbor.interface.settings.hello / 2)
+        hello = failure.neighbor.interface.settings.hello
+        self._repeat_timer.fire_within(hello / 2)
         first = self._find_path(failure)
         if first is None:
             self._decide(failure, "node", "no other path leads to it")
@@ -83,10 +84,12 @@ class FalseDeath:
             self._send(routers[1], FalseDeathRequest(number, failure.neighbor.router_id, path))
             return 2 * delay + (_TRIES + 1) * _RETRY_INTERVAL  # The last hop has tries of its own to make.
 
-        question = _RepeatedRequest(
-            self._context, send, lambda: self._decide(failure, "node", "no reply came in time"), after
-        )
-        self._asked[failure] = number, question
+        def give_up() -> None:
+            # A short stall can stop the echoes and the reply alike, and a live router must not be avoided.
+            if not failure.held or self._context.clock.now > failure.since + hello:
+                self._decide(failure, "node", "no reply came in time")
+
+        self._asked[failure] = number, _RepeatedRequest(self._context, send, give_up, after)
 
     def drop(self, failure: Failure) -> None:
         if failure in self._asked:

@@ -53,6 +53,16 @@ def test_a_one_way_failure_is_avoided_although_hellos_still_arrive(ends):
         assert network.flows[0].delivered == 10_000
 
 
+def test_after_an_alarm_a_missing_reply_counts_only_once_a_hello_interval_has_passed():
+    network = carrying()
+    network.set_link("a", "b", "silent")
+    network.set_link("d", "e", "silent")
+    network.run(0.9)
+    assert towards_b(network)["state"] == "suspected"
+    network.run(0.9)
+    assert towards_b(network)["state"] == "node failed"
+
+
 def test_only_a_link_with_traffic_is_watched_and_the_watch_can_be_switched_off():
     network = carrying()
     assert [name for name, router in network.routers().items() if router.echoes.states] == ["a"]
