@@ -33,7 +33,7 @@ def test_a_timeline_moves_real_traffic():
           - {flow: udp, by: 8s, avoid: late, min_delay: 30ms, max_delay: 40ms, min_throughput: 0.9Mbit}
           - {flow: tcp, by: 2s, min_throughput: 3Mbit, max_throughput: 4.2Mbit}
           - {link: [b, c], by: 2s, until: 3.5s, min_load: 3.2Mbit, max_load: 4.1Mbit}
-          - {link: [b, c], by: 5s, max_load: 50kbit}
+          - {link: [b, c], by: 5s, max_load: 130kbit}  # Echoes take 80 of these.
     """)
     results = run_scenario(scenario)
     assert results.failures == []
