@@ -9,19 +9,19 @@ from emulation.topology.builder import FormatError
 
 NumberedRow = tuple[int, list[str]]
 
-_LONGEST_LINE = 10_000
+_LONGEST_LINE = 200_000
 _MOST_CELLS = 3_000_000
 _DECIMAL_COMMA = re.compile(r"(0,\d+|[\d.]*\d,(\d\d?|\d{4,})|\d{1,3}(\.\d{3})+,\d+)(?![\d.,])")
 _DECIMAL_POINT = re.compile(r"(0?\.\d+|[\d,]*\d\.(\d\d?|\d{4,})|\d{1,3}(,\d{3})+\.\d+|\d{4,}\.\d+)(?![\d.,])")
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}([{mark}]\d{{3}})+(?![\d{mark}])") for mark in ".,"}
 
 
-def read_rows(text: str, most: int, longest_line: int = _LONGEST_LINE) -> list[NumberedRow]:
+def read_rows(text: str, most: int) -> list[NumberedRow]:
     """Returns the cells of each line that is neither empty nor a comment."""
     lines = []
     for number, line in enumerate(io.StringIO(text), 1):
-        if len(line) > longest_line:
-            raise FormatError(f"a line may hold at most {longest_line:,} characters", number)
+        if len(line) > _LONGEST_LINE:
+            raise FormatError(f"a line may hold at most {_LONGEST_LINE:,} characters", number)
         if line.strip() and not re.match(r"\s*#|sep=.$", line):
             lines.append((number, line.strip(" \n")))
         if len(lines) > most:

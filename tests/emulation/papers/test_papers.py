@@ -104,8 +104,13 @@ def test_son_waits_two_hellos_and_ospf_four(kind):
     ours, plain = (son.measure(son.RerouteJob("NSFNET", kind, name, 1, 2, False)) for name in "SF")
     assert 2 < ours.outage < 4.3 and 6 < plain.outage < 8.3
     assert 0 < ours.until_restored < ours.until_quiet and ours.probes and not plain.probes
-    assert (ours.sent_once < ours.until_restored) == (kind == "node")
     assert not ours.warnings + plain.warnings
+
+
+def test_son_tells_a_migration_from_its_repeats():
+    seen = son.observe(son.trial_of(son.scenario(son.RerouteJob("NSFNET", "node", "S", 1, 1, False))))
+    repeated = [each.repeated for each in seen.control if each.type == "migration"]
+    assert not repeated[0] and 2 * sum(repeated) > len(repeated)
 
 
 @pytest.mark.parametrize("network", son.NETWORKS)

@@ -96,7 +96,7 @@ def test_names_that_look_alike_get_a_note(load, twins):
     assert "differ only in case or Unicode form" in topology.notes[0]
 
 
-@pytest.mark.parametrize(("piece", "limit"), [("a,b\n", "200,100 lines"), ("a,", "10,000 characters")])
+@pytest.mark.parametrize(("piece", "limit"), [("a,b\n", "200,100 lines"), ("a,", "200,000 characters")])
 def test_huge_tables_are_refused(load, piece, limit):
     with pytest.raises(UserError, match=f"at most {limit}"):
         load(piece * 4_000_000, "net.csv")
