@@ -25,7 +25,7 @@ from qosd.linux.ruleset import NftSet, Ruleset
 ANSWERED, DOWN = "answered", "down"
 TICKS = "ticks"
 
-_RECENT, _LATE = "recent", "late"
+_RECENT, _LATE, _LATER = "recent", "late", "later"
 _SET = NftSet("set", "type mark; flags dynamic, timeout")  # A size would be allocated in full.
 _CLOCK_MONOTONIC_COARSE = 6
 _JIFFY = time.clock_getres(_CLOCK_MONOTONIC_COARSE)
@@ -81,7 +81,7 @@ class EchoRules:
 
     def add_clock(self, index: int) -> None:
         """`index` is that of the device that the clock's frame comes in by."""
-        self.ruleset.sets |= dict.fromkeys((ANSWERED, _RECENT, _LATE, DOWN), _SET)
+        self.ruleset.sets |= dict.fromkeys((ANSWERED, _RECENT, _LATE, _LATER, DOWN), _SET)
         self.ruleset.counters.add(TICKS)
         self.ruleset.chains["tick"] = []
         self._hook("ingress", index, CLOCK_IN).extend(
@@ -101,15 +101,19 @@ class EchoRules:
             f"@nh,64,128 set {peer.own_address:#x} @nh,192,128 set {peer.own_address:#x} "
             f"@nh,320,{8 * len(datagram)} set 0x{datagram.hex()} {_address_to(peer)} dup to {peer.interface}",
         ]
-        # After the whole machine has stalled, every echo is overdue. One more is sent before the alarm.
+        # After the machine has stalled, every echo is overdue. Two more are sent before the alarm, as the
+        # next tick can overtake the first of them in the kernel's backlog.
+        late, later = (_renew(name, peer, one_interval) for name in (_LATE, _LATER))
         chains[f"overdue_{number}"] = [
-            f"{key} != @{_LATE} {_renew(_LATE, peer, one_interval)} return",
+            f"{key} != @{_LATE} {late} return",
+            f"{key} != @{_LATER} {late} {later} return",
             f"{key} != @{DOWN} {_renew(DOWN, peer, ECHO_HOLD)} {_WAKE_THE_DAEMON}",
-            f"{_renew(DOWN, peer, ECHO_HOLD)} {_renew(_LATE, peer, one_interval)}",
+            f"{_renew(DOWN, peer, ECHO_HOLD)} {late} {later}",
         ]
+        until_overdue = math.ceil((session.multiplier - 1) * session.interval / _JIFFY) * _JIFFY
         self._hook("ingress", peer.interface, peer.device).append(
             f"udp dport {ECHO_PORT} @th,64,32 {number} {_renew(ANSWERED, peer, session.patience)} "
-            f"{_renew(_RECENT, peer, max(session.multiplier * session.interval, one_interval))} drop"
+            f"{_renew(_RECENT, peer, max(until_overdue, one_interval))} drop"
         )
 
     def add_repair(
