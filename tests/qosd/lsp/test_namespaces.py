@@ -133,7 +133,7 @@ def test_a_reservation_keeps_its_rate_in_a_flood_that_came_first(fish, dscp):
     print(f"\nflood with DSCP {dscp}: {loss(before):.1%} lost without the path, {loss(after):.2%} with it")
     assert loss(before) > 0.2 and loss(after) < 0.005 and len(after.sent) > 500
     assert fish.show("r1", "paths")["paths"][0]["packets"] >= len(after.sent)
-    assert "10.0.0.4 > 10.0.0.5" in qosd(fish, "r4", "show paths").stdout
+    assert "r4 > r5" in qosd(fish, "r4", "show paths").stdout
     qosd(fish, "r1", "path del v")
     wait_until_clean(fish)
 
