@@ -34,7 +34,8 @@ def fish():
 
 @pytest.fixture(scope="module")
 def running_kl():
-    with running_lab("kl") as lab:
+    # The paper's timers. A stall of the delay process would raise alarms, and paths avoid such links.
+    with running_lab({"base": "kl", "recovery": {"fast_detection": False}}) as lab:
         # Spiders race a deadline of 200 ms, which other work on the machine must not decide.
         for pid in (pid for router in lab.describe()["routers"] for pid in router["pids"]):
             with contextlib.suppress(PermissionError, ProcessLookupError):
