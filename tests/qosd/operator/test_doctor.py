@@ -86,7 +86,7 @@ def test_it_names_devices_that_cannot_speak_and_another_ospf_daemon(router, prem
 def test_the_lab_sets_no_sysctl_that_the_doctor_does_not_ask_for(router):
     router.sh("sysctl -q net.ipv6.conf.all.forwarding=0; ip address add 2001:db8:1::1/64 dev e0")
     asked = " ".join(each["remedy"] for each in findings(router, "error", "advice"))
-    lab_router = SimpleNamespace(kind="router")
+    lab_router = SimpleNamespace(kind="router", ports=())
     for path, value in ipv6_sysctls(lab_router).items():
         is_default = int(router.sh(f"cat /proc/sys/net/ipv6/{path}")) == value
         assert is_default or f"{path.rpartition('/')[2]}={value:d}" in asked, path
