@@ -311,9 +311,13 @@ class Recovery:
                 hop = next((each for each in computed[dscp].get(prefix, ()) if each[:2] == hop[:2]), hop)
                 # The routers further on must be ready first, or they would send the packets back.
                 ahead = move.path[:-2]
-                if order.delivers((hop,)) and self.capabilities.links.has_path(move.path):
+                if not self.capabilities.links.has_path(move.path):
+                    continue
+                if order.delivers((hop,)):
                     wait = len(ahead) * _MIGRATION_STEP + self.capabilities.delay(ahead)
                     overrides[key] = Override((hop,), wait)
+                else:  # The routers before us will follow it, and our own route may lead back to them.
+                    self.convergence.request(f"a migration to {prefix} leads to a lost neighbour")
         self._rib.offer_overrides(overrides, order)
 
     # Backups.
