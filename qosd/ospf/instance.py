@@ -35,6 +35,7 @@ from qosd.ospf.withdrawals import Withdrawals
 
 _STARTUP_HOLD = 0.5
 _MAX_STARTUP_HOLD = 5.0
+_HOLD_AFTER_A_RESTART = 0.01  # Adjacencies over equally fast links come up within this time.
 _SPF_BURST = 8
 _SPF_INTERVAL = 0.05
 _SPF_INTERVAL_PER_ROUTER = 0.0025  # So that churn takes the same share of a CPU in a larger area.
@@ -194,12 +195,6 @@ class Ospf:
         if not self.hold_timer.running:
             self.hold_timer.start(seconds)
 
-    def end_startup_hold(self) -> None:
-        """An earlier run's Router-LSA draws traffic to a router that has no routes yet, so it cannot wait."""
-        if self._starting:
-            self._starting = False
-            self.hold_timer.start(0)
-
     def on_local_change(self) -> None:
         """Schedules origination and SPF after a change of an interface, an address or a neighbour."""
         self._by_index = {each.id: each for each in self.interfaces.values()}
@@ -268,7 +263,15 @@ class Ospf:
             all(each.adjacent() for each in links)
             or self._context.clock.now > self._started_at + _MAX_STARTUP_HOLD
         ):
-            self.end_startup_hold()
+            self._starting = False
+            self.hold_timer.start(0)
+        elif (
+            self.originator.found_old_router_lsa
+            and not self.restart.in_progress
+            and any(each.adjacent() for each in links)
+        ):
+            # That LSA now draws traffic to a router that has no routes yet.
+            self.hold_timer.fire_within(_HOLD_AFTER_A_RESTART)
         else:
             self.hold_timer.start(_STARTUP_HOLD + self._context.clock.overload_backoff)
 

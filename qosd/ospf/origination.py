@@ -90,7 +90,6 @@ class Originator:
         self._context.log.counters["ospf.own_lsas_reclaimed"] += 1
         if key[0] == LsType.ROUTER:
             self.found_old_router_lsa = True
-            self._ospf.end_startup_hold()
         self._ospf.misconfigurations.on_own_lsa_overwritten(key)
         if self._body((lsdb, key)) is not None or self._ospf.restart.in_progress:
             self._request((lsdb, key))

@@ -18,6 +18,7 @@ from qosd.context import Context
 from qosd.ospf.instance import Ospf
 from qosd.ospf.route import RouteType
 from qosd.ospf.routing import RoutingTable
+from qosd.ospf.states import NeighborState
 from qosd.recovery.backup_paths import HOP_LIMIT
 from qosd.recovery.capabilities import UNORDERED_LSA_ID, CapabilityTable
 from qosd.recovery.links import AreaPart, LinkChange
@@ -96,7 +97,9 @@ class Convergence:
             return
         if self._ospf.originator.found_old_router_lsa and not self._has_checked_restart:
             self._has_checked_restart = True
-            if capabilities.links.is_listed_one_way(self._ospf.router_id):
+            # A neighbour is Full a moment before we are.
+            back = {each.router_id for each in self._ospf.neighbors() if each.state >= NeighborState.EXCHANGE}
+            if capabilities.links.listing(self._ospf.router_id) - back and not self._ospf.restart.in_progress:
                 self.request("this router has restarted, and old routes may still lead through it")
         changes = capabilities.links.changes_since(before.links)
         if not self._rib.pending:

@@ -72,15 +72,15 @@ class LinkTable:
             for link in listed
         )
 
-    def is_listed_one_way(self, router: int) -> bool:
-        """Returns whether another router lists a point-to-point link to this one that it does not confirm."""
-        return any(
-            link.neighbor_router == router and (other, link.interface_id) not in self._links
+    def listing(self, router: int) -> set[int]:
+        """Returns the routers that list a point-to-point link to this one, whether or not it confirms it."""
+        return {
+            other
             for area in self._topology.areas.values()
             for other, listed in area.links.items()
             for link in listed
-            if link.type == RouterLinkType.POINT_TO_POINT
-        )
+            if link.type == RouterLinkType.POINT_TO_POINT and link.neighbor_router == router
+        }
 
     @cached_property
     def _outlines(self) -> dict[AreaPart, list[tuple[int, int]]]:
