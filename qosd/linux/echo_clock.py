@@ -8,6 +8,7 @@ import struct
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
 from pyroute2.netlink.rtnl import RTM_DELLINK, RTM_NEWLINK, RTM_NEWQDISC, TC_H_ROOT
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP, ifinfmsg
+from pyroute2.netlink.rtnl.tcmsg import sched_tbf, tcmsg
 
 from packets.bfd import ECHO_FRAME_SIZE, echo_datagram
 from packets.codepoints import UDP
@@ -70,8 +71,6 @@ class EchoClock:
 
 
 def _token_bucket(period: float) -> NetlinkRequest:
-    from pyroute2.netlink.rtnl.tcmsg import sched_tbf, tcmsg  # Only a router with traffic needs these.
-
     options = sched_tbf.get_parameters(
         {
             "rate": int(ECHO_FRAME_SIZE / period),

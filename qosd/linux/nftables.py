@@ -204,7 +204,12 @@ class Nftables:
         expected = self._generation()
         self._check_events()
         try:
-            if len(script) <= _SHORT_SCRIPT and self._chain_count() <= _FEW_CHAINS:
+            # Hooking a device can sleep for longer than BFD waits.
+            if (
+                len(script) <= _SHORT_SCRIPT
+                and self._chain_count() <= _FEW_CHAINS
+                and " hook egress " not in script
+            ):
                 self._library.run(script)
             else:
                 await asyncio.to_thread(self._library.run, script)
