@@ -164,7 +164,7 @@ def _run_trial(lab: Lab, case: Case, trial: Trial) -> tuple[list[int], list[str]
         streams = resources.enter_context(_Streams(lab, trial.streams))
         crossed = _packets_through(lab, trial.failure)
         streams.start()
-        started_at = streams.wait_lossless(_WATCH_START_SECONDS * case.random_phase, _LEAD_SECONDS)
+        started_at = streams.wait_lossless(_WATCH_START_SECONDS, _LEAD_SECONDS)
         if _packets_through(lab, trial.failure) - crossed < _LEAD_SECONDS * _PACKETS_A_SECOND:
             raise UserError("no stream crosses what is about to fail")
         failed_at = streams.now

@@ -127,9 +127,11 @@ class EchoWatch:
         self._poll_at = math.inf
         self._report()  # First, since an alarm is the urgent part.
         self._read_traffic(now)
-        if now >= self._rewrite_at or self._wanted(now) != self._watched.keys():
+        if now >= self._rewrite_at:
             await self._rewrite(now)
             self._report()
+        elif self._wanted(now) != self._watched.keys():
+            self.rewrite_soon()  # Traffic on an idle link is often a repair's, and convergence comes first.
         if self._watched:
             self._keep_ticking(now)
             changing = any(
