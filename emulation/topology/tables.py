@@ -16,12 +16,12 @@ _DECIMAL_POINT = re.compile(r"(0?\.\d+|[\d,]*\d\.(\d\d?|\d{4,})|\d{1,3}(,\d{3})+
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}([{mark}]\d{{3}})+(?![\d{mark}])") for mark in ".,"}
 
 
-def read_rows(text: str, most: int) -> list[NumberedRow]:
+def read_rows(text: str, most: int, longest_line: int = _LONGEST_LINE) -> list[NumberedRow]:
     """Returns the cells of each line that is neither empty nor a comment."""
     lines = []
     for number, line in enumerate(io.StringIO(text), 1):
-        if len(line) > _LONGEST_LINE:
-            raise FormatError(f"a line may hold at most {_LONGEST_LINE:,} characters", number)
+        if len(line) > longest_line:
+            raise FormatError(f"a line may hold at most {longest_line:,} characters", number)
         if line.strip() and not re.match(r"\s*#|sep=.$", line):
             lines.append((number, line.strip(" \n")))
         if len(lines) > most:
