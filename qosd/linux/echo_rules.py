@@ -84,8 +84,10 @@ class EchoRules:
         self.ruleset.sets |= dict.fromkeys((ANSWERED, _RECENT, _LATE, _LATER, DOWN), _SET)
         self.ruleset.counters.add(TICKS)
         self.ruleset.chains["tick"] = []
+        # A copy goes round, since the original holds the socket that sent it, and through that the network
+        # namespace. After a kill, a deleted namespace would otherwise live and tick until the next boot.
         self._hook("ingress", index, CLOCK_IN).extend(
-            ["jump tick", f'counter name {TICKS} fwd to "{CLOCK_OUT}"']
+            ["jump tick", f'counter name {TICKS} dup to "{CLOCK_OUT}" drop']
         )
 
     def add_echoes(self, peer: Peer, session: EchoSession, period: float) -> None:

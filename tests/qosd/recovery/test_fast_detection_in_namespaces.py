@@ -188,6 +188,20 @@ def test_nothing_is_left_after_a_kill_and_a_restart_or_after_a_stop(start_lab):
     poll(lambda: (devices(lab, "a"), tables(lab, "a")) == ({"lo", "e0"}, ""), "the clean-up")
 
 
+@pytest.mark.quick
+def test_a_running_clock_does_not_keep_a_deleted_namespace_alive(start_lab):
+    witness = start_lab({"routers": ["w"]})
+    lab = start_lab({"routers": ["a", "b"], "links": [["a", "b"]]})
+    # The kernel removes both ends of a veth pair when it frees the namespace of either.
+    lab.run("a", ["ip", "link", "add", "type", "veth", "peer", "far", "netns", str(pid_of(witness, "w"))])
+    assert "far" in devices(witness, "w")
+    with CountedStream(lab, "a", "b"):
+        wait_for_echo(lab, "a", "b")
+    os.kill(pid_of(lab, "a"), signal.SIGKILL)
+    lab.down()
+    poll(lambda: "far" not in devices(witness, "w"), "the namespace to be freed")
+
+
 @pytest.mark.namespaces(*STOCK_ROUTERS)
 def test_stock_routers_on_a_lan_return_the_echoes(start_lab):
     routers = {"a": {}, "f": {"daemon": "frr"}, "g": {"daemon": "bird"}, "z": {}, "x": {}}
