@@ -312,6 +312,7 @@ class Daemon:
             self._kernel.retain_routes = self._router.keeps_old_routes
         self._kernel.set_forwarding(self._router.commit())
         self._kernel.set_echo_sessions(self._router.echoes.sessions)
+        self._kernel.set_converging(bool(self._router.rib.pending))
         self._pump.send_all()
         while self._after_fib_update:
             self._kernel.when_applied(partial(self._on_fib_updated, self._after_fib_update.pop(0)))

@@ -36,6 +36,7 @@ SIOCGIFHWADDR = 0x8927
 ARPHRD_ETHER = 1
 
 _REWRITE_DELAY = 0.3  # Convergence comes first, and its many changes share one transaction.
+_LONGEST_POSTPONEMENT = 3.0
 _QUICK_POLL = 0.25
 _SLOW_POLL = ECHO_IDLE_AFTER / 2
 _FIRST_RETRY, _LAST_RETRY = 1.0, 600.0
@@ -74,6 +75,7 @@ class EchoWatch:
         self._states: dict[NextHopKey, EchoState] = {}
         self._ticks, self._ticks_at = -1, -math.inf
         self._rewrite_at = self._poll_at = math.inf
+        self._converged_at = -math.inf
         self._retry_delay = 0.0
         self._wake = asyncio.Event()
         self._closing = False
@@ -95,6 +97,14 @@ class EchoWatch:
             self._rewrite_at = time.monotonic() + _REWRITE_DELAY
             self._wake.set()
 
+    def set_converging(self, converging: bool) -> None:
+        """A rewrite holds up label writes and takes CPU, and a route that misses its turn can loop."""
+        if converging:
+            self._converged_at = math.inf
+        elif self._converged_at == math.inf:
+            self._converged_at = time.monotonic()
+            self._wake.set()
+
     def close(self) -> None:
         """Makes `run` remove the table and the clock, and return."""
         self._closing = True
@@ -109,7 +119,7 @@ class EchoWatch:
                     await self._do_work()
                 except OSError as error:
                     await self._fall_back(error)
-                due = min(self._rewrite_at, self._poll_at)
+                due = min(self._rewrite_due, self._poll_at)
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout_at(due if due < math.inf else None):
                         await self._wake.wait()
@@ -120,14 +130,19 @@ class EchoWatch:
             await self._remove()
             self._clock.close()
 
+    @property
+    def _rewrite_due(self) -> float:
+        calm = min(self._converged_at + _REWRITE_DELAY, self._rewrite_at + _LONGEST_POSTPONEMENT)
+        return max(self._rewrite_at, calm)
+
     async def _do_work(self) -> None:
         now = time.monotonic()
-        if now < min(self._poll_at, self._rewrite_at):
+        if now < min(self._poll_at, self._rewrite_due):
             return
         self._poll_at = math.inf
         self._report()  # First, since an alarm is the urgent part.
         self._read_traffic(now)
-        if now >= self._rewrite_at:
+        if now >= self._rewrite_due:
             await self._rewrite(now)
             self._report()
         elif self._wanted(now) != self._watched.keys():

@@ -154,6 +154,10 @@ class Kernel:
             self._labels.watched_neighbors = {Gateway(*key) for key in sessions}
             self._work.set()
 
+    def set_converging(self, converging: bool) -> None:
+        """While routes wait for their turn in an ordered update, work that is not urgent waits too."""
+        self._echo_watch.set_converging(converging)
+
     def read_traffic(self) -> dict[int, InterfaceCounters]:
         try:
             return self._traffic.read({name: link.index for name, link in self._links.items()})
