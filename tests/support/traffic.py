@@ -100,7 +100,7 @@ def play(rates, seconds):
 
 
 class CountedStream:
-    """200 routed datagrams a second while the block lasts. Afterwards, `sent` and `lost`."""
+    """200 routed datagrams a second while the block lasts. Afterwards, `sent`, `lost` and `missing`."""
 
     def __init__(self, lab, source, target, *, dscp=0):
         self._sender, self._receiver = udp_socket(lab, source), udp_socket(lab, target)
@@ -109,6 +109,7 @@ class CountedStream:
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._send)
         self.sent = self.lost = 0
+        self.missing = []
 
     def __enter__(self):
         self._thread.start()
@@ -123,8 +124,9 @@ class CountedStream:
         arrived = set()
         with self._sender, self._receiver:
             while len(arrived) < self.sent and select.select([self._receiver], [], [], 0.5)[0]:
-                arrived.add(self._receiver.recv(99))
-        self.lost = self.sent - len(arrived)
+                arrived.add(int(self._receiver.recv(99)))
+        self.missing = sorted(set(range(1, self.sent + 1)) - arrived)
+        self.lost = len(self.missing)
 
     def _send(self):
         while not self._done.wait(0.005):

@@ -70,6 +70,24 @@ def test_several_paths_carry_what_none_can_alone():
     assert paths(network, "a", "z") == {"a z", "a b z", "a c z"} and loss([flow]) < 0.001
 
 
+@pytest.mark.parametrize(
+    ("bounds", "ways"),
+    [
+        ({}, {"a z", "a b z", "a c d z"}),
+        ({"hops": 2}, {"a z", "a b z"}),
+        ({"colours": (1,)}, {"a z", "a c d z"}),
+    ],
+)
+@pytest.mark.parametrize("method", ["xue", "balance"])
+def test_moved_traffic_keeps_to_the_hop_and_colour_bounds(method, bounds, ways):
+    wires = [link(ends, bandwidth=10_000_000, colours=(1,)) for ends in ("az", "ac", "cd", "dz")]
+    wires += [link(ends, bandwidth=10_000_000, colours=(2,)) for ends in ("ab", "bz")]
+    network = converged(topology(wires, engineering=EngineeringSettings(method=method, **bounds)))
+    network.offer("a", "z", 25e6)
+    network.run(20)
+    assert paths(network, "a", "z") == ways
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_ingresses_do_not_stampede_onto_one_spare_link(seed):
     wires = [link(f"{name}x") for name in "abcdef"]

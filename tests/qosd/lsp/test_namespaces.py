@@ -310,10 +310,11 @@ def fail_under_traffic(lab, scheme, place):
     return round(1000 * np.diff(np.sort(arrived)).max()), packets.lost, overtaken
 
 
-@pytest.mark.parametrize("scheme", ["makam", "haskin", "spider-next"])
-def test_protection_restores_the_flow(kl, scheme):
+@pytest.mark.parametrize(("scheme", "most_lost"), [("makam", 220), ("haskin", 110), ("spider-next", 340)])
+def test_protection_restores_the_flow(kl, scheme, most_lost):
+    """The bounds are those of virtual time, plus 100 to 150 ms for daemons that share the CPU."""
     gap, lost, overtaken = fail_under_traffic(kl, scheme, ("6", "9"))
-    assert lost > 0 and gap > 5
+    assert 0 < lost <= most_lost and gap > 5
     assert overtaken > 10 or scheme != "haskin"
 
 

@@ -5,6 +5,7 @@ from itertools import pairwise
 import pytest
 
 from packets.codepoints import PacketType
+from packets.path_messages import Spider, SpiderKind
 from tests.qosd.lsp.support import PORT, add, built_in, delete, events, leftovers, names, reserved, shown
 from tests.support.streams import Streams
 from tests.support.virtual import converged, paths, topology
@@ -97,6 +98,21 @@ def test_a_repair_joins_where_it_was_told_to(scheme, repair):
     repairs = [each for each in network.show("2", "paths")["transit"] if each["role"] == "repair"]
     assert [names(network, each) for each in repairs] == [repair]
     assert reserved(network, "6", "9") == 30e6
+
+
+@pytest.mark.parametrize(("scheme", "origin"), [("spider-next", "9"), ("spider-egress", "13")])
+def test_mothers_leave_from_the_merge_point(scheme, origin):
+    network, senders = built_in("kl"), []
+
+    def note(end, packet):
+        if packet.data[1] == PacketType.SPIDER and Spider.decode(packet.data[16:]).kind is SpiderKind.MOTHER:
+            senders.append(end.machine.name)
+
+    protect(network, scheme)
+    network.taps.append(note)
+    network.set_link("6", "9", "carrier")  # From a break further up, a father reaches the egress first.
+    network.run(0.5)
+    assert senders[0] == origin and len(set(senders)) > 1
 
 
 def test_a_mother_checks_the_direction_that_the_traffic_will_take():

@@ -210,19 +210,25 @@ def test_qosd_helps_a_stock_router_to_restart_and_no_packet_is_lost(start_lab, s
             if stock == "frr":
                 os.kill(pid, signal.SIGTERM)
             poll(lambda: max(neighbors("dead_in")) < 117, "longer than the dead interval")
-            if (
-                stock == "bird"
-            ):  # On finishing, 2.0.12 flushes its own Router-LSA for a second, whoever helps.
-                stream.stop()
+            before_restart = while_helping = stream.sent
+
+            def has_ended():
+                nonlocal while_helping
+                sent, helping = stream.sent, neighbors("restarting")
+                while_helping = sent if all(helping) else while_helping
+                return not any(helping)
+
             with subprocess.Popen(["nsenter", *enter, *command, *["-R"] * (stock == "bird")]) as successor:
                 try:
-                    poll(lambda: not any(neighbors("restarting")), "the end of the restart", timeout=30)
+                    poll(has_ended, "the end of the restart", timeout=30)
                     poll(lambda: all(lab.show(name, "summary")["settled"] for name in "ac"), "quiet")
                     assert neighbors("state") == ["Full", "Full"]
                 finally:
                     stream.stop()
                     successor.kill()
-    assert (stream.lost, stream.sent > 50) == (0, True)
+    # On finishing, BIRD 2.0.12 flushes its own Router-LSA for a second, whoever helps.
+    judged = while_helping if stock == "bird" else stream.sent
+    assert judged > before_restart > 50 and [each for each in stream.missing if each <= judged] == []
     assert all("(it has finished)" in lab.log(name).read_text() for name in "ac")
 
 

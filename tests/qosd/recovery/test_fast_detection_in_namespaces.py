@@ -188,6 +188,19 @@ def test_nothing_is_left_after_a_kill_and_a_restart_or_after_a_stop(start_lab):
     poll(lambda: (devices(lab, "a"), tables(lab, "a")) == ({"lo", "e0"}, ""), "the clean-up")
 
 
+def test_a_new_watch_waits_for_the_ordered_update(start_lab):
+    lab = start_lab({**LADDER, "recovery": {"step": "500ms"}})
+
+    def way_to_d():
+        return lab.run("b", ["ip", "route", "get", lab.address("d")]).stdout
+
+    before = way_to_d()
+    lab.impair("c", "d", cost=1000)
+    with CountedStream(lab, "b", "a"):
+        wait_for_echo(lab, "b", "a")
+        assert way_to_d() != before
+
+
 @pytest.mark.quick
 def test_a_running_clock_does_not_keep_a_deleted_namespace_alive(start_lab):
     witness = start_lab({"routers": ["w"]})
