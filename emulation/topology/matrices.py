@@ -88,9 +88,12 @@ class _MatrixReader:
         if not rows:
             raise FormatError("the file is empty")
         count, cells = len(self._routers), rows[0][1]
-        headings = [_HEADINGS.get(_UNIT.sub("", cell).strip().lower(), "") for cell in cells]
+        headings = [_HEADINGS.get(_UNIT.sub("", _plain(cell)).strip().lower(), "") for cell in cells]
         if {"source", "target"} <= set(headings):
             return self._list_with_headings(rows, headings)
+        if len(cells) > 3 and _normal(cells[-2]) in self._names and not cells[-1] and len(rows) > 1:
+            rows = [(line, row if row[-1] else row[:-1]) for line, row in rows]  # A separator ends each line.
+            cells = rows[0][1]
         if len(cells) > 1 and all(_normal(cell) in self._names for cell in cells[1:]):
             has_corner = len(rows) > 1 and not _NUMBER.fullmatch(cells[0]) and len(rows[1][1]) == len(cells)
             if has_corner or not all(map(_NUMBER.fullmatch, cells)):
@@ -102,6 +105,8 @@ class _MatrixReader:
             return self._bare_tables(rows)
         if len(cells) == 3:
             return self._list(rows, ["source", "target", "rate"])
+        if len(rows) > 1 and len(cells) > 3 and _normal(rows[1][1][0]) in self._names:
+            return self._labelled_tables(rows)  # It names the heading that is no router.
         raise FormatError(
             f"this has {len(cells)} values; for {count} routers, expected SOURCE TARGET RATE, a table row "
             f"of {count}, a whole matrix of {count**2}, or headings that are the routers' names",
@@ -193,7 +198,7 @@ class _MatrixReader:
         return matrix
 
     def _take_unit(self, heading: str) -> None:
-        if unit := _UNIT.search(heading):
+        if unit := _UNIT.search(_plain(heading)):
             self._unit = unit[1]
 
     def _router(self, name: str, line: int) -> str:
@@ -230,6 +235,11 @@ class _MatrixReader:
 
 def _normal(name: str) -> str:
     return unicodedata.normalize("NFC", name)
+
+
+def _plain(heading: str) -> str:
+    """East Asian keyboards give full-width brackets, which would hide the unit."""
+    return unicodedata.normalize("NFKC", heading)
 
 
 def _is_rate(cell: str) -> bool:
