@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from emulation.papers import qosr_policies
-from emulation.papers.findings import Bars, Check, Lines, Study, Unit, check, claim, curve
+from emulation.papers.findings import Bars, Check, Lines, Study, Unit, check, claim, curve, estimate
 from emulation.papers.optimum import most_carried
 from emulation.papers.running import StudyOptions, distinct, observe, trial_of
 from emulation.plan.plan import LabPlan
@@ -21,6 +21,7 @@ from emulation.traffic.measures import growth, summarise
 from qosd.base.units import format_rate
 
 FLAT, INVCAP, QOS = MECHANISMS = "OSPF-flat", "OSPF-invcap", "OSPF-QoS"
+BOOKED = "OSPF-QoS, all reserved"
 CLASSES = {"EF": 46, "AF4": 34, "AF3": 26, "AF2": 18, "AF1": 10, "default": 0}
 LOW, HIGH = 36_000_000, 72_000_000
 """All sources together offer these loads, in bit/s."""
@@ -31,6 +32,7 @@ _LIFETIME = 5.0
 _WARM_UP = 1.5
 _HEAD_START = 0.1  # For a session's path to be set up.
 _FRAME = 1500
+_UNRESERVED = 1  # In bit/s. It books next to nothing, and still keeps a path off the links that are full.
 _REFERENCE = 1_400_000_000  # Gives whole costs for 4, 5 and 7 Mbit/s.
 
 
@@ -78,7 +80,7 @@ def build_trial(job: LoadJob) -> Trial:
     network = {
         "base": "mci",
         "defaults": {"delay": "distance"},
-        "qos": {"measure": job.mechanism == QOS},
+        "qos": {"measure": job.mechanism in (QOS, BOOKED)},
         "recovery": {"enabled": False},
     }
     topology = trial_of({"topology": network, "duration": "1s"}).topology
@@ -87,14 +89,15 @@ def build_trial(job: LoadJob) -> Trial:
         topology = replace(topology, links=links)
     flows, plan = tuple(sessions([each.name for each in topology.routers], job)), LabPlan(topology)
     duration, events = _WARM_UP + job.seconds, []
-    for flow in flows if job.mechanism == QOS else ():
+    for flow in flows if job.mechanism in (QOS, BOOKED) else ():
+        is_ef = flow.dscp == CLASSES["EF"]
         request = {
             "command": "path-add",
             "name": flow.name,
             "to": plan.node(flow.target).address,
             "udp_port": flow.port,
-            "bandwidth": flow.rate,
-            "guaranteed": flow.dscp == CLASSES["EF"],
+            "bandwidth": flow.rate if is_ef or job.mechanism == BOOKED else _UNRESERVED,
+            "guaranteed": is_ef,
         }
         events.append(Event(flow.start - _HEAD_START, PathCommand(flow.source, request)))
         if flow.stop < duration:
@@ -134,9 +137,10 @@ def measure(job: LoadJob) -> LoadFigures:
 
 def study(options: StudyOptions) -> Study:
     loads = [LOW, HIGH] if options.quick else list(range(LOW - 2 * _STEP, HIGH + 1, _STEP))
-    seeds, seconds = options.seeds(quick=3, full=5), options.seconds or (1 if options.quick else 3)
+    seeds, seconds = options.seeds(quick=3, full=5), options.seconds or (1 if options.quick else 20)
     jobs = [LoadJob(name, seed, load, seconds) for name in MECHANISMS for seed in seeds for load in loads]
-    results = options.run(measure, jobs)
+    booked = [] if options.quick else [LoadJob(BOOKED, seed, HIGH, seconds) for seed in seeds]
+    results = options.run(measure, booked + jobs)
     policies = qosr_policies.study(options)
 
     def values(field: str, name: str) -> Floats:
@@ -150,6 +154,11 @@ def study(options: StudyOptions) -> Study:
         samples = difference[:, loads.index(load)] if load else difference.mean(axis=1)
         where = f"at {format_rate(load)}" if load else "over all loads"
         return check(f"{a} minus {b}, {where}", samples, unit)
+
+    def cost_of_booking() -> str:
+        extra = estimate(results[job].loss - results[job._replace(mechanism=QOS)].loss for job in booked)
+        mean, low, high = (f"{100 * each:+.2f}" for each in (extra.mean, extra.low, extra.high))
+        return f"Reserving for all six classes changes its loss by {mean} points ({low} to {high})."
 
     def by_load(caption: str, field: str, bound: str | None = None) -> Lines:
         curves = [curve(name, values(field, name)) for name in MECHANISMS]
@@ -175,8 +184,8 @@ def study(options: StudyOptions) -> Study:
             "seeds. The paper has 12 loads of 180 s, which --seconds 180 runs. Its loads go from no "
             "congestion to slight congestion; ours end where the best routing loses about 1%. Nothing "
             "fails, so recovery is off.",
-            "OSPF-QoS asks for an explicit path by wsp for each session. EF's is guaranteed; the others are "
-            "admitted into what is free and, unlike the paper's, are booked too. A refused session follows "
+            "OSPF-QoS asks for an explicit path by wsp for each session. As in the paper, only EF's is "
+            "reserved; the others only keep off full links. A refused session follows "
             "OSPF-flat. Both baselines share flows among equal paths.",
             "All three have the same packets and the same queues, so only routing differs: EF first, then AF "
             "and default at 4 to 1. The four AF classes share one queue.",
@@ -187,6 +196,7 @@ def study(options: StudyOptions) -> Study:
             claim(
                 "As the load grows, OSPF-QoS loses less than both baselines (figure 5).",
                 *(excess("loss", name, QOS, "share", HIGH) for name in (FLAT, INVCAP)),
+                remark=cost_of_booking() if booked else "",
             ),
             claim(
                 "OSPF-QoS has the highest mean link utilisation (figure 6).",

@@ -127,6 +127,14 @@ def test_qosr_gives_every_mechanism_the_same_216_sources():
     assert requests == [0, 0, len(trials[0].flows)]
 
 
+@pytest.mark.parametrize(("mechanism", "classes"), [(qosr.QOS, 1), (qosr.BOOKED, 6)])
+def test_qosr_reserves_for_ef_alone_as_the_paper_does(mechanism, classes):
+    trial = qosr.build_trial(qosr.LoadJob(mechanism, 1, qosr.HIGH, 2))
+    booked = {each.request["name"]: each.request["bandwidth"] for _, each in trial.events if each.adds}
+    reserved = {flow.dscp for flow in trial.flows if booked[flow.name] == flow.rate}
+    assert len(reserved) == classes and qosr.CLASSES["EF"] in reserved
+
+
 def test_a_longer_period_sends_fewer_updates():
     often, seldom = (
         qosr_policies.measure(qosr_policies.PolicyJob("periodic", each, 1, 3)) for each in ("1s", "3s")
