@@ -194,3 +194,13 @@ def test_two_routers_that_chose_one_label_sort_it_out(monkeypatch):
     assert len({path["label"] for each in backups for path in (each, *each["bypasses"])}) == 20
     network.set_link("a", "b", "carrier")
     assert paths(network, "a", "b") == {"a e d c b"}
+
+
+@pytest.mark.parametrize(("cuts", "goes_last"), [(["ab"], True), (["ab", "xy"], False)])
+def test_beside_a_stock_router_only_a_single_failure_is_left_last(cuts, goes_last):
+    """After a second failure the backup's end may change its route, and send the packets back."""
+    network = converged(topology(["ab", "bc", "cd", "de", "ea", "dx", "xy", "yd"], stock="x"))
+    for ends in cuts:
+        network.set_link(*ends, "carrier")
+    network.run(1)
+    assert bool(network.router("a").rib.pending) == goes_last

@@ -197,6 +197,17 @@ def test_one_large_flow_is_not_chased_from_path_to_path():
     assert total(run, "balance.plans") == 1
 
 
+@pytest.mark.parametrize("greedy", [True, False])
+def test_only_traffic_that_fills_the_room_of_a_plan_holds_the_next_one_down(greedy):
+    run, rate = started(TRIANGLE), 10 if greedy else 18
+    for _ in range(40):
+        run.offer([demand("ab", rate)])
+        peak = run.run(0.5)[-1].peak
+        rate /= peak if greedy else 1  # As TCP does, it grows until a link is full.
+    assert paths(run.network, "a", "b") == {"a b", "a c b"} and peak > 0.85
+    assert total(run, "balance.hold_downs") == greedy
+
+
 def test_traffic_that_wavers_changes_few_paths():
     run = started(random_links(5))
     demands, chance = random_matrix(run.network.plan.topology, 5, 0.6), random.Random(5)
