@@ -265,6 +265,18 @@ def test_a_class_is_routed_as_far_as_its_routers_reach(stock):
     assert whole(video)
 
 
+def test_beside_a_stock_router_a_loaded_class_takes_a_repaired_link_at_once():
+    """The stock router does not wait for its turn, so nobody may."""
+    network = network_of([*TWO_WAYS, link("cf")], stock="f", bandwidth="1Mbit")
+    network.set_link("b", "c", "carrier")
+    network.offer("a", "c", 3 * M, dscp=DSCP)
+    network.run(10)
+    network.set_link("b", "c", None)
+    assert network.run_until(lambda: paths(network, "a", "c") == {"a b c"}, 10, step=0.002)
+    network.run(0.02)
+    assert not network.router("a").rib.pending
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_no_kind_of_path_loops_between_islands(seed):
     rng = random.Random(seed)
