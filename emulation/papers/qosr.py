@@ -182,7 +182,7 @@ def study(options: StudyOptions) -> Study:
             "s on average, then to another.",
             f"{len(loads)} loads of {seconds:g} s after {_WARM_UP:g} s of warming up, with {len(seeds)} "
             "seeds. The paper has 12 loads of 180 s, which --seconds 180 runs. Its loads go from no "
-            "congestion to slight congestion; ours end where the best routing loses about 1%. Nothing "
+            "congestion to slight congestion; ours end where the best routing begins to lose. Nothing "
             "fails, so recovery is off.",
             "OSPF-QoS asks for an explicit path by wsp for each session. As in the paper, only EF's is "
             "reserved; the others only keep off full links. A refused session follows "
