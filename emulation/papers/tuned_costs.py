@@ -95,7 +95,7 @@ class EcmpModel:
     def _neighbour(self, costs: Floats, use: Floats, chance: random.Random) -> Floats:
         changed = costs.copy()
         if chance.random() < 0.3:
-            (port,) = chance.choices(range(len(costs)), (use / use.max()) ** _NORM)
+            (port,) = chance.choices(range(len(costs)), list((use / use.max()) ** _NORM))
             changed[port] += chance.choice((1, 1, 2))
         else:
             changed[chance.randrange(len(costs))] += chance.choice((-3, -2, -1, -1, 1, 1, 2))
