@@ -47,7 +47,8 @@ net.configLinkStatus("h3", "bird", "down"), net.configLinkStatus("h3", "bird", "
 wait_converged(net)
 seen = {"lost": net.pingAll(timeout=2), "loopback": a.loopback}
 seen["frr"] = frr.cmd("vtysh -c 'show ipv6 ospf6 neighbor'")
-seen["video"], seen["rest"] = (a.cmd("ip -6 route get", c.loopback, "tos", tos) for tos in ("0x88", "0"))
+route = f"ip -color=never -6 route get {c.loopback} tos"
+seen["video"], seen["rest"] = a.cmd(route, "0x88"), a.cmd(route, "0")
 seen["named"] = net["h3"].cmd("ping -c 1 h2")
 b.stop()
 wait_converged(net)

@@ -18,6 +18,12 @@ from tests.support.polling import poll
 
 pytestmark = pytest.mark.namespaces
 
+BURST = re.compile(r"burst (\d+)([KMG]?)b")
+
+
+def bursts(text):
+    return [int(size) * 1024 ** " KMG".index(unit or " ") for size, unit in BURST.findall(text)]
+
 
 @pytest.fixture
 def namespace():
@@ -39,7 +45,9 @@ def test_queues_are_those_that_tc_makes(namespace, bandwidth):
     namespace.run(["tc", "-batch", "-"], [*shape("b", None, 10**6), *shape("b", 10**6, bandwidth, 7)])
     for what in ("qdisc", "class"):
         ours, theirs = (namespace.run(["tc", "-d", what, "show", "dev", device]) for device in "ab")
-        assert ours == theirs != ""
+        assert BURST.sub("", ours) == BURST.sub("", theirs) != ""
+        # Older versions of tc round a burst's time down to whole microseconds, and newer ones round up.
+        assert bursts(ours) == pytest.approx(bursts(theirs), rel=0.02)
     assert matched_bytes(namespace, "a") == matched_bytes(namespace, "b")
 
 
