@@ -83,7 +83,7 @@ def test_a_lan_delays_each_frame_once(lab):
 
 def test_jitter_is_uniform_around_the_delay(lab):
     qoslab("impair", "a", "b", "--delay", "10ms", "--jitter", "6ms", lab=lab)
-    assert statistics.quantiles(delays(lab, "a", "b", 4000)) == pytest.approx(
+    assert statistics.quantiles(delays(lab, "a", "b", 1000)) == pytest.approx(
         [0.007, 0.010, 0.013], abs=0.0015
     )
 

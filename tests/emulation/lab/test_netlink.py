@@ -47,7 +47,7 @@ def test_queues_are_those_that_tc_makes(namespace, bandwidth):
         ours, theirs = (namespace.run(["tc", "-d", what, "show", "dev", device]) for device in "ab")
         assert BURST.sub("", ours) == BURST.sub("", theirs) != ""
         # Older versions of tc round a burst's time down to whole microseconds, and newer ones round up.
-        assert bursts(ours) == pytest.approx(bursts(theirs), rel=0.02)
+        assert bursts(ours) == pytest.approx(bursts(theirs), rel=0.002, abs=bandwidth / 8e6 + 1)
     assert matched_bytes(namespace, "a") == matched_bytes(namespace, "b")
 
 
