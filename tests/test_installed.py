@@ -69,7 +69,7 @@ def test_it_runs_the_fish(source, tmp_path, lab_name):
         return run(home / "bin/qoslab", "--lab", lab_name, *words, folder=tmp_path, typed=typed)
 
     qoslab("up", "fish")
-    status = json.loads(qoslab("status", "--json"))
+    status = json.loads(qoslab("status", "--json", "--wait"))
     assert (status["converged"], len(status["routers"]), len(status["links"])) == (True, 8, 8)
     daemon = Path(f"/proc/{status['routers'][0]['pids'][0]}")
     assert str(home) in (daemon / "cmdline").read_text()

@@ -49,7 +49,7 @@ def has_carrier(lab, node, interface):
 
 
 def test_status_matches_the_kernel(lab):
-    found = status(lab)
+    found = status(lab, "--wait")
     assert found["converged"]
     assert [link["ends"] for link in found["links"]] == [[A, B], [A, B], [B, C, D]]
     for router in found["routers"]:
@@ -194,4 +194,6 @@ def test_a_wrong_route_in_the_kernel_is_not_converged(lab):
     found = status(lab)
     lab.run(C, ["ip", "route", "del", *route])
     assert not found["converged"]
-    assert found["problems"][0].startswith(f"{C}: has a route by {lab.address('right')}")
+    # A router that is just retiring its old backups is named too.
+    (problem,) = (each for each in found["problems"] if not each.endswith("is not settled"))
+    assert problem.startswith(f"{C}: has a route by {lab.address('right')}")

@@ -128,7 +128,7 @@ def test_two_labs_do_not_meet_and_down_spares_a_reused_pid_and_inode(start_lab):
     directory.write_state({**state, "supervisor": other["supervisor"]})
     assert "namespace is gone" in qoslab("exec", "a", "--", "true", lab=first, check=False).stderr
     qoslab("down", lab=first)
-    assert status(second)["converged"]
+    assert status(second, "--wait")["converged"]
     assert_connected(second)
 
 

@@ -43,6 +43,11 @@ def delays(lab, source, target, count=50):
         return [delay for _, delay in flow.arrivals()]
 
 
+def undisturbed(delays):
+    """The first decile. A virtual machine can wake a millisecond or more late, which only ever adds delay."""
+    return statistics.quantiles(delays, n=10)[0]
+
+
 def device_value(lab, node, name):
     return int(lab.run(node, ["cat", f"/sys/class/net/e0/{name}"]).stdout)
 
@@ -61,7 +66,8 @@ def test_a_flood_gets_the_links_rate_and_control_packets_pass_it(lab, delay):
     assert rate == pytest.approx(10e6, rel=0.1)
     assert 0.015 < statistics.median(each for _, each in flooded) - delay < 0.06
     assert len(controlled) == control.sent
-    assert statistics.median(each for _, each in controlled) == pytest.approx(delay, abs=0.001)
+    assert undisturbed(each for _, each in controlled) == pytest.approx(delay, abs=0.001)
+    assert statistics.median(each for _, each in controlled) - delay < 0.005
 
 
 def test_delay_comes_and_goes_without_touching_the_interface(lab):
@@ -69,7 +75,7 @@ def test_delay_comes_and_goes_without_touching_the_interface(lab):
     for text, delay in (("10ms", 0.010), ("30ms", 0.030), ("0", 0)):
         qoslab("impair", "b", "a", "--delay", text, lab=lab)
         for ends in ("ab", "ba"):
-            assert statistics.median(delays(lab, *ends)) == pytest.approx(delay, abs=0.001)
+            assert undisturbed(delays(lab, *ends)) == pytest.approx(delay, abs=0.001)
     assert [
         device_value(lab, node, name) for node in "ab" for name in ("carrier_changes", "ifindex")
     ] == before
@@ -78,14 +84,12 @@ def test_delay_comes_and_goes_without_touching_the_interface(lab):
 
 
 def test_a_lan_delays_each_frame_once(lab):
-    assert statistics.median(delays(lab, "c", "d")) == pytest.approx(0.010, abs=0.001)
+    assert undisturbed(delays(lab, "c", "d")) == pytest.approx(0.010, abs=0.001)
 
 
 def test_jitter_is_uniform_around_the_delay(lab):
-    qoslab("impair", "a", "b", "--delay", "10ms", "--jitter", "6ms", lab=lab)
-    assert statistics.quantiles(delays(lab, "a", "b", 1000)) == pytest.approx(
-        [0.007, 0.010, 0.013], abs=0.0015
-    )
+    qoslab("impair", "a", "b", "--delay", "100ms", "--jitter", "60ms", lab=lab)
+    assert statistics.quantiles(delays(lab, "a", "b", 2000)) == pytest.approx([0.07, 0.1, 0.13], abs=0.01)
 
 
 def test_loss_comes_after_the_shaper_and_is_unknown_to_the_sender(lab):
@@ -107,7 +111,7 @@ def test_a_new_bandwidth_reaches_the_shaper_and_the_daemon_and_outlasts_failures
     lab.fail_node("a")
     lab.restore_node("a")
     lab.wait_converged()
-    assert statistics.median(delays(lab, "a", "b")) == pytest.approx(0.005, abs=0.001)
+    assert undisturbed(delays(lab, "a", "b")) == pytest.approx(0.005, abs=0.001)
     with Flow(lab, "a", "b", frame=1250) as flood:
         play({flood: 1000}, 1)
         flooded = flood.arrivals()

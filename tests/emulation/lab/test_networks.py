@@ -26,7 +26,7 @@ COMPLAINT = re.compile(
 @pytest.mark.parametrize(("name", "routers", "links"), [("Abilene", 11, 14), ("Geant2012", 40, 61)])
 def test_every_router_of_a_zoo_network_reaches_every_other(start_lab, name, routers, links):
     lab = start_lab(sample(f"zoo/{name}.graphml"))
-    found = status(lab)
+    found = status(lab, "--wait")
     assert (found["converged"], len(found["routers"]), len(found["links"])) == (True, routers, links)
     assert_connected(lab)
 
