@@ -95,7 +95,7 @@ class MergePoints:
     @cached_property
     def _routers(self) -> dict[tuple[int, int | None], int]:
         interfaces = self._table.interfaces.values()
-        return {
+        return self._table.unheard | {
             (each.id, far.address): far.router_id for each in interfaces for far in each.neighbors.values()
         }
 

@@ -8,9 +8,9 @@ from functools import cached_property
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
-from packets.addresses import DEFAULT_ROUTE, Prefix
+from packets.addresses import DEFAULT_ROUTE, LINK_LOCAL, Prefix
 from packets.codepoints import BACKBONE, LS_INFINITY, LsType, RouterFlags
-from packets.lsa_bodies import InterAreaRouterLsa
+from packets.lsa_bodies import InterAreaRouterLsa, LinkLsa
 from qosd.base.driver import NextHop, NextHops
 from qosd.base.errors import UserError
 from qosd.ospf.external_routes import ExternalRoutes
@@ -35,6 +35,8 @@ class RoutingTable:
         self.topology = SpfTopology(ospf.areas.values(), ospf.router_id)
         self.tree = shortest_paths(self.topology.graph, self.topology.source)
         self._resolved: dict[tuple[FirstHop, ...], NextHops] = {}
+        self.unheard: dict[tuple[int, int | None], int] = {}
+        """These next hops on a LAN are not our neighbours at present. The values are their router IDs."""
         self.is_abr = ospf.is_abr
         self.withdrawals = ospf.withdrawals
         self.merge_points = MergePoints(self)
@@ -147,8 +149,26 @@ class RoutingTable:
                     # Only physical links count: a forged copy of our LSA could lead back to this link.
                     crossing = self.tree.first_hops[far_end] if far_end is not None else ()
                     hops += filter(None, map(self.next_hop, crossing))
-            self._resolved[first_hops] = merge(hops)
+            self._resolved[first_hops] = merge(hops or filter(None, map(self._unheard_hop, first_hops)))
         return self._resolved[first_hops]
+
+    def _unheard_hop(self, first_hop: FirstHop) -> NextHop | None:
+        """Takes the address from the Link-LSA (RFC 5340 4.8.2), for as long as the DR lists the router.
+
+        We may hear a new router later than the DR does, or miss a dead one sooner. The route must stay
+        meanwhile, since the new router forwards already, and the dead one's backups hang on it.
+        """
+        interface, lan = self.interfaces.get(first_hop.link.port), first_hop.link.target
+        if interface is None or first_hop.router is None or first_hop.router == lan:
+            return None
+        router = self.topology.router_ids[first_hop.router]
+        for link in self.topology.graph.links[first_hop.router]:
+            entry = interface.lsdb.get((LsType.LINK, link.port, router)) if link.target == lan else None
+            lsa = entry and entry.contents
+            if isinstance(lsa, LinkLsa) and LINK_LOCAL.covers(Prefix(lsa.address, 128)):
+                self.unheard[interface.id, lsa.address] = router
+                return NextHop(interface.id, lsa.address)
+        return None
 
     def _route_to(self, vertex: int, area_id: int) -> OspfRoute | None:
         if next_hops := self._next_hops(vertex):

@@ -3,6 +3,8 @@ from msgspec.structs import replace
 from packets.addresses import Prefix, parse_address
 from packets.codepoints import LsType, Options, RouterFlags
 from packets.lsa_bodies import ExternalLsa, InterAreaPrefixLsa, PrefixEntry
+from qosd.config.settings import RecoverySettings
+from qosd.ospf.states import NeighborEvent
 from tests.support.virtual import UNMEASURED, converged, link, loopback, paths, topology
 
 ELSEWHERE = Prefix.parse("2001:db8:ff::/48")
@@ -44,6 +46,19 @@ def test_an_equal_next_hop_that_dies_silently_leaves_the_route():
     network.set_node("b", "silent")
     network.run(6)
     assert paths(network, "a", "d") == {"a c d"}
+
+
+def test_a_route_stays_while_the_dr_lists_a_next_hop_that_we_have_lost():
+    network = converged(topology(["abcd", "be"], recovery=RecoverySettings(enabled=False)))
+    (lost,) = (each for each in network.router("a").ospf.neighbors() if each.router_id & 0xFF == 2)
+    network.taps.append(lambda end, _: end.machine.name == "b")
+    lost.handle(NeighborEvent.KILL, "a test")
+    network.follow(network.machines["a"])
+    network.run(0.5)
+    assert lost.router_id not in [each.router_id for each in network.router("a").ospf.neighbors()]
+    assert paths(network, "a", "e") == {"a b e"}
+    network.run(5)
+    assert route(network, "a", loopback(network, "e")) is None
 
 
 def test_an_address_added_on_a_lan_is_advertised_at_once_by_the_dr_too():

@@ -55,6 +55,7 @@ def test_it_finds_and_shrinks_a_router_that_waits_when_it_must_not(monkeypatch):
 @pytest.mark.parametrize(
     ("seed", "number"),
     [
+        pytest.param(463, 2, id="a LAN's Network-LSA still lists a neighbour that we have dropped"),
         pytest.param(514, 7, id="an ABR does not see the summaries that make its area wait again"),
         pytest.param(611, 5, id="a slow migration must not put off a route whose turn comes first"),
         pytest.param(628, 1, id="of two next hops that are down, only one has a backup"),
