@@ -18,7 +18,8 @@ from qosd.linux.netlink import Channel, NetlinkRequest
 
 CLOCK_OUT, CLOCK_IN = "qosd-tick", "qosd-tock"
 
-_MTU = 256  # Too small for IPv6, so the devices get no address and send nothing of their own.
+# Too small for IPv6, so the devices send nothing of their own. Above the burst, tbf would log a warning.
+_MTU = 68
 _QDISC_HANDLE = 0x10000
 _QUEUED_FRAMES = 2
 _ETH_P_IPV6 = 0x86DD
