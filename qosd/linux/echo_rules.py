@@ -18,7 +18,7 @@ from packets.bfd import ECHO_PORT, echo_datagram
 from qosd.base.driver import DETOUR_LABELS, ECHO_HOLD, EchoSession, LabelHop
 from qosd.linux.echo_backups import AddressRange, Backups
 from qosd.linux.echo_clock import CLOCK_IN, CLOCK_OUT
-from qosd.linux.flowlabel import LABEL_BASE, LEAVE_OUR_RANGE, NEIGHBOR_DISCOVERY
+from qosd.linux.flowlabel import LABEL_BASE, LEAVE_OUR_RANGE, NEIGHBOR_DISCOVERY, set_flow_label
 from qosd.linux.numbering import NFLOG_GROUP
 from qosd.linux.ruleset import NftSet, Ruleset
 
@@ -149,7 +149,7 @@ class EchoRules:
         return f"goto {self._backup_chains[backups]}"
 
     def _redirect(self, peer: Peer, label: int | None) -> str:
-        relabel = LEAVE_OUR_RANGE if label is None else f"ip6 flowlabel set {LABEL_BASE | label:#x}"
+        relabel = LEAVE_OUR_RANGE if label is None else set_flow_label(LABEL_BASE | label)
         return f"{peer.key} != @{DOWN} {relabel} {_address_to(peer)} fwd to {peer.interface}"
 
     def _hook(self, hook: str, index: int, device: str) -> list[str]:

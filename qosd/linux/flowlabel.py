@@ -26,11 +26,11 @@ HAS_PORTS = "meta l4proto @with_ports exthdr frag missing"
 _WHOLE_WORD = 0xFFFFFFFF  # Which half of a hash lands in a 16-bit field depends on the version of nft.
 _MAX_DEMANDS = 1024
 _DEMAND_TIMEOUT = "10s"
-# nft 1.0.6 computes only on whole bytes. The low half of this one is the top of the flow label.
-_TOP = "@nh,8,8"
-_IN_OUR_RANGE = f"{_TOP} & 0x0f == 0x0f"
-_WORD_IN_OUR_RANGE = f"@nh,0,32 & {LABEL_BASE:#x} == {LABEL_BASE:#x}"  # The kernel tests whole words inline.
-LEAVE_OUR_RANGE = f"{_TOP} set {_TOP} & 0xf7"
+# The flow label is the low 20 bits of this word. Linux 7.3 silently skips a write that starts at the
+# header's second byte, as `ip6 flowlabel set` does. The kernel also tests whole words faster.
+_FIRST_WORD = "@nh,0,32"
+_IN_OUR_RANGE = f"{_FIRST_WORD} & {LABEL_BASE:#x} == {LABEL_BASE:#x}"
+LEAVE_OUR_RANGE = f"{_FIRST_WORD} set {_FIRST_WORD} & 0xfff7ffff"
 _ACCEPT_LINK_SCOPE = ["ip6 daddr ff00::/8 accept", "ip6 daddr fe80::/10 accept", "ip6 saddr fe80::/10 accept"]
 # Returning a neighbour's BFD Echo packets would send it a redirect to its own link-local address.
 _DROP_ECHO_REDIRECTS = "icmpv6 type nd-redirect @th,192,16 0xfe80 drop"
@@ -54,9 +54,13 @@ def uses_flow_label(hop: LabelHop) -> bool:
     return hop.plane == "flowlabel" and hop.label is not None
 
 
+def set_flow_label(value: int) -> str:
+    return f"{_FIRST_WORD} set {_FIRST_WORD} & 0xfff00000 | {value:#x}"
+
+
 def send_to(hop: LabelHop, fwmarks: FwmarkRoutes) -> str:
     """Returns statements that send an IPv6 packet to `hop`. For MPLS, the fwmark route pushes the label."""
-    label = f"ip6 flowlabel set {LABEL_BASE | (hop.label or 0):#x} " if uses_flow_label(hop) else ""
+    label = f"{set_flow_label(LABEL_BASE | (hop.label or 0))} " if uses_flow_label(hop) else ""
     return label + fwmarks.statement(hop)
 
 
@@ -75,7 +79,7 @@ def base_ruleset(sources: Mapping[str, NftSet], seed: int, priority: int, *, cla
         "postrouting": "type filter hook postrouting priority mangle",
     }
     ruleset.chains = {
-        prerouting: ["goto arriving" if classifies else f"{_WORD_IN_OUR_RANGE} goto arriving"],
+        prerouting: ["goto arriving" if classifies else f"{_IN_OUR_RANGE} goto arriving"],
         "arriving": [
             "meta iiftype loopback accept",  # Packets also return this way after an MPLS pop.
             *_ACCEPT_LINK_SCOPE,
@@ -93,7 +97,7 @@ def base_ruleset(sources: Mapping[str, NftSet], seed: int, priority: int, *, cla
         "labelled": ["ip6 flowlabel vmap @labels", "goto unlabel"],
         # The host's own flow label is lost, and routers further on may hash on it (RFC 6438).
         "unlabel": [
-            f"{_TOP} set {_TOP} & 0xf0 | 0x01",
+            set_flow_label(0x10000),
             f"{HAS_PORTS} @nh,16,16 set {flow_hash(seed, ports=True, modulus=_WHOLE_WORD)} accept",
             f"@nh,16,16 set {flow_hash(seed, ports=False, modulus=_WHOLE_WORD)} accept",
         ],
@@ -130,7 +134,7 @@ def add_detours(ruleset: Ruleset, aliases: Iterable[int]) -> None:
         ruleset.sets["detours"] = NftSet("map", "typeof rt ip6 nexthop : @nh,16,16", labels)
         ruleset.chains["postrouting"].append(
             f"rt ip6 nexthop {ALIASES} "  # This test spares other packets the lookup.
-            f"@nh,16,16 set rt ip6 nexthop map @detours {_TOP} set {_TOP} | 0x0f"
+            f"@nh,16,16 set rt ip6 nexthop map @detours {_FIRST_WORD} set {_FIRST_WORD} | {LABEL_BASE:#x}"
         )
         # A host that was redirected to an alias would find nobody there.
         target = f"@th,64,{ALIASES.length} {ALIASES.address >> 128 - ALIASES.length:#x}"

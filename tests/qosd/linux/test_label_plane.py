@@ -1,5 +1,6 @@
 """Labels and steering, judged by the packets on the wire."""
 
+import re
 import socket
 import time
 from collections import Counter
@@ -54,6 +55,15 @@ def test_a_steered_packet_is_labelled_swapped_and_counted(net, sender):
     assert direct.take() == []
     for router, label in zip(net.routers, (17, 100, 200), strict=True):
         assert router.ask("traffic").labels == {label: PacketCount(3, 900)}
+
+
+def test_no_rule_writes_where_newer_kernels_skip_the_write(net):
+    """Linux 7.3 lets a rule write from these offsets of the IPv6 header alone, and reports no error."""
+    net.a.forward(steering=(onto_path(net, expedited=1_000_000),))
+    for router in net.routers:
+        listing = router.run("nft --debug=netlink list table ip6 qosd")
+        offsets = set(map(int, re.findall(r"payload write .* @ network header \+ (\d+)", listing)))
+        assert offsets and offsets <= {0, 2, 7, 8, 24}
 
 
 @pytest.mark.parametrize("onward", [DETOUR_LABELS[0], None])
