@@ -55,10 +55,11 @@ _BY_TRAFFIC_CLASS = (
 _QUEUE_PROBE = [ByteMatch(6, 89), ByteMatch(41, 6), ByteMatch(59, 0)]
 FILTERS: dict[int, list[tuple[list[ByteMatch], int]]] = {
     _IPV6: [
+        # CS6 comes first, as echoes are many. It also marks the fragments of a large OSPF packet.
+        (_traffic_class(0xC0, 0xFC), _CONTROL),
         *((_QUEUE_PROBE + _traffic_class(value, mask), queue) for value, mask, queue in _BY_TRAFFIC_CLASS),
         (_QUEUE_PROBE, DEFAULT_CLASS),
         ([ByteMatch(6, 89)], _CONTROL),  # OSPF
-        (_traffic_class(0xC0, 0xFC), _CONTROL),  # CS6, which also marks the fragments of a large OSPF packet.
         ([ByteMatch(6, 58), ByteMatch(40, 135)], _CONTROL),  # Neighbour solicitation
         ([ByteMatch(6, 58), ByteMatch(40, 136)], _CONTROL),  # and advertisement.
         ([ByteMatch(6, 17), ByteMatch(42, 0x0E), ByteMatch(43, 0xC8, 0xFE)], _CONTROL),  # BFD: 3784, 3785.
