@@ -30,7 +30,8 @@ _DEMAND_TIMEOUT = "10s"
 # header's second byte, as `ip6 flowlabel set` does. The kernel also tests whole words faster.
 _FIRST_WORD = "@nh,0,32"
 _IN_OUR_RANGE = f"{_FIRST_WORD} & {LABEL_BASE:#x} == {LABEL_BASE:#x}"
-LEAVE_OUR_RANGE = f"{_FIRST_WORD} set {_FIRST_WORD} & 0xfff7ffff"
+# nft 1.0.6 would list a plain `& 0xfff7ffff` with the mask inverted.
+LEAVE_OUR_RANGE = f"{_FIRST_WORD} set {_FIRST_WORD} & 0xfff0ffff | 0x70000"
 _ACCEPT_LINK_SCOPE = ["ip6 daddr ff00::/8 accept", "ip6 daddr fe80::/10 accept", "ip6 saddr fe80::/10 accept"]
 # Returning a neighbour's BFD Echo packets would send it a redirect to its own link-local address.
 _DROP_ECHO_REDIRECTS = "icmpv6 type nd-redirect @th,192,16 0xfe80 drop"
