@@ -9,7 +9,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from functools import cache, lru_cache
 from itertools import starmap
-from typing import Annotated, Any, NamedTuple, Self, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NamedTuple, Self, TypeVar, get_args, get_origin, get_type_hints
 
 import msgspec
 
@@ -68,11 +68,14 @@ Loss = Annotated[float, Codec("H", lambda loss: round(loss * 10_000), lambda cod
 Milliseconds = Annotated[float, _ticks(1000)]
 Microseconds = Annotated[float, _ticks(1_000_000)]
 
+R = TypeVar("R", bound="Record")
+
+_SHARED_RECORDS = 4096
 _COUNT = struct.Struct("!I")
 _LENGTH_AND_CHECKSUM = struct.Struct("!HH")
 
 
-class Record(msgspec.Struct, frozen=True):
+class Record(msgspec.Struct, frozen=True, gc=False):
     """The base of all declared layouts. A subclass lists its fields in wire order, with lists last."""
 
     def encode(self) -> bytes:
@@ -110,7 +113,7 @@ class Record(msgspec.Struct, frozen=True):
         fixed, _wires, lists = _compile(cls)
         end = offset + count * fixed.size
         if end <= len(data) and not (lists or _conversions(cls)):
-            return tuple(starmap(cls, fixed.iter_unpack(data[offset:end]))), end
+            return tuple(starmap(_shared(cls), fixed.iter_unpack(data[offset:end]))), end
         records = []
         for _ in range(count):
             record, offset = cls._decode_at(data, offset)
@@ -131,6 +134,12 @@ class SealedRecord(Record, frozen=True):
         if int.from_bytes(data[-4:-2]) != len(data) or internet_checksum(data):
             raise MalformedPacket(f"a {cls.__name__} has the wrong length or checksum")
         return super().decode(data[: -_LENGTH_AND_CHECKSUM.size])
+
+
+@cache
+def _shared(kind: type[R]) -> Callable[..., R]:
+    """Returns a constructor that reuses its results, since thousands of paths cross the same few hops."""
+    return lru_cache(_SHARED_RECORDS)(kind)
 
 
 @cache
