@@ -19,7 +19,7 @@ IN_LAST_PREFIX = f"2001:db8:f:{PREFIXES - 1:x}::1"
 SHARED_PREFIX = "2001:db8:e::/64"
 SHARED_ADDRESS = "2001:db8:e::1"
 
-_TUNSETIFF = 0x400454CA
+_TUNSETIFF, _TUNSETIFINDEX = 0x400454CA, 0x400454DA
 _IFF_TUN_NO_PI = 0x1001
 _FIREWALLD_RULES = """
 table inet firewalld {
@@ -120,7 +120,7 @@ class TunLinks(Setup):
         for segment in lab.plan.segments:
             _ip(lab, segment.link.ends[0], f"link del {segment.ports[0].name}")
             for router, port in zip(segment.link.ends, segment.ports, strict=True):
-                handles.append(lab.call(router, partial(_open_tun, port.name)))
+                handles.append(lab.call(router, partial(_open_tun, port.name, port.ifindex)))
                 resources.callback(os.close, handles[-1])
                 _ip(
                     lab,
@@ -143,7 +143,9 @@ def _ip(lab: Lab, node: str, *lines: str) -> None:
     lab.run(node, ["ip", "-batch", "-"], input="".join(f"{line}\n" for line in lines))
 
 
-def _open_tun(name: str) -> int:
+def _open_tun(name: str, index: int) -> int:
+    """The device takes the veth's index too, by which the lab checks routes and sets links down."""
     handle = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+    fcntl.ioctl(handle, _TUNSETIFINDEX, struct.pack("I", index))
     fcntl.ioctl(handle, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TUN_NO_PI))
     return handle
