@@ -76,6 +76,8 @@ def measure(cases: Sequence[str], variants: Sequence[str], trials: int) -> Itera
                 for run in _running(runs):
                     with run.ending_on_error():
                         yield run.measure(number)
+                        if len(runs) > 1:
+                            run.wait_idle()
 
 
 def _batches(cases: Sequence[str], variants: Sequence[str]) -> Iterator[list[tuple[str, str]]]:
@@ -140,6 +142,21 @@ class _LabRun(ExitStack):
         lost, remarks = _run_trial(self._lab, self._case, trial)
         note(f"{self}: {max(lost)} ms (lost by stream: {lost}; {'; '.join(remarks)})")
         return Result(*self._names, max(lost) / _PACKETS_A_SECOND)
+
+    def wait_idle(self) -> None:
+        """Echoes go on for seconds after the streams, and would take CPU from the next lab's trial."""
+        deadline = time.monotonic() + _CONVERGE_SECONDS
+        while any(_sends_echoes(self._lab, each.name) for each in self._lab.plan.topology.routers):
+            if time.monotonic() > deadline:
+                raise UserError("its echoes go on without traffic")
+            time.sleep(0.25)
+
+
+def _sends_echoes(lab: Lab, router: str) -> bool:
+    try:
+        return any(each["echo"] == "up" for each in lab.show(router, "backup")["backups"])
+    except UserError:  # The router is dead, or is not qosd.
+        return False
 
 
 def _running(runs: list[_LabRun]) -> list[_LabRun]:
