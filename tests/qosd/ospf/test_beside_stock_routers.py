@@ -177,8 +177,9 @@ def test_qosd_restarts_as_border_router_or_inside_and_no_packet_is_lost(lab):
         theirs = lab.plan.node("border" if router == "normal" else "normal").router_id
         return min(each["age"] for each in lab.show(router, "database")["lsas"] if each["router"] == theirs)
 
-    # A stock router may hold an LSA back for MinLSInterval, and rightly stops helping when that one comes.
-    poll(lambda: youngest() > 6, "the helper's LSAs to settle", timeout=30)
+    # A helper stops at any change of topology. FRR floods its summary and external LSAs again on a timer,
+    # about 7 s after it starts, and any router may hold an LSA back for MinLSInterval.
+    poll(lambda: youngest() > 10, "the helper's LSAs to settle", timeout=40)
     with CountedStream(lab, "x", "h4") as there, CountedStream(lab, "h4", "z") as back:
         qoslab("exec", router, "--", "qosd", "restart", lab=lab)
         lab.wait_converged()
